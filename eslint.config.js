@@ -1,0 +1,40 @@
+import js from '@eslint/js'
+import { defineConfig } from 'eslint/config'
+import globals from 'globals'
+import ts from 'typescript-eslint'
+
+/** Lets `folder` import, from the rest of src, only the paths that start with one of `allowed`. */
+function boundary(folder, allowed) {
+  const regex = allowed.length > 0 ? `^\\.\\./(?!${allowed.join('|')})` : '^\\.\\./'
+  const message = `src/${folder} may import: ${allowed.join(', ') || 'nothing of ours'}.`
+  return {
+    files: [`src/${folder}/*`],
+    rules: { 'no-restricted-imports': ['error', { patterns: [{ regex, message }] }] },
+  }
+}
+
+export default defineConfig(
+  { ignores: ['dist'] },
+  js.configs.recommended,
+  { languageOptions: { globals: globals.node } },
+  { files: ['test/**'], languageOptions: { globals: globals.mocha } },
+  {
+    files: ['src/**/*.{ts,cts}'],
+    extends: [ts.configs.recommendedTypeChecked],
+    languageOptions: {
+      parserOptions: { projectService: true, tsconfigRootDir: import.meta.dirname },
+    },
+    rules: {
+      '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
+      '@typescript-eslint/consistent-type-imports': ['error', { fixStyle: 'inline-type-imports' }],
+      // What a user's function throws is passed on as it is, Error or not.
+      '@typescript-eslint/prefer-promise-reject-errors': 'off',
+      // `async` turns a bad argument into a rejection, whether or not the body awaits.
+      '@typescript-eslint/require-await': 'off',
+    },
+  },
+  { files: ['src/**/*.cts'], rules: { '@typescript-eslint/no-require-imports': 'off' } },
+  boundary('protocol', []),
+  boundary('primary', ['protocol/']),
+  boundary('worker', ['protocol/']),
+)

@@ -1,0 +1,110 @@
+import type { Key } from '../protocol/entry.js'
+import type { NamespaceStats, Override } from '../protocol/messages.js'
+import {
+  SETTING_NAMES,
+  type SettingName,
+  type Settings,
+  type StampedSettings,
+  unstamp,
+} from '../protocol/settings.js'
+import { warnIfHeapTooSmall } from './heap.js'
+import type { Owner } from './owner.js'
+import { schedulePrune } from './prune-schedule.js'
+import type { Session } from './session.js'
+import { newCounts, Store, type StoreObserver } from './store.js'
+
+type Stamps = Partial<Record<SettingName, [value: unknown, stamp: number]>>
+
+/** A store with its name, its explicit settings and the sessions that use it. */
+export class Namespace implements StoreObserver {
+  readonly store: Store = new Store(this)
+  readonly sessions = new Set<Session>()
+  stamped: StampedSettings = {}
+  operations = 0
+  /** False until a client uses it, and again after `destroy`. It is then not listed. */
+  exists = false
+
+  #stopPruning: (() => void) | undefined
+
+  constructor(
+    readonly owner: Owner,
+    readonly name: string,
+  ) {}
+
+  /** Nothing would be lost by forgetting it. */
+  get isBlank(): boolean {
+    return this.store.table.size === 0 && Object.keys(this.stamped).length === 0
+  }
+
+  /** The explicit values that `settings` would change. */
+  overrides(settings: Partial<Settings>): Override[] {
+    return SETTING_NAMES.flatMap((name): Override[] => {
+      const [from, to] = [this.stamped[name]?.[0], settings[name]]
+      return from !== undefined && to !== undefined && from !== to ? [[name, from, to]] : []
+    })
+  }
+
+  configure(settings: Partial<Settings>): void | Promise<void> {
+    const changes: Stamps = {}
+    for (const name of SETTING_NAMES) {
+      const [value, stamp] = this.stamped[name] ?? [undefined, 0]
+      if (settings[name] === undefined || settings[name] === value) continue
+      // The wall clock orders settings across owners; the + 1 keeps order if it steps back.
+      changes[name] = [settings[name], Math.max(Date.now(), stamp + 1)]
+    }
+    return this.restore(changes as StampedSettings)
+  }
+
+  /** Takes each setting that is later than the one here. */
+  restore(stamped: StampedSettings): void | Promise<void> {
+    const later = SETTING_NAMES.filter(
+      (name) => (stamped[name]?.[1] ?? -Infinity) > (this.stamped[name]?.[1] ?? -Infinity),
+    )
+    if (later.length === 0) return this.store.sweeper.trim()
+    const merged: Stamps = { ...this.stamped }
+    for (const name of later) merged[name] = stamped[name]
+    return this.#apply(merged as StampedSettings)
+  }
+
+  /** Sessions stay attached: each brings the settings back if it is used again. */
+  destroy(): void {
+    for (const session of this.sessions) session.dormant ??= this.stamped
+    this.exists = false
+    this.operations = 0
+    this.store.counts = newCounts()
+    void this.#apply({})
+  }
+
+  stats(): NamespaceStats {
+    const { counts, table } = this.store
+    return { ...counts, size: table.size, calculatedSize: table.totalSize }
+  }
+
+  copyOutdated(key: Key): void {
+    void key
+  }
+
+  allOutdated(): void {}
+
+  commit(): void {}
+
+  isLoading(key: Key): boolean {
+    void key
+    return false
+  }
+
+  #apply(stamped: StampedSettings): void | Promise<void> {
+    const explicit = unstamp(stamped)
+    const prune = explicit.prune ?? false
+    if (prune !== this.store.settings.prune) {
+      const stop = prune ? schedulePrune(prune, () => this.store.sweeper.purgeStale()) : undefined
+      this.#stopPruning?.()
+      this.#stopPruning = stop
+    }
+    this.stamped = stamped
+    const shrinking = this.store.configure(explicit)
+    for (const session of this.sessions) session.peer.notify(['settings', stamped])
+    warnIfHeapTooSmall(this.owner)
+    return shrinking
+  }
+}

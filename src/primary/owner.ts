@@ -1,0 +1,72 @@
+import type { DirectOwner, DirectSession } from '../protocol/direct.js'
+import { CacheError } from '../protocol/errors.js'
+import { MAX_NAMESPACES } from '../protocol/limits.js'
+import type { Notice, OwnerOverview } from '../protocol/messages.js'
+import type { ArgsOf, Operation, ResultOf } from '../protocol/operations.js'
+import { realNow } from '../protocol/timers.js'
+import { dispatch, ROUTES } from './dispatch.js'
+import { Namespace } from './namespace.js'
+import { type Peer, Session } from './session.js'
+
+const ROUTE_BY_NAME = new Map(ROUTES.map((route) => [route.name, route]))
+
+/** A set of namespaces. It opens nothing: server.ts is what lets other processes in. */
+export class Owner implements DirectOwner {
+  readonly namespaces = new Map<string, Namespace>()
+  /** Other processes and threads that are connected. */
+  clients = 0
+
+  readonly #startedAt = realNow()
+
+  /** `name` is a daemon's. */
+  constructor(readonly name?: string) {}
+
+  namespace(name: string): Namespace {
+    let namespace = this.namespaces.get(name)
+    if (!namespace) {
+      if (this.namespaces.size >= MAX_NAMESPACES) throw tooManyNamespaces()
+      this.namespaces.set(name, (namespace = new Namespace(this, name)))
+    }
+    return namespace
+  }
+
+  open(name: string, peer: Peer): Session {
+    return new Session(this.namespace(name), peer)
+  }
+
+  openDirect(name: string, notify: (notice: Notice) => void): DirectSession {
+    const session = this.open(name, { remote: false, notify })
+    return {
+      run: <Op extends Operation>(op: Op, args: ArgsOf<Op>) =>
+        dispatch(ROUTE_BY_NAME.get(op)!, session, args) as ResultOf<Op>,
+      close: () => session.close(),
+    }
+  }
+
+  forgetIfUnused(namespace: Namespace): void {
+    if (namespace.sessions.size === 0 && namespace.isBlank) this.namespaces.delete(namespace.name)
+  }
+
+  overview(): OwnerOverview {
+    const { rss, heapUsed } = process.memoryUsage()
+    const namespaces = [...this.namespaces.values()]
+      .filter((namespace) => namespace.exists)
+      .map((namespace) => ({
+        name: namespace.name,
+        ...namespace.stats(),
+        operations: namespace.operations,
+        clients: namespace.sessions.size,
+        settings: { ...namespace.store.settings },
+      }))
+    const { name, clients } = this
+    const uptime = realNow() - this.#startedAt
+    return { pid: process.pid, name, uptime, rss, heapUsed, clients, namespaces }
+  }
+}
+
+export function tooManyNamespaces(): CacheError {
+  return new CacheError(
+    'ERR_CACHE_LIMIT',
+    `An owner holds at most ${MAX_NAMESPACES} namespaces. destroy() those that are no longer needed.`,
+  )
+}

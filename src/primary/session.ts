@@ -1,0 +1,78 @@
+import { type Stored, toEncoded } from '../protocol/entry.js'
+import { CacheError } from '../protocol/errors.js'
+import { MAX_CURSORS } from '../protocol/limits.js'
+import type { Notice, Page, ScanRules } from '../protocol/messages.js'
+import type { StampedSettings } from '../protocol/settings.js'
+import { Cursor } from './cursor.js'
+import type { Namespace } from './namespace.js'
+import type { Store } from './store.js'
+
+/** The client end of a session. */
+export interface Peer {
+  /** In another process or thread, where held values and object keys cannot go. */
+  readonly remote: boolean
+  notify(notice: Notice): void
+}
+
+/** One client's use of one namespace, and all that must be let go when the client leaves. */
+export class Session {
+  readonly store: Store
+  /** The settings to bring back if the session is used again after a `destroy`. */
+  dormant: StampedSettings | undefined
+
+  readonly #cursors = new Map<number, Cursor>()
+
+  constructor(
+    readonly namespace: Namespace,
+    readonly peer: Peer,
+  ) {
+    this.store = namespace.store
+    namespace.sessions.add(this)
+  }
+
+  /** Called before each operation on the namespace. */
+  enter(): void {
+    const { namespace, dormant } = this
+    namespace.exists = true
+    namespace.operations++
+    if (dormant === undefined) return
+    this.dormant = undefined
+    void namespace.restore(dormant)
+  }
+
+  /** A value in the form that this client can take. */
+  present<T extends Stored | undefined>(value: T): T {
+    return typeof value === 'object' && this.peer.remote ? (toEncoded(value) as T) : value
+  }
+
+  scan(id: number, rules: ScanRules | undefined): Page {
+    if (rules) {
+      // A client may drop an iterator without a word, so the oldest cursor makes way.
+      if (this.#cursors.size >= MAX_CURSORS) this.endScan(this.#cursors.keys().next().value!)
+      this.endScan(id)
+      this.#cursors.set(id, new Cursor(this.store, rules))
+    }
+    const cursor = this.#cursors.get(id)
+    if (!cursor) {
+      const message = `The listing was lost: the owner restarted, or this process opened ${MAX_CURSORS} more.`
+      throw new CacheError('ERR_CACHE_UNAVAILABLE', message)
+    }
+    let page: Page | undefined
+    try {
+      return (page = cursor.next(this.peer.remote, (value) => this.present(value)))
+    } finally {
+      if (!page || page.done) this.endScan(id)
+    }
+  }
+
+  endScan(id: number): void {
+    this.#cursors.get(id)?.close()
+    this.#cursors.delete(id)
+  }
+
+  close(): void {
+    for (const id of this.#cursors.keys()) this.endScan(id)
+    this.namespace.sessions.delete(this)
+    this.namespace.owner.forgetIfUnused(this.namespace)
+  }
+}

@@ -1,0 +1,44 @@
+/** Tags by slot, and slots by tag. A tag goes with its last entry. */
+export class TagIndex {
+  readonly #bySlot: Array<readonly string[] | undefined> = []
+  /** A tag of one entry, the usual kind, needs no Set. */
+  readonly #byTag = new Map<string, number | Set<number>>()
+
+  /** Tags in use. */
+  get size(): number {
+    return this.#byTag.size
+  }
+
+  of(slot: number): readonly string[] | undefined {
+    return this.#bySlot[slot]
+  }
+
+  /** Safe to go on iterating while entries come and go. */
+  slots(tag: string): Iterable<number> {
+    const slots = this.#byTag.get(tag) ?? []
+    return typeof slots === 'number' ? [slots] : slots
+  }
+
+  set(slot: number, tags: readonly string[] | undefined): void {
+    for (const tag of this.#bySlot[slot] ?? []) this.#unlink(tag, slot)
+    if (tags?.length) {
+      this.#bySlot[slot] = tags
+      for (const tag of tags) this.#link(tag, slot)
+    } else if (this.#bySlot[slot]) {
+      this.#bySlot[slot] = undefined
+    }
+  }
+
+  #link(tag: string, slot: number): void {
+    const slots = this.#byTag.get(tag)
+    if (slots === undefined) this.#byTag.set(tag, slot)
+    else if (typeof slots === 'number') this.#byTag.set(tag, new Set([slots, slot]))
+    else slots.add(slot)
+  }
+
+  #unlink(tag: string, slot: number): void {
+    const slots = this.#byTag.get(tag)
+    if (typeof slots === 'object') slots.delete(slot)
+    if (typeof slots !== 'object' || slots.size === 0) this.#byTag.delete(tag)
+  }
+}

@@ -1,0 +1,82 @@
+import { inspect } from 'node:util'
+
+/** Stable identifiers of what went wrong. docs/errors.md says what to do about each. */
+export type CacheErrorCode =
+  | 'ERR_CACHE_TIMEOUT'
+  | 'ERR_CACHE_UNAVAILABLE'
+  | 'ERR_CACHE_CLOSED'
+  | 'ERR_CACHE_TOO_LARGE'
+  | 'ERR_CACHE_LIMIT'
+  | 'ERR_CACHE_OVERLOADED'
+  | 'ERR_CACHE_INVALID_OPTION'
+  | 'ERR_CACHE_INVALID_ARGUMENT'
+  | 'ERR_CACHE_INVALID_KEY'
+  | 'ERR_CACHE_INVALID_VALUE'
+  | 'ERR_CACHE_NOT_A_NUMBER'
+  | 'ERR_CACHE_DECODE'
+  | 'ERR_CACHE_PROTOCOL'
+  | 'ERR_CACHE_DIRECTORY'
+  | 'ERR_CACHE_ALREADY_SERVED'
+  | 'ERR_CACHE_BUNDLED'
+  | 'ERR_CACHE_ABORTED'
+  | 'ERR_CACHE_LOAD_TIMEOUT'
+  | 'ERR_CACHE_LISTENER'
+  | 'ERR_CACHE_INTERNAL'
+
+/** What became of a request that got no answer. */
+export type Outcome = 'not-sent' | 'unknown'
+
+const BRAND = Symbol.for('hivecache.CacheError')
+
+/** Every error that the cache itself raises. Tell them apart by `code`, not by their text. */
+export class CacheError extends Error {
+  override readonly name = 'CacheError'
+  readonly code: CacheErrorCode
+  /**
+   * Set when the owner did not answer. `'not-sent'`: the request had no effect and is safe to
+   * repeat. `'unknown'`: it may have been applied, or may still be.
+   */
+  declare readonly outcome?: Outcome
+
+  constructor(
+    code: CacheErrorCode,
+    message: string,
+    details: { cause?: unknown; outcome?: Outcome } = {},
+  ) {
+    super(message, details.cause === undefined ? undefined : { cause: details.cause })
+    this.code = code
+    if (details.outcome) this.outcome = details.outcome
+  }
+
+  static {
+    // The ESM and the CJS build each have this class, and one throws to the other's callers.
+    Object.defineProperty(this.prototype, BRAND, { value: true })
+    Object.defineProperty(this, Symbol.hasInstance, {
+      value(this: unknown, value: unknown): boolean {
+        if (this !== CacheError) return Function.prototype[Symbol.hasInstance].call(this, value)
+        return typeof value === 'object' && value !== null && BRAND in value
+      },
+    })
+  }
+}
+
+/** A short, escaped rendering of any value, for an error message. */
+export function show(value: unknown): string {
+  return inspect(value, { depth: 0, maxStringLength: 80, maxArrayLength: 5, breakLength: Infinity })
+}
+
+/** The message of anything that was thrown. Errors from another realm fail `instanceof`. */
+export function messageOf(thrown: unknown): string {
+  const message = (thrown as Partial<Error> | null | undefined)?.message
+  return typeof message === 'string' ? message : show(thrown)
+}
+
+/** The `code` of a system error, if it has one. */
+export function codeOf(thrown: unknown): string | undefined {
+  return (thrown as NodeJS.ErrnoException | null | undefined)?.code
+}
+
+/** Reports trouble that no call can carry. */
+export function warn(code: string, message: string): void {
+  process.emitWarning(message, { type: 'HivecacheWarning', code })
+}

@@ -1,0 +1,63 @@
+/**
+ * What goes over a link. Every frame is, with integers little-endian:
+ *
+ *   u32 length of the rest | u8 type | u32 id | u32 handle | one item
+ *
+ * A reply has its request's id; a request with id 0 wants none. The handle names a namespace that
+ * the client has opened. An item is a tag byte and what the tag calls for: see `Tag`.
+ *
+ * The layout, the tags and the two greeting frames never change, so that any two versions can tell
+ * each other that they differ.
+ */
+
+export const PROTOCOL_VERSION = 1
+
+export const HEADER_BYTES = 13
+
+export const FrameType = {
+  /** Client: `{ version }`. */
+  hello: 0,
+  /** Owner: a `Welcome`. */
+  welcome: 1,
+  /** Client: `[namespace, stamped settings]`, to give the handle its meaning. */
+  open: 2,
+  /** Client: the handle is no longer used. */
+  release: 3,
+  result: 4,
+  /** Owner: `[code, message]`. */
+  error: 5,
+  /** Owner: a `Notice` for the handle. */
+  notice: 6,
+  /** Owner: long work for this client goes on, so its silence is no timeout. */
+  working: 7,
+  /** Owner: `[path, sequence number]` of the change log to follow. */
+  changeLog: 8,
+  /** Client: this plus the operation's place in the table, with the arguments as an array. */
+  request: 16,
+} as const
+
+export const Tag = {
+  undefined: 0,
+  null: 1,
+  false: 2,
+  true: 3,
+  /** i32. */
+  integer: 4,
+  /** f64. */
+  number: 5,
+  /** u32 bytes, then Latin-1. */
+  narrow: 6,
+  /** u32 bytes, then UTF-16, which unlike UTF-8 keeps a lone surrogate. */
+  wide: 7,
+  /** u32 count, then the items. */
+  array: 8,
+  /** u32 count, then a name and an item for each field. */
+  record: 9,
+} as const
+
+export interface Welcome {
+  version: number
+  pid: number
+  /** Absent for a cluster primary. */
+  name?: string
+}

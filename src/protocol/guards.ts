@@ -1,0 +1,89 @@
+/** What the owner accepts as arguments from a socket. Handlers trust whatever passes. */
+import type { Key, Stored } from './entry.js'
+import { MAX_KEY_LENGTH, MAX_VALUE_BYTES, PAGE_ITEMS } from './limits.js'
+import type { ReadRules, ScanRules, WriteRules } from './messages.js'
+import {
+  DURATION,
+  FINITE,
+  FLAG,
+  isRecord,
+  oneOf,
+  rule,
+  type Rule,
+  type Rules,
+  SIZE,
+  TAGS,
+} from './rules.js'
+import { SETTING_RULES, type Settings, type StampedSettings } from './settings.js'
+
+export type Guard<T> = (value: unknown) => value is T
+
+export const optional =
+  <T>(guard: Guard<T>): Guard<T | undefined> =>
+  (value): value is T | undefined =>
+    value === undefined || guard(value)
+
+export const page =
+  <T>(guard: Guard<T>): Guard<T[]> =>
+  (value): value is T[] =>
+    Array.isArray(value) && value.length <= PAGE_ITEMS && value.every(guard)
+
+const passes =
+  <T>(check: Rule): Guard<T> =>
+  (value): value is T =>
+    check(value) === undefined
+
+function record<T>(rules: Rules<T>, ...required: Array<keyof T & string>): Guard<T> {
+  return (value): value is T => {
+    if (!isRecord(value)) return false
+    for (const name in value) {
+      if (!Object.hasOwn(rules, name) || rules[name as keyof T](value[name])) return false
+    }
+    return required.every((name) => name in value)
+  }
+}
+
+export const text = (value: unknown): value is string =>
+  typeof value === 'string' && value.length <= MAX_KEY_LENGTH
+export const key = (value: unknown): value is Key => typeof value === 'number' || text(value)
+export const value = (item: unknown): item is Stored =>
+  typeof item === 'number' || (typeof item === 'string' && item.length <= MAX_VALUE_BYTES + 1)
+export const finite = passes<number>(FINITE)
+export const duration = passes<number>(DURATION)
+
+export const READ_RULES: Rules<ReadRules> = {
+  allowStale: FLAG,
+  noDeleteOnStaleGet: FLAG,
+  updateAgeOnGet: FLAG,
+  updateAgeOnHas: FLAG,
+}
+export const readRules = optional(record(READ_RULES))
+
+export const writeRules = optional(
+  record<WriteRules>({
+    ttl: DURATION,
+    age: FINITE,
+    size: SIZE,
+    tags: TAGS,
+    noUpdateTTL: FLAG,
+    noDisposeOnSet: FLAG,
+  }),
+)
+
+export const scanRules = record<ScanRules>(
+  {
+    listing: oneOf('keys', 'values', 'entries', 'details'),
+    oldestFirst: FLAG,
+    allowStale: FLAG,
+    prefix: rule('a string', text),
+  },
+  'listing',
+)
+
+export const settings = record<Partial<Settings>>(SETTING_RULES)
+
+export const stampedSettings = (stamped: unknown): stamped is StampedSettings =>
+  isRecord(stamped) &&
+  Object.entries(stamped).every(
+    ([name, pair]) => Array.isArray(pair) && finite(pair[1]) && settings({ [name]: pair[0] as 0 }),
+  )

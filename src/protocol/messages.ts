@@ -1,0 +1,110 @@
+/** The shapes that operations take and return, and that the owner sends unasked. */
+import type { Key, Stored } from './entry.js'
+import type { Settings, StampedSettings } from './settings.js'
+
+/** One call's overrides of the namespace's settings. */
+export interface ReadRules {
+  allowStale?: boolean
+  noDeleteOnStaleGet?: boolean
+  updateAgeOnGet?: boolean
+  updateAgeOnHas?: boolean
+}
+
+export interface WriteRules {
+  ttl?: number
+  /** How much of the TTL is already spent. Processes share no clock origin, so times are ages. */
+  age?: number
+  size?: number
+  tags?: readonly string[]
+  noUpdateTTL?: boolean
+  noDisposeOnSet?: boolean
+}
+
+/** What a write did: `update` set the value that was there, and `miss` was too large to store. */
+export type WriteOutcome = 'add' | 'replace' | 'update' | 'miss'
+
+/** Why an entry went. `set`: a value too large to store replaced it. */
+export type Removal = 'evict' | 'expire' | 'delete' | 'set' | 'fetch' | 'clear'
+
+/** An entry with all that the owner knows of it. */
+export interface EntryDetail {
+  value?: Stored
+  /** For an entry without one: 0, or absent if TTLs play no part in the namespace, as in lru-cache. */
+  ttl?: number
+  age: number
+  /** Absent unless the namespace has an explicit size bound, as in lru-cache. */
+  size?: number
+  tags?: readonly string[]
+}
+
+export interface ReadReport {
+  state: 'hit' | 'miss' | 'stale'
+  /** What the plain operation would have returned. */
+  result?: Stored | boolean
+  entry?: EntryDetail
+  loading: boolean
+}
+
+export interface WriteReport {
+  outcome: WriteOutcome | 'present'
+  old?: Stored
+  entry?: EntryDetail
+  total: number
+}
+
+export type Listing = 'keys' | 'values' | 'entries' | 'details'
+
+export interface ScanRules {
+  listing: Listing
+  oldestFirst?: boolean
+  /** Defaults to the namespace's `allowStale`. */
+  allowStale?: boolean
+  prefix?: string
+}
+
+/** Parallel arrays; those that the listing does not need are empty. */
+export interface Page {
+  keys: Key[]
+  values: Stored[]
+  details: EntryDetail[]
+  done: boolean
+}
+
+/** A namespace's counts, over all processes, since the owner made it. */
+export interface NamespaceStats {
+  /** Reads that returned a value: `get`, `getMany`, `take` and `fetch`. */
+  hits: number
+  misses: number
+  sets: number
+  deletes: number
+  evictions: number
+  expirations: number
+  /** Entries, with expired ones that have not been dropped yet. */
+  size: number
+  calculatedSize: number
+}
+
+export interface NamespaceOverview extends NamespaceStats {
+  name: string
+  operations: number
+  /** Processes and threads that have the namespace open. */
+  clients: number
+  settings: Settings
+}
+
+export interface OwnerOverview {
+  pid: number
+  /** Absent for a cluster primary. */
+  name?: string
+  /** Milliseconds. */
+  uptime: number
+  rss: number
+  heapUsed: number
+  clients: number
+  namespaces: NamespaceOverview[]
+}
+
+/** A setting that a constructor changed from another explicit value. */
+export type Override = [name: string, from: unknown, to: unknown]
+
+export type Notice = [type: 'settings', settings: StampedSettings]

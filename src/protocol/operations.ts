@@ -1,0 +1,82 @@
+/**
+ * The operation table: everything that a client can ask of the owner.
+ *
+ * A row gives the guards of the arguments (which also give their types), the result's type, what
+ * the operation touches, and the client method that it exists for. primary/handlers.ts must have a
+ * handler for each row, and worker/cache.ts the method, or neither compiles.
+ *
+ * An operation's code in a frame is its place in the table: any change here needs a new
+ * PROTOCOL_VERSION.
+ */
+import type { Stored } from './entry.js'
+import * as is from './guards.js'
+import type { NamespaceStats, Override, OwnerOverview, Page } from './messages.js'
+import type { Settings } from './settings.js'
+
+/**
+ * What a client must order an operation against. `read-key` and `write-key` concern the key in the
+ * first argument, and `write-keys` the keys there. `owner` does not use the namespace at all.
+ */
+export type Effect = 'read-key' | 'read' | 'write-key' | 'write-keys' | 'write' | 'owner'
+
+export interface Row<Args extends unknown[] = unknown[], Result = unknown, Method = string> {
+  readonly method: Method
+  readonly effect: Effect
+  readonly guards: { [I in keyof Args]: is.Guard<Args[I]> }
+  /** Never set: it carries the type. */
+  readonly result?: () => Result
+}
+
+const row =
+  <Result>() =>
+  <Method extends string, Args extends unknown[]>(
+    method: Method,
+    effect: Effect,
+    ...guards: Row<Args>['guards']
+  ): Row<Args, Result, Method> => ({ method, effect, guards })
+
+type Found = Stored | undefined
+
+// prettier-ignore
+export const OPERATIONS = {
+  /** A constructor's settings. */
+  declare:        row<Override[]>()('constructor', 'write', is.settings),
+  configure:      row<Settings>()('configure', 'write', is.settings),
+  destroy:        row<true>()('destroy', 'write'),
+  stats:          row<NamespaceStats>()('stats', 'read'),
+  overview:       row<OwnerOverview>()('stats', 'owner'),
+  ping:           row<true>()('constructor', 'owner'),
+
+  get:            row<Found>()('get', 'read-key', is.key, is.readRules),
+  peek:           row<Found>()('peek', 'read-key', is.key, is.readRules),
+  has:            row<boolean>()('has', 'read-key', is.key, is.readRules),
+  remainingTTL:   row<number>()('getRemainingTTL', 'read-key', is.key),
+  /** Answers for the first keys only, if all would not fit in a page. */
+  getMany:        row<Found[]>()('getMany', 'read', is.page(is.key), is.readRules),
+
+  set:            row<boolean>()('set', 'write-key', is.key, is.value, is.writeRules),
+  setIfAbsent:    row<boolean>()('setIfAbsent', 'write-key', is.key, is.value, is.writeRules),
+  delete:         row<boolean>()('delete', 'write-key', is.key),
+  touch:          row<boolean>()('touch', 'write-key', is.key, is.optional(is.duration)),
+  incr:           row<number>()('incr', 'write-key', is.key, is.finite, is.writeRules),
+  /** An undefined value deletes. The rules are one for all entries, or one for each. */
+  setMany:        row<number>()('setMany', 'write-keys', is.page(is.key), is.page(is.optional(is.value)), is.page(is.writeRules)),
+  deleteMany:     row<number>()('deleteMany', 'write-keys', is.page(is.key)),
+
+  clear:          row<void>()('clear', 'write'),
+  purgeStale:     row<boolean>()('purgeStale', 'read'),
+  size:           row<number>()('size', 'read'),
+  calculatedSize: row<number>()('calculatedSize', 'read'),
+  /** With rules, opens the cursor of that number; without, goes on with it. */
+  scan:           row<Page>()('entries', 'read', is.finite, is.optional(is.scanRules)),
+  endScan:        row<void>()('entries', 'owner', is.finite),
+}
+
+type Table = typeof OPERATIONS
+export type Operation = keyof Table
+export type ArgsOf<Op extends Operation> =
+  Table[Op] extends Row<infer Args, unknown, string> ? Args : never
+export type ResultOf<Op extends Operation> = ReturnType<NonNullable<Table[Op]['result']>>
+export type ClientMethod = Table[Operation]['method']
+
+export const OPERATION_NAMES = Object.keys(OPERATIONS) as Operation[]

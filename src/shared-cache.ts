@@ -1,0 +1,40 @@
+import { openClient } from './wiring/connect.js'
+import { Cache, clientOf } from './worker/cache.js'
+import type { CacheOptions, Failsafe } from './worker/options.js'
+
+type Rejecting = CacheOptions & { failsafe: 'reject' }
+
+/**
+ * A namespace of the LRU cache that the processes of this application share.
+ *
+ * `V` is the type of the values. `F` is `'reject'` for a cache with `failsafe: 'reject'`, whose
+ * results then lose their `| undefined`. `K` is the type of the keys.
+ */
+export class SharedCache<
+  V = unknown,
+  F extends Failsafe = 'resolve',
+  K = string | number,
+> extends Cache<V, F, K> {
+  /** Throws if an option is bad. It does not wait for the owner: calls do. */
+  constructor(...[options]: [F] extends ['reject'] ? [Rejecting] : [CacheOptions?]) {
+    super(openClient(options))
+  }
+
+  /** Resolves once the owner has the namespace's settings, and rejects if it cannot be reached. */
+  static open<V = unknown, K = string | number>(
+    options: Rejecting,
+  ): Promise<SharedCache<V, 'reject', K>>
+  static open<V = unknown, K = string | number>(
+    options?: CacheOptions,
+  ): Promise<SharedCache<V, 'resolve', K>>
+  static async open(options?: CacheOptions): Promise<unknown> {
+    const cache = new this(options)
+    try {
+      await clientOf(cache).insist('ping', [])
+      return cache
+    } catch (error) {
+      await cache.close()
+      throw error
+    }
+  }
+}

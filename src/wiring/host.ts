@@ -1,0 +1,98 @@
+/** The owner inside this process, and when it lets others in. */
+import cluster, { type Worker } from 'node:cluster'
+import { isMainThread } from 'node:worker_threads'
+import { Owner } from '../primary/owner.js'
+import { Server } from '../primary/server.js'
+import { type Address, primaryAddress } from '../protocol/address.js'
+import { CacheError, messageOf, warn } from '../protocol/errors.js'
+import { PROTOCOL_VERSION } from '../protocol/frames.js'
+import { IpcStream, listenTo, post } from '../protocol/ipc.js'
+
+/** Two copies of the package in one process find the one host here. */
+const SHARED = Symbol.for('hivecache.host')
+
+export class Host {
+  readonly version: number = PROTOCOL_VERSION
+  readonly owner = new Owner()
+
+  #address: Address | undefined
+  #server: Server | undefined
+  #listening: Promise<boolean> | undefined
+  #stopped = false
+
+  constructor() {
+    // A thread says `isPrimary` too, even inside a cluster worker.
+    if (!isMainThread || !cluster.isPrimary) return
+    cluster.on('fork', (worker) => this.#adopt(worker))
+    for (const worker of Object.values(cluster.workers ?? {})) this.#adopt(worker!)
+  }
+
+  get address(): Address {
+    return (this.#address ??= primaryAddress(process.pid))
+  }
+
+  /** Lets others in, unless `stop` has been called. Resolves to whether there is a socket. */
+  listen(): Promise<boolean> {
+    if (this.#stopped) return Promise.resolve(false)
+    return (this.#listening ??= this.#start())
+  }
+
+  /** Like `listen`, but undoes a `stop`. */
+  serve(): Promise<boolean> {
+    this.#stopped = false
+    return this.listen()
+  }
+
+  readonly stop = (): void => {
+    this.#stopped = true
+    process.off('exit', this.stop)
+    this.#server?.close()
+    this.#server = this.#listening = undefined
+  }
+
+  async #start(): Promise<boolean> {
+    const server = (this.#server = new Server(this.owner, this.address))
+    process.on('exit', this.stop)
+    try {
+      return await server.listen()
+    } catch (error) {
+      const fallback = 'Until then, cluster workers use the slower cluster channel.'
+      warn('ERR_CACHE_DIRECTORY', `${messageOf(error)} ${fallback}`)
+      return false
+    }
+  }
+
+  readonly #adopted = new WeakSet<Worker>()
+
+  #adopt(worker: Worker): void {
+    // `fork` is emitted a tick after the worker is listed, so one may come both ways.
+    if (this.#adopted.has(worker)) return
+    this.#adopted.add(worker)
+    void this.listen()
+    const port = worker.process
+    listenTo(port, (message) => {
+      if (message.type === 'open') {
+        const stream = new IpcStream(port, message.stream)
+        if (this.#server) this.#server.accept(stream)
+        else stream.destroy()
+      } else if (message.type === 'where') {
+        void this.listen().then((hasSocket) => {
+          if (this.#stopped) return
+          post(port, { type: 'here', address: hasSocket ? this.address : undefined })
+        })
+      }
+    })
+  }
+}
+
+export function host(): Host {
+  const shared = globalThis as { [SHARED]?: Host }
+  if (!shared[SHARED]) Object.defineProperty(shared, SHARED, { value: new Host() })
+  const found = shared[SHARED]!
+  if (found.version === PROTOCOL_VERSION) return found
+  throw new CacheError(
+    'ERR_CACHE_PROTOCOL',
+    `This process has loaded two versions of hivecache that cannot share a cache (protocols ${found.version} ` +
+      `and ${PROTOCOL_VERSION}). Run \`npm ls hivecache\`, and bring them to one version.`,
+  )
+}

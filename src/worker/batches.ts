@@ -1,0 +1,140 @@
+/**
+ * The batch methods. A batch is checked and encoded whole before any of it is sent, so a bad item
+ * changes nothing. It then travels in pages, each of which the owner applies in one step.
+ */
+import { types } from 'node:util'
+import { type Key, roughSize, type Stored } from '../protocol/entry.js'
+import { CacheError, show } from '../protocol/errors.js'
+import { MAX_BATCH, MAX_PENDING_BYTES, PAGE_BYTES, PAGE_ITEMS } from '../protocol/limits.js'
+import type { ReadRules, WriteRules } from '../protocol/messages.js'
+import type { ArgsOf } from '../protocol/operations.js'
+import { isRecord } from '../protocol/rules.js'
+import { asIs, type Client } from './client.js'
+
+/** Entries to set, as parallel arrays. `rules` has one item for all entries, or one for each. */
+export type Writes = ArgsOf<'setMany'>
+
+export async function getMany(
+  client: Client,
+  given: unknown,
+  rules: ReadRules | undefined,
+): Promise<unknown[] | undefined> {
+  const keys = keysOf(client, given)
+  client.checkReady()
+  const pages = await Promise.all(
+    ranges(keys).map(([from, to]) => getPage(client, keys.slice(from, to), rules)),
+  )
+  if (pages.includes(undefined)) return undefined
+  return pages.flat().map((stored) => client.codec.decode(stored))
+}
+
+async function getPage(
+  client: Client,
+  keys: Key[],
+  rules: ReadRules | undefined,
+): Promise<Array<Stored | undefined> | undefined> {
+  const first = await client.channel.call(client, 'getMany', [keys, rules], asIs)
+  if (!first || first.length === keys.length) return first
+  client.checkReady()
+  const rest = await getPage(client, keys.slice(first.length), rules)
+  return rest && first.concat(rest)
+}
+
+export function setMany(
+  client: Client,
+  entries: unknown,
+  rulesFor: (key: Key, value: unknown) => WriteRules | undefined,
+): Promise<number | undefined> {
+  const writes: Writes = [[], [], []]
+  let bytes = 0
+  for (const pair of itemsOf('entries', pairsOf(entries))) {
+    if (!Array.isArray(pair) || pair.length !== 2) {
+      throw badArgument(`Each entry must be a [key, value] pair; got ${show(pair)}.`)
+    }
+    const key = client.key(pair[0])
+    const stored = pair[1] === undefined ? undefined : client.store(key, pair[1])
+    bytes += roughSize(key) + roughSize(stored)
+    if (bytes > MAX_PENDING_BYTES) throw tooMany(`${MAX_PENDING_BYTES} bytes`)
+    writes[0].push(key)
+    writes[1].push(stored)
+    writes[2].push(rulesFor(key, pair[1]))
+  }
+  client.checkReady()
+  return sum(pagesOf(writes).map((page) => client.channel.call(client, 'setMany', page, asIs)))
+}
+
+export function deleteMany(client: Client, given: unknown): Promise<number | undefined> {
+  const keys = keysOf(client, given)
+  client.checkReady()
+  return sum(
+    ranges(keys).map(([from, to]) =>
+      client.channel.call(client, 'deleteMany', [keys.slice(from, to)], asIs),
+    ),
+  )
+}
+
+/** Takes rules for each entry. A page whose entries all have the same sends them once. */
+export function pagesOf([keys, values, rules]: Writes): Writes[] {
+  return ranges(keys, values, rules).map(([from, to]) => {
+    const own = rules.slice(from, to)
+    const shared = own.every((rule) => rule === own[0])
+    return [keys.slice(from, to), values.slice(from, to), shared ? [own[0]] : own]
+  })
+}
+
+function ranges(
+  keys: Key[],
+  values: Writes[1] = [],
+  rules: Writes[2] = [],
+): Array<[from: number, to: number]> {
+  const found: Array<[number, number]> = []
+  let from = 0
+  let bytes = 0
+  for (let to = 1; to <= keys.length; to++) {
+    bytes += roughSize(keys[to - 1]) + roughSize(values[to - 1])
+    for (const tag of rules[to - 1]?.tags ?? []) bytes += tag.length
+    if (to < keys.length && to - from < PAGE_ITEMS && bytes < PAGE_BYTES) continue
+    found.push([from, to])
+    from = to
+    bytes = 0
+  }
+  return found
+}
+
+async function sum(pages: Array<Promise<number | undefined>>): Promise<number | undefined> {
+  const counts = await Promise.all(pages)
+  if (counts.includes(undefined)) return undefined
+  return (counts as number[]).reduce((total, count) => total + count, 0)
+}
+
+function keysOf(client: Client, given: unknown): Key[] {
+  return itemsOf('keys', given).map((key) => client.key(key))
+}
+
+function pairsOf(entries: unknown): unknown {
+  if (!isRecord(entries) || isIterable(entries)) return entries
+  // A forgotten await would otherwise be an empty batch.
+  return types.isPromise(entries) ? entries : Object.entries(entries)
+}
+
+function itemsOf(name: string, given: unknown): unknown[] {
+  if (!isIterable(given)) {
+    throw badArgument(`Argument ${name} must be an array or another iterable; got ${show(given)}.`)
+  }
+  const items = []
+  for (const item of given) if (items.push(item) > MAX_BATCH) throw tooMany(`${MAX_BATCH} ${name}`)
+  return items
+}
+
+/** A string is not taken for a list of its characters. */
+export function isIterable(value: unknown): value is Iterable<unknown> {
+  return typeof value === 'object' && value !== null && Symbol.iterator in value
+}
+
+export function badArgument(message: string): CacheError {
+  return new CacheError('ERR_CACHE_INVALID_ARGUMENT', message)
+}
+
+function tooMany(limit: string): CacheError {
+  return new CacheError('ERR_CACHE_LIMIT', `A batch may hold ${limit} at most. Split it.`)
+}

@@ -1,0 +1,188 @@
+import { Codec } from '../protocol/codec.js'
+import { byteSize, type Key, type Stored } from '../protocol/entry.js'
+import { CacheError, messageOf, show, warn } from '../protocol/errors.js'
+import { DEFAULT_VALUE_BYTES, MAX_KEY_LENGTH, MAX_VALUE_BYTES } from '../protocol/limits.js'
+import type { Override } from '../protocol/messages.js'
+import type { ArgsOf, Operation, ResultOf } from '../protocol/operations.js'
+import { pickSettings } from '../protocol/settings.js'
+import type { Channel, Finish } from './channel.js'
+import type { CacheOptions, Failsafe, Mode } from './options.js'
+
+/** Finds or makes the channel for these options. */
+export type Connect = (options: CacheOptions) => { mode: Mode; channel: Channel }
+
+/** This instance's own counts. */
+export interface ClientStats {
+  /** Calls that the owner did not answer, whatever `failsafe` made of them. */
+  failures: number
+  /** Those failures that were timeouts. */
+  timeouts: number
+  /** Calls that await an answer. */
+  pending: number
+  connected: boolean
+}
+
+export const asIs = <T>(result: T): T => result
+export const decoded = (stored: Stored | undefined, client: Client): unknown =>
+  client.codec.decode(stored)
+
+const warnedOverrides = new Set<string>()
+
+/** What stands behind a cache's methods: its options, its checks of keys and values, its failures. */
+export class Client {
+  readonly mode: Mode
+  readonly channel: Channel
+  readonly codec: Codec
+  readonly timeout: number
+  readonly connectTimeout: number
+  readonly failsafe: Failsafe
+  readonly clone: boolean
+  onFailure: ((error: CacheError) => void) | undefined
+
+  readonly #objectKeys: boolean
+  readonly #maxValueBytes: number
+  #failures = 0
+  #timeouts = 0
+  #pending = 0
+  #closing: Promise<void> | undefined
+  #onIdle: (() => void) | undefined
+
+  /** The options must have been checked. */
+  constructor(
+    readonly options: CacheOptions,
+    connect: Connect,
+  ) {
+    this.codec = new Codec(options.serializer)
+    this.timeout = options.timeout ?? 100
+    this.connectTimeout = options.connectTimeout ?? 5000
+    this.failsafe = options.failsafe ?? 'resolve'
+    this.clone = options.clone ?? true
+    this.#objectKeys = options.mode === 'local'
+    const allowed = Math.max(DEFAULT_VALUE_BYTES, options.maxEntrySize ?? 0)
+    this.#maxValueBytes = Math.min(allowed, MAX_VALUE_BYTES)
+
+    const { mode, channel } = connect(options)
+    this.mode = mode
+    this.channel = channel
+    channel.retain()
+    channel.declare(pickSettings(options)).then(
+      (overrides) => warnOfOverrides(channel.namespace, overrides),
+      (error: CacheError) => warn(error.code, messageOf(error)),
+    )
+  }
+
+  /** Starts a user's call. Throws if it cannot be made. */
+  call<Op extends Operation>(op: Op, args: ArgsOf<Op>): Promise<ResultOf<Op> | undefined>
+  call<Op extends Operation, R>(
+    op: Op,
+    args: ArgsOf<Op>,
+    finish: Finish<Op, R>,
+  ): Promise<R | undefined>
+  call<Op extends Operation>(
+    op: Op,
+    args: ArgsOf<Op>,
+    finish: Finish<Op, unknown> = asIs,
+  ): Promise<unknown> {
+    this.checkReady()
+    return this.channel.call(this, op, args, finish)
+  }
+
+  /** Like `call`, but rejects if the owner does not answer, for a caller with no `undefined` to give. */
+  insist<Op extends Operation>(op: Op, args: ArgsOf<Op>): Promise<ResultOf<Op>> {
+    this.checkReady()
+    return this.channel.call(this, op, args, asIs, 'reject') as Promise<ResultOf<Op>>
+  }
+
+  checkReady(): void {
+    if (this.#closing) {
+      throw new CacheError('ERR_CACHE_CLOSED', 'The cache has been closed.', {
+        outcome: 'not-sent',
+      })
+    }
+    this.channel.checkRoom()
+  }
+
+  key(key: unknown): Key {
+    if (typeof key === 'string' ? key.length <= MAX_KEY_LENGTH : typeof key === 'number') {
+      return key as Key
+    }
+    const isObject = (typeof key === 'object' && key !== null) || typeof key === 'function'
+    if (isObject && this.#objectKeys) return key
+    let problem = `A key must be a string or a number; got ${show(key)}.`
+    if (isObject) {
+      problem +=
+        " An object is a key by its identity, which other processes cannot see, so it needs mode: 'local'."
+    } else if (typeof key === 'string') {
+      problem = `A key may have ${MAX_KEY_LENGTH} characters; ${show(key)} has ${key.length}.`
+    }
+    throw new CacheError('ERR_CACHE_INVALID_KEY', problem)
+  }
+
+  /** The value as the owner will hold it. `key` is for the error. */
+  store(key: Key, value: unknown): Stored {
+    if (typeof value === 'number') return value
+    if (!this.clone && this.channel.direct) return { value, codec: this.codec }
+    try {
+      const encoded = this.codec.encode(value) as string
+      if (encoded.length * 2 <= this.#maxValueBytes) return encoded
+      // The mark in front is not the user's.
+      const bytes = byteSize(encoded.slice(1))
+      if (bytes <= this.#maxValueBytes) return encoded
+      throw new CacheError(
+        'ERR_CACHE_TOO_LARGE',
+        `The value takes ${bytes} bytes, and the limit is ${this.#maxValueBytes}. ` +
+          `A larger maxEntrySize on this instance raises it, up to ${MAX_VALUE_BYTES}.`,
+      )
+    } catch (error) {
+      const { code, message, cause } = error as CacheError
+      throw new CacheError(code, `Key ${show(key)}: ${message}`, { cause })
+    }
+  }
+
+  callStarted(): void {
+    this.#pending++
+  }
+
+  callEnded(): void {
+    if (--this.#pending === 0) this.#onIdle?.()
+  }
+
+  reportFailure(error: CacheError): void {
+    this.#failures++
+    if (error.code === 'ERR_CACHE_TIMEOUT') this.#timeouts++
+    this.onFailure?.(error)
+  }
+
+  stats(): ClientStats {
+    return {
+      failures: this.#failures,
+      timeouts: this.#timeouts,
+      pending: this.#pending,
+      connected: this.channel.connected,
+    }
+  }
+
+  /** Refuses new calls at once, and lets go of the channel when the pending ones have settled. */
+  close(): Promise<void> {
+    return (this.#closing ??= new Promise((resolve) => {
+      this.#onIdle = () => {
+        this.#onIdle = undefined
+        this.channel.release()
+        resolve()
+      }
+      if (this.#pending === 0) this.#onIdle()
+    }))
+  }
+}
+
+function warnOfOverrides(namespace: string, overrides: Override[]): void {
+  const fresh = overrides.filter(([name]) => !warnedOverrides.has(`${name} ${namespace}`))
+  if (fresh.length === 0) return
+  for (const [name] of fresh) warnedOverrides.add(`${name} ${namespace}`)
+  const changes = fresh.map(([name, from, to]) => `${name} from ${show(from)} to ${show(to)}`)
+  warn(
+    'HIVECACHE_SETTING_OVERRIDDEN',
+    `A new cache changed the namespace ${show(namespace)} for all its clients: ${changes.join(', ')}. ` +
+      'Give every instance the same settings, or use configure().',
+  )
+}

@@ -1,0 +1,137 @@
+import type { Duplex } from 'node:stream'
+import { debug } from '../protocol/debug.js'
+import { CacheError, messageOf } from '../protocol/errors.js'
+import { FrameReader, malformed } from '../protocol/frame-reader.js'
+import { FrameWriter } from '../protocol/frame-writer.js'
+import { FrameType, PROTOCOL_VERSION, type Welcome } from '../protocol/frames.js'
+import { isRecord } from '../protocol/rules.js'
+import { clearTimeout, setTimeout } from '../protocol/timers.js'
+
+const FIRST_RETRY_MS = 5
+const MAX_RETRY_MS = 200
+
+/** A way to reach one owner. */
+export interface Dialer {
+  /** For messages, such as "the cluster primary (pid 41)". */
+  readonly owner: string
+  /** What to do if no owner is ever found. */
+  readonly advice: string
+  /** One attempt. A `CacheError` means that waiting will not help, and calls fail with it at once. */
+  dial(): Promise<Duplex>
+}
+
+export interface ConnectorEvents {
+  up(stream: Duplex): void
+  /** The reader holds one frame. To throw is to drop the connection. */
+  frame(reader: FrameReader): void
+  /** Bytes have come, whole frames or not. */
+  heard(): void
+  down(cause: unknown): void
+  /** An attempt has failed for a reason that a user must mend. */
+  refused(error: CacheError): void
+}
+
+/** Keeps a greeted connection to the owner, trying again with backoff. It holds no process alive. */
+export class Connector {
+  /** Why the last attempt failed. Undefined while an owner has accepted, and has yet to answer. */
+  lastError: unknown
+
+  readonly #dialer: Dialer
+  readonly #events: ConnectorEvents
+  #stream: Duplex | undefined
+  #retry: NodeJS.Timeout | undefined
+  #retryMs = FIRST_RETRY_MS
+  #closed = false
+
+  constructor(dialer: Dialer, events: ConnectorEvents) {
+    this.#dialer = dialer
+    this.#events = events
+    this.#dial()
+  }
+
+  close(): void {
+    this.#closed = true
+    clearTimeout(this.#retry)
+    // What was written has reached the kernel, unless the owner has stopped reading.
+    this.#stream?.destroy()
+  }
+
+  #dial(): void {
+    this.#dialer.dial().then(
+      (stream) => this.#greet(stream),
+      (error) => this.#failed(error),
+    )
+  }
+
+  #greet(stream: Duplex): void {
+    if (this.#closed) return void stream.destroy()
+    this.#stream = stream
+    if (!(this.lastError instanceof CacheError)) this.lastError = undefined
+    const reader = new FrameReader()
+    let up = false
+    let cause: unknown
+
+    stream.on('data', (chunk: Buffer) => {
+      this.#events.heard()
+      reader.push(chunk)
+      try {
+        while (!stream.destroyed && reader.next()) {
+          if (up) {
+            this.#events.frame(reader)
+            continue
+          }
+          this.#checkWelcome(reader)
+          up = true
+          this.#events.up(stream)
+        }
+      } catch (error) {
+        stream.destroy(error as Error)
+      }
+    })
+    stream.on('error', (error) => (cause = error))
+    stream.on('close', () => {
+      if (this.#closed) return
+      if (!up) return this.#failed(cause ?? new Error('the connection was closed'))
+      debug('lost %s', this.#dialer.owner)
+      this.#tryAgain()
+      this.#events.down(cause)
+    })
+
+    const writer = new FrameWriter()
+    writer.write(FrameType.hello, 0, 0, { version: PROTOCOL_VERSION })
+    stream.write(writer.take())
+  }
+
+  #checkWelcome({ type, item }: FrameReader): void {
+    if (type !== FrameType.welcome || !isRecord(item)) throw malformed('no welcome')
+    const { version, pid, name } = item as unknown as Welcome
+    if (version !== PROTOCOL_VERSION) {
+      const cure =
+        name === undefined
+          ? 'Restart the whole application, so that all its processes load the same hivecache.'
+          : `Stop the daemon with \`hivecache stop\` or \`kill ${pid}\`, and run the same hivecache in it and in all its clients.`
+      throw new CacheError(
+        'ERR_CACHE_PROTOCOL',
+        `This process speaks hivecache protocol ${PROTOCOL_VERSION}, and ${this.#dialer.owner} speaks ${version}. ${cure}`,
+      )
+    }
+    debug('connected to %s, pid %d', this.#dialer.owner, pid)
+    this.lastError = undefined
+    this.#retryMs = FIRST_RETRY_MS
+  }
+
+  #failed(error: unknown): void {
+    if (this.#closed) return
+    if (messageOf(error) !== messageOf(this.lastError)) {
+      debug('cannot reach %s: %s', this.#dialer.owner, messageOf(error))
+    }
+    this.lastError = error
+    this.#tryAgain()
+    if (error instanceof CacheError) this.#events.refused(error)
+  }
+
+  #tryAgain(): void {
+    this.#retry = setTimeout(() => this.#dial(), this.#retryMs).unref()
+    this.#retryMs = Math.min(this.#retryMs * 1.5, MAX_RETRY_MS)
+  }
+}

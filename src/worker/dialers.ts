@@ -1,0 +1,73 @@
+/** The ways to a cluster primary, and to the main thread. */
+import { randomUUID } from 'node:crypto'
+import type { Duplex } from 'node:stream'
+import { type Address, checkDirectory, connectTo, socketPath } from '../protocol/address.js'
+import { debug } from '../protocol/debug.js'
+import { type IpcMessage, IpcStream, listenTo, post } from '../protocol/ipc.js'
+import { clearTimeout, setTimeout } from '../protocol/timers.js'
+import type { Dialer } from './connector.js'
+
+/** How long one attempt waits for the primary to say where it is. A late answer serves the next. */
+const ASK_MS = 100
+
+export async function dialSocket(address: Address): Promise<Duplex> {
+  // Whoever can write in the directory could stand in for the owner.
+  if (!checkDirectory(address.directory)) throw new Error(`${address.directory} does not exist`)
+  return connectTo(socketPath(address))
+}
+
+const primary = (pid: number): Omit<Dialer, 'dial'> => ({
+  owner: `the cluster primary (pid ${pid})`,
+  advice: 'Call serve() or create a SharedCache in the primary.',
+})
+
+/** From a cluster worker's main thread. */
+export function primaryDialer(address: Address, pid: number): Dialer {
+  return {
+    ...primary(pid),
+    async dial() {
+      const usual = await dialSocket(address).catch(() => undefined)
+      if (usual) return usual
+      // The primary may have another HIVECACHE_DIR or TMPDIR than this worker, or no socket at all.
+      const here = await askPrimary()
+      const told = here.address && (await dialSocket(here.address).catch(() => undefined))
+      if (told) return told
+      debug('no socket to the primary; using the cluster channel')
+      const stream = randomUUID()
+      post(process, { type: 'open', stream })
+      return new IpcStream(process, stream)
+    },
+  }
+}
+
+/** From a worker thread. `wake` asks the main thread to listen, if it is the owner. */
+export function threadDialer(address: Address, pid: number, wake: () => void): Dialer {
+  const main = {
+    owner: 'the main thread',
+    advice: 'It must be free to answer, and able to make a socket in the runtime directory.',
+  }
+  return {
+    ...(pid === process.pid ? main : primary(pid)),
+    dial: () =>
+      dialSocket(address).catch((error: unknown) => {
+        wake()
+        throw error
+      }),
+  }
+}
+
+function askPrimary(): Promise<Extract<IpcMessage, { type: 'here' }>> {
+  return new Promise((resolve, reject) => {
+    const timer = setTimeout(() => {
+      stop()
+      reject(new Error('it does not serve a cache'))
+    }, ASK_MS).unref()
+    const stop = listenTo(process, (message) => {
+      if (message.type !== 'here') return
+      stop()
+      clearTimeout(timer)
+      resolve(message)
+    })
+    post(process, { type: 'where' })
+  })
+}

@@ -1,0 +1,49 @@
+import type { DirectOwner, DirectSession } from '../protocol/direct.js'
+import type { Override } from '../protocol/messages.js'
+import type { ArgsOf, Operation } from '../protocol/operations.js'
+import type { Settings } from '../protocol/settings.js'
+import { Channel, type Finish } from './channel.js'
+import type { Client } from './client.js'
+
+/** The channel inside the owner's own process, where a request is a function call. */
+export class DirectChannel extends Channel {
+  readonly direct = true
+  readonly connected = true
+  readonly session: DirectSession
+
+  constructor(owner: DirectOwner, namespace: string, onUnused: () => void) {
+    super(namespace, onUnused)
+    this.session = owner.openDirect(namespace, () => this.receive())
+  }
+
+  call<Op extends Operation, R>(
+    client: Client,
+    op: Op,
+    args: ArgsOf<Op>,
+    finish: Finish<Op, R>,
+  ): Promise<R> {
+    try {
+      const result = this.session.run(op, args)
+      if (result instanceof Promise) return result.then((late) => finish(late, client))
+      return Promise.resolve(finish(result, client))
+    } catch (error) {
+      return Promise.reject(error)
+    }
+  }
+
+  tell<Op extends Operation>(op: Op, args: ArgsOf<Op>): void {
+    void this.session.run(op, args)
+  }
+
+  async declare(settings: Partial<Settings>): Promise<Override[]> {
+    return this.session.run('declare', [settings])
+  }
+
+  checkRoom(): void {}
+
+  receive(): void {}
+
+  protected shut(): void {
+    this.session.close()
+  }
+}

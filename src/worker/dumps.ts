@@ -1,0 +1,100 @@
+/** `dump` and `load`, in lru-cache's format. */
+import { CacheError, show } from '../protocol/errors.js'
+import { PAGE_ITEMS } from '../protocol/limits.js'
+import type { EntryDetail, WriteRules } from '../protocol/messages.js'
+import {
+  ANYTHING,
+  checkOptions,
+  DURATION,
+  FINITE,
+  isRecord,
+  type Rules,
+  SIZE,
+  TAGS,
+} from '../protocol/rules.js'
+import { nextTurn } from '../protocol/timers.js'
+import { badArgument, isIterable, pagesOf, type Writes } from './batches.js'
+import type { Client } from './client.js'
+import { list } from './listings.js'
+
+export interface DumpEntry<V> {
+  value: V
+  /** Milliseconds from `start`; 0 is for ever. If absent, `load` applies the namespace's `ttl`. */
+  ttl?: number
+  /** A `Date.now()`. */
+  start?: number
+  /** Present if the namespace has an explicit `maxSize` or `maxEntrySize`. */
+  size?: number
+  tags?: readonly string[]
+}
+
+const ENTRY_RULES: Rules<DumpEntry<unknown>> = {
+  value: ANYTHING,
+  ttl: DURATION,
+  start: FINITE,
+  size: SIZE,
+  tags: TAGS,
+}
+
+export function toDumpEntry(client: Client, detail: EntryDetail): DumpEntry<unknown> {
+  const entry: DumpEntry<unknown> = { value: client.codec.decode(detail.value) }
+  if (detail.ttl !== undefined) entry.ttl = detail.ttl
+  if (detail.ttl) entry.start = Math.floor(Date.now() - detail.age)
+  if (detail.size !== undefined) entry.size = detail.size
+  if (detail.tags) entry.tags = [...detail.tags]
+  return entry
+}
+
+export function dump(client: Client): Promise<Array<[unknown, DumpEntry<unknown>]> | undefined> {
+  return list(client, { listing: 'details', oldestFirst: true, allowStale: true }, (page) =>
+    page.keys.map((key, i) => [key, toDumpEntry(client, page.details[i])]),
+  )
+}
+
+/** Checks and encodes the whole dump first, so that a bad entry leaves the cache as it was. */
+export async function load(client: Client, dumped: unknown): Promise<void> {
+  if (!isIterable(dumped)) {
+    throw badArgument(`Argument dump must be an array of [key, entry] pairs; got ${show(dumped)}.`)
+  }
+  const writes: Writes = [[], [], []]
+  // Until a page is sent, `age` holds the entry's start: a long load must not lengthen its life.
+  for (const pair of dumped) {
+    const count = writes[0].length
+    if (count > 0 && count % PAGE_ITEMS === 0) await nextTurn()
+    try {
+      addEntry(client, writes, pair)
+    } catch (error) {
+      const { code, message, cause } = error as CacheError
+      const kind = code === 'ERR_CACHE_INVALID_OPTION' ? 'ERR_CACHE_INVALID_ARGUMENT' : code
+      throw new CacheError(kind, `Entry ${count} of the dump: ${message}`, { cause })
+    }
+  }
+
+  const send = ([keys, values, rules]: Writes): Promise<number | undefined> =>
+    client.call('setMany', [keys, values, rules.map(startToAge)])
+  const [first, ...rest] = pagesOf(writes) as [Writes | undefined, ...Writes[]]
+  let [stored] = await Promise.all([client.call('clear', [], () => 0), first && send(first)])
+  for (const page of rest) {
+    if (stored === undefined) return
+    if (client.channel.direct) await nextTurn()
+    stored = await send(page)
+  }
+}
+
+function addEntry(client: Client, [keys, values, rules]: Writes, pair: unknown): void {
+  if (!Array.isArray(pair) || !isRecord(pair[1]) || pair[1].value === undefined) {
+    throw badArgument(`It must be a [key, { value }] pair; got ${show(pair)}.`)
+  }
+  // For an entry without a TTL, lru-cache may dump a start of NaN, which JSON turns into null.
+  const entry: unknown = { ...pair[1], start: pair[1].start || undefined }
+  checkOptions(entry, ENTRY_RULES)
+  const { value, ttl, start, size, tags } = entry
+  const key = client.key(pair[0])
+  values.push(client.store(key, value))
+  keys.push(key)
+  rules.push({ ttl, age: start, size, tags: tags && [...tags] })
+}
+
+function startToAge(rules: WriteRules | undefined): WriteRules | undefined {
+  return rules?.age === undefined ? rules : { ...rules, age: Date.now() - rules.age }
+}

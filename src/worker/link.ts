@@ -1,0 +1,270 @@
+/**
+ * A process's one connection to an owner, and the requests that wait on it.
+ *
+ * A request is first queued, then sent, then answered. All that are queued in one turn of the event
+ * loop leave in one write. One that fails while queued was never sent, and one that fails later is
+ * forgotten, never sent again: its late reply finds no id and is dropped. The queue is written out
+ * only as fast as the owner reads, so calls to a stuck owner time out and free their memory.
+ */
+import type { Duplex } from 'node:stream'
+import { getHeapStatistics } from 'node:v8'
+import {
+  CacheError,
+  type CacheErrorCode,
+  messageOf,
+  type Outcome,
+  warn,
+} from '../protocol/errors.js'
+import { type FrameReader, malformed } from '../protocol/frame-reader.js'
+import { FrameWriter } from '../protocol/frame-writer.js'
+import { FrameType } from '../protocol/frames.js'
+import { MAX_PENDING_BYTES, MAX_PENDING_CALLS } from '../protocol/limits.js'
+import type { Notice } from '../protocol/messages.js'
+import type { StampedSettings } from '../protocol/settings.js'
+import { setImmediate } from '../protocol/timers.js'
+import { Connector, type Dialer } from './connector.js'
+import { Call, Request } from './request.js'
+import { Watchdog } from './watchdog.js'
+
+/** Bytes in one write. A smaller one lets a timeout see the owner's progress through the queue. */
+const WRITE_BYTES = 256 * 1024
+/** What a pending call is taken to cost in the heap, with its promise and its caller's frame. */
+const CALL_BYTES = 1024
+const MAX_ID = 0x3fffffff
+
+/** A namespace that is open on a link. */
+export interface LinkUser {
+  readonly namespace: string
+  readonly settings: StampedSettings
+  receive(notice: Notice): void
+  linkUp(): void
+  linkDown(error: CacheError): void
+}
+
+export class Link {
+  readonly #dialer: Dialer
+  readonly #onUnused: () => void
+  readonly #connector: Connector
+  readonly #watchdog = new Watchdog(() => this.#expire())
+  readonly #users = new Map<number, LinkUser>()
+  readonly #writer = new FrameWriter()
+  readonly #sent = new Map<number, Request>()
+  /** A quarter of the heap, if that is less than the fixed limits. */
+  readonly #heapShare = getHeapStatistics().heap_size_limit / 4
+  #queue: Request[] = []
+  #queuedBytes = 0
+  /** Calls, queued or sent. */
+  #calls = 0
+  #stream: Duplex | undefined
+  #everConnected = false
+  #warned = false
+  #flushDue = false
+  #heard = false
+  /** The watchdog's time when the owner last gave a sign of life. */
+  #heardAt = 0
+  #lastHandle = 0
+  #lastId = 0
+
+  constructor(dialer: Dialer, onUnused: () => void) {
+    this.#dialer = dialer
+    this.#onUnused = onUnused
+    this.#connector = new Connector(dialer, {
+      up: (stream) => this.#up(stream),
+      frame: (reader) => this.#receive(reader),
+      heard: () => (this.#heard ||= this.connected),
+      down: (cause) => this.#down(cause),
+      refused: () => this.#expire(),
+    })
+  }
+
+  get connected(): boolean {
+    return this.#stream !== undefined
+  }
+
+  /** Returns the handle for the user's requests. */
+  attach(user: LinkUser): number {
+    const handle = ++this.#lastHandle
+    this.#users.set(handle, user)
+    if (this.connected) this.send(opening(handle, user))
+    return handle
+  }
+
+  detach(handle: number): void {
+    this.#users.delete(handle)
+    if (this.connected) this.send(new Request(handle, 'release', undefined, 'notice'))
+    else this.#queue = this.#queue.filter((request) => request.handle !== handle)
+    if (this.#users.size > 0) return
+    this.#flush()
+    this.#stream = undefined
+    this.#connector.close()
+    this.#watchdog.stop()
+    this.#onUnused()
+  }
+
+  checkRoom(): void {
+    const calls = this.#calls
+    const bytes = this.#queuedBytes
+    const withinLimits = calls < MAX_PENDING_CALLS && bytes < MAX_PENDING_BYTES
+    if (withinLimits && calls * CALL_BYTES + bytes < this.#heapShare) return
+    throw new CacheError(
+      'ERR_CACHE_OVERLOADED',
+      `This process has ${calls} cache calls pending, with ${bytes} bytes not yet sent. ` +
+        'Await some before starting more.',
+      { outcome: 'not-sent' },
+    )
+  }
+
+  send(request: Request): void {
+    this.#queue.push(request)
+    this.#queuedBytes += request.weight
+    if (request instanceof Call) {
+      this.#calls++
+      this.#watchdog.watch(request.client.timeout)
+    }
+    if (this.#flushDue) return
+    this.#flushDue = true
+    setImmediate(this.#flush)
+  }
+
+  readonly #flush = (): void => {
+    this.#flushDue = false
+    const stream = this.#stream
+    const queue = this.#queue
+    const writer = this.#writer
+    let next = 0
+    while (next < queue.length && stream?.writable && !stream.writableNeedDrain) {
+      while (next < queue.length && writer.length < WRITE_BYTES) this.#write(queue[next++])
+      stream.write(writer.take())
+    }
+    if (next > 0) this.#queue = queue.slice(next)
+  }
+
+  #write(request: Request): void {
+    const id = request.kind === 'notice' ? 0 : (this.#lastId = (this.#lastId % MAX_ID) + 1)
+    this.#writer.write(request.type, id, request.handle, request.args)
+    this.#queuedBytes -= request.weight
+    if (id !== 0) this.#sent.set(id, request)
+    if (request.kind === 'call') request.args = undefined
+  }
+
+  #receive({ type, id, handle, item }: FrameReader): void {
+    if (type === FrameType.result) {
+      this.#settle(id)?.answer?.(item)
+    } else if (type === FrameType.error) {
+      const [code, message] = item as [CacheErrorCode, string]
+      this.#settle(id)?.refuse?.(new CacheError(code, message))
+    } else if (type === FrameType.notice) {
+      this.#users.get(handle)?.receive(item as Notice)
+    } else if (type !== FrameType.working) {
+      throw malformed(`type ${type}`)
+    }
+  }
+
+  #settle(id: number): Request | undefined {
+    const request = this.#sent.get(id)
+    this.#sent.delete(id)
+    if (request?.kind === 'call') this.#calls--
+    return request
+  }
+
+  #up(stream: Duplex): void {
+    this.#stream = stream
+    this.#everConnected = this.#heard = true
+    stream.on('drain', () => {
+      // The owner is reading, though it may have nothing to say until a large frame has arrived.
+      this.#heard = true
+      this.#flush()
+    })
+    const waiting = this.#queue
+    const users = [...this.#users]
+    this.#queue = []
+    for (const [handle, user] of users) this.send(opening(handle, user))
+    // Users restore their state ahead of the calls that waited, and of any that a listener makes.
+    this.#queue = this.#queue.concat(waiting)
+    for (const [, user] of users) user.linkUp()
+  }
+
+  #down(cause: unknown): void {
+    this.#stream = undefined
+    const sent = [...this.#sent.values()]
+    this.#sent.clear()
+    const standing = sent.filter((request) => request.kind === 'standing')
+    this.#queue = [...standing, ...this.#queue].filter(
+      (request) => request.kind !== 'notice' && this.#users.has(request.handle),
+    )
+    this.#queuedBytes = this.#queue.reduce((bytes, request) => bytes + request.weight, 0)
+
+    const message = `Lost the connection to ${this.#dialer.owner}.`
+    const error = new CacheError('ERR_CACHE_UNAVAILABLE', message, { cause, outcome: 'unknown' })
+    for (const user of [...this.#users.values()]) user.linkDown(error)
+    for (const request of sent) if (request instanceof Call) this.#fail(request as Call, error)
+  }
+
+  /** Fails the calls whose time is up, and returns whether any are left. */
+  #expire(): boolean {
+    const { time } = this.#watchdog
+    if (this.#heard) {
+      this.#heard = false
+      this.#heardAt = time
+      return this.#calls > 0
+    }
+    const refused = !this.connected && this.#connector.lastError instanceof CacheError
+    const isDue = (request: Request): request is Call => {
+      if (!(request instanceof Call)) return false
+      if (request.since < 0) request.since = time
+      const { timeout, connectTimeout } = request.client
+      if (refused) return true
+      if (!this.#everConnected && time < connectTimeout) return false
+      return time - Math.max(request.since, this.#heardAt) >= timeout
+    }
+
+    // Failing a call runs listeners, which may make new calls: first take the due ones out.
+    const due: Array<[Call, Outcome]> = []
+    for (const [id, request] of this.#sent) {
+      if (isDue(request) && this.#sent.delete(id)) due.push([request, 'unknown'])
+    }
+    this.#queue = this.#queue.filter((request) => {
+      if (!isDue(request)) return true
+      this.#queuedBytes -= request.weight
+      due.push([request, 'not-sent'])
+      return false
+    })
+    for (const [call, outcome] of due) this.#fail(call, this.#explain(call, outcome))
+    return this.#calls > 0
+  }
+
+  #fail(call: Call, error: CacheError): void {
+    this.#calls--
+    call.fail(error)
+  }
+
+  #explain({ op, client, failsafe }: Call, outcome: Outcome): CacheError {
+    const { owner, advice } = this.#dialer
+    if (this.connected) {
+      const message = `No answer to ${op} from ${owner} in ${client.timeout} ms.`
+      return new CacheError('ERR_CACHE_TIMEOUT', message, { outcome })
+    }
+
+    const cause = this.#connector.lastError
+    let code: CacheErrorCode = 'ERR_CACHE_UNAVAILABLE'
+    let message = `Not connected to ${owner}: ${cause ? messageOf(cause) : 'it does not answer'}.`
+    if (cause instanceof CacheError) {
+      code = cause.code
+      message = cause.message
+    } else if (this.#everConnected) {
+      return new CacheError(code, message, { cause, outcome })
+    } else if (cause) {
+      message = `No cache owner in ${owner} after ${client.connectTimeout} ms. ${advice}`
+    }
+    // A set-up that can never work must not pass for a cache that always misses.
+    if (failsafe === 'resolve' && !this.#warned) {
+      this.#warned = true
+      warn(code, message)
+    }
+    return new CacheError(code, message, { cause, outcome })
+  }
+}
+
+function opening(handle: number, { namespace, settings }: LinkUser): Request {
+  return new Request(handle, 'open', [namespace, settings], 'notice')
+}

@@ -1,0 +1,58 @@
+/** The options of a cache and of its methods, and their checks. */
+import type { Serializer } from '../protocol/codec.js'
+import {
+  checkOptions,
+  DURATION,
+  FLAG,
+  NAME,
+  oneOf,
+  rule,
+  type Rules,
+  WAIT,
+} from '../protocol/rules.js'
+import { SETTING_RULES, type Settings } from '../protocol/settings.js'
+
+/** Where the store lives: in this process, or in this worker's cluster primary. */
+export type Mode = 'local' | 'cluster'
+
+export type Failsafe = 'resolve' | 'reject'
+
+/** The namespace's settings, which all its clients share, and this instance's own options. */
+export interface CacheOptions extends Partial<Settings> {
+  /** Caches with the same owner and namespace share their entries. Default: `'default'`. */
+  namespace?: string
+  /** Default: `'auto'`, which is `'cluster'` in a cluster worker and otherwise `'local'`. */
+  mode?: Mode | 'auto'
+  /** Milliseconds of the owner's silence after which a call fails. Default: 100. */
+  timeout?: number
+  /** Milliseconds that calls wait for the first connection, before `timeout` applies. Default: 5000. */
+  connectTimeout?: number
+  /**
+   * What a call does when the owner does not answer: resolve `undefined` (the default), or reject
+   * with a `CacheError`. Either way the cache emits `failure`. Bad arguments always reject.
+   */
+  failsafe?: Failsafe
+  serializer?: Serializer
+  /** `false` skips copies where it can: do not change a value that you set or got. Default: `true`. */
+  clone?: boolean
+}
+
+const isSerializer = (value: unknown): boolean => {
+  const serializer = value as Partial<Serializer> | null
+  return typeof serializer?.stringify === 'function' && typeof serializer.parse === 'function'
+}
+
+const CACHE_RULES: Rules<CacheOptions> = {
+  ...SETTING_RULES,
+  namespace: NAME,
+  mode: oneOf('auto', 'local', 'cluster'),
+  timeout: WAIT,
+  connectTimeout: DURATION,
+  failsafe: oneOf('resolve', 'reject'),
+  serializer: rule('an object with stringify and parse functions', isSerializer),
+  clone: FLAG,
+}
+
+export function checkCacheOptions(options: unknown): asserts options is CacheOptions {
+  checkOptions(options, CACHE_RULES)
+}

@@ -1,0 +1,83 @@
+import { isDeepStrictEqual } from 'node:util'
+import type { CacheError } from '../protocol/errors.js'
+import type { Notice, Override } from '../protocol/messages.js'
+import type { ArgsOf, Operation } from '../protocol/operations.js'
+import type { Settings, StampedSettings } from '../protocol/settings.js'
+import { Channel, type Finish } from './channel.js'
+import type { Client } from './client.js'
+import type { Link, LinkUser } from './link.js'
+import { Call, Request } from './request.js'
+
+/** The channel to an owner in another process or thread. */
+export class RemoteChannel extends Channel implements LinkUser {
+  readonly direct = false
+  /** The namespace's settings as last heard, for the next owner. */
+  settings: StampedSettings = {}
+
+  readonly #link: Link
+  readonly #handle: number
+  #unconfirmed: Partial<Settings> | undefined
+
+  constructor(link: Link, namespace: string, onUnused: () => void) {
+    super(namespace, onUnused)
+    this.#link = link
+    this.#handle = link.attach(this)
+  }
+
+  get connected(): boolean {
+    return this.#link.connected
+  }
+
+  call<Op extends Operation, R>(
+    client: Client,
+    op: Op,
+    args: ArgsOf<Op>,
+    finish: Finish<Op, R>,
+    failsafe = client.failsafe,
+  ): Promise<R | undefined> {
+    const call = new Call(this.#handle, op, args, client, finish, failsafe)
+    // Settings that equal the unconfirmed ones are no repeat once something else has changed them.
+    if (op === 'configure') this.#unconfirmed = undefined
+    this.#link.send(call)
+    return call.promise
+  }
+
+  tell<Op extends Operation>(op: Op, args: ArgsOf<Op>): void {
+    if (this.connected) this.#link.send(new Request(this.#handle, op, args, 'notice'))
+  }
+
+  declare(settings: Partial<Settings>): Promise<Override[]> {
+    // A program that makes an instance per request must not pile these up while the owner is away.
+    const repeats = this.#unconfirmed && isDeepStrictEqual(settings, this.#unconfirmed)
+    if (repeats) return Promise.resolve([])
+    this.#unconfirmed = settings
+    return new Promise<Override[]>((resolve, reject) => {
+      const request = new Request(this.#handle, 'declare', [settings], 'standing')
+      request.answer = (overrides) => resolve(overrides as Override[])
+      request.refuse = reject
+      this.#link.send(request)
+    }).finally(() => {
+      if (this.#unconfirmed === settings) this.#unconfirmed = undefined
+    })
+  }
+
+  checkRoom(): void {
+    this.#link.checkRoom()
+  }
+
+  receive(notice: Notice): void {
+    this.settings = notice[1]
+  }
+
+  linkUp(): void {
+    for (const watcher of [...this.watchers]) watcher.connected()
+  }
+
+  linkDown(error: CacheError): void {
+    for (const watcher of [...this.watchers]) watcher.disconnected(error)
+  }
+
+  protected shut(): void {
+    this.#link.detach(this.#handle)
+  }
+}

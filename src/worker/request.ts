@@ -1,0 +1,95 @@
+import { roughSize } from '../protocol/entry.js'
+import type { CacheError } from '../protocol/errors.js'
+import { FrameType } from '../protocol/frames.js'
+import { type Operation, OPERATION_NAMES, type ResultOf } from '../protocol/operations.js'
+import type { Finish } from './channel.js'
+import type { Client } from './client.js'
+import type { Failsafe } from './options.js'
+
+const FRAME_TYPES = new Map(OPERATION_NAMES.map((op, index) => [op, FrameType.request + index]))
+
+/**
+ * - `call`: a user's. It times out, and is sent at most once.
+ * - `notice`: wants no reply, and is dropped with the connection.
+ * - `standing`: never times out, and is sent again until an owner answers.
+ */
+export type RequestKind = 'call' | 'notice' | 'standing'
+
+/** A frame on its way to the owner. */
+export class Request {
+  readonly type: number
+  /** Roughly the bytes that it holds on to until it is sent. */
+  readonly weight: number
+  /** The watchdog's time when it first saw the request, or -1. */
+  since = -1
+
+  constructor(
+    readonly handle: number,
+    op: Operation | 'open' | 'release',
+    public args: unknown[] | undefined,
+    readonly kind: RequestKind,
+  ) {
+    this.type = FRAME_TYPES.get(op as Operation) ?? FrameType[op as 'open' | 'release']
+    this.weight = args ? weigh(args) : 0
+  }
+
+  answer?(result: unknown): void
+  /** The owner answered with an error. */
+  refuse?(error: CacheError): void
+}
+
+export class Call<Op extends Operation = Operation, R = unknown> extends Request {
+  readonly promise: Promise<R | undefined>
+  readonly #finish: Finish<Op, R>
+  #resolve!: (value: R | undefined) => void
+  #reject!: (error: unknown) => void
+
+  constructor(
+    handle: number,
+    readonly op: Op,
+    args: unknown[],
+    readonly client: Client,
+    finish: Finish<Op, R>,
+    readonly failsafe: Failsafe,
+  ) {
+    super(handle, op, args, 'call')
+    this.#finish = finish
+    this.promise = new Promise((resolve, reject) => {
+      this.#resolve = resolve
+      this.#reject = reject
+    })
+    client.callStarted()
+  }
+
+  override answer(result: unknown): void {
+    try {
+      this.#resolve(this.#finish(result as ResultOf<Op>, this.client))
+    } catch (error) {
+      this.#reject(error)
+    }
+    this.client.callEnded()
+  }
+
+  override refuse(error: CacheError): void {
+    if (error.code === 'ERR_CACHE_UNAVAILABLE') return this.fail(error)
+    this.#reject(error)
+    this.client.callEnded()
+  }
+
+  /** The owner did not answer. */
+  fail(error: CacheError): void {
+    this.client.reportFailure(error)
+    if (this.failsafe === 'reject') this.#reject(error)
+    else this.#resolve(undefined)
+    this.client.callEnded()
+  }
+}
+
+function weigh(items: unknown[]): number {
+  let bytes = 0
+  for (let i = 0; i < items.length; i++) {
+    const item = items[i]
+    bytes += Array.isArray(item) ? weigh(item) : roughSize(item)
+  }
+  return bytes
+}
