@@ -36,5 +36,6 @@ export default defineConfig(
   { files: ['src/**/*.cts'], rules: { '@typescript-eslint/no-require-imports': 'off' } },
   boundary('protocol', []),
   boundary('primary', ['protocol/']),
+  boundary('daemon', ['protocol/', 'primary/']),
   boundary('worker', ['protocol/']),
 )

@@ -27,10 +27,17 @@ const BACKLOG = 4 * 1024 * 1024
 /** Sliced jobs that one client may have under way before its further requests wait. */
 const MAX_JOBS = 16
 
+export interface ConnectionEvents {
+  /** The owner's count of clients has changed. */
+  clients?(): void
+  /** A client asks the owner to shut down. */
+  stop?(): void
+}
+
 export class Connection {
   readonly #owner: Owner
   readonly #stream: Duplex
-  readonly #onClients: () => void
+  readonly #events: ConnectionEvents
   readonly #reader = new FrameReader(MAX_HELLO_BYTES)
   readonly #writer = new FrameWriter()
   readonly #sessions = new Map<number, Session>()
@@ -42,11 +49,10 @@ export class Connection {
   #jobs = 0
   #heartbeat: NodeJS.Timeout | undefined
 
-  /** `onClients` is called when the owner's count of clients changes. */
-  constructor(owner: Owner, stream: Duplex, onClients: () => void) {
+  constructor(owner: Owner, stream: Duplex, events: ConnectionEvents) {
     this.#owner = owner
     this.#stream = stream
-    this.#onClients = onClients
+    this.#events = events
     stream.on('data', (chunk: Buffer) => {
       this.#reader.push(chunk)
       if (!this.#paused) this.#read()
@@ -122,6 +128,8 @@ export class Connection {
     if (type !== FrameType.hello || !isRecord(hello)) throw malformed('no greeting')
     const welcome: Welcome = { version: PROTOCOL_VERSION, pid: process.pid, name: this.#owner.name }
     this.#writer.write(FrameType.welcome, 0, 0, welcome)
+    // After the welcome has left. The client knows that the owner has stopped when its socket closes.
+    if (hello.stop === true) return void setImmediate(() => this.#events.stop?.())
     // Another version learns ours from the welcome, and hangs up.
     if (hello.version !== PROTOCOL_VERSION) return
     this.#state = 'open'
@@ -131,7 +139,7 @@ export class Connection {
 
   #countClient(change: number): void {
     this.#owner.clients += change
-    this.#onClients()
+    this.#events.clients?.()
   }
 
   #open(handle: number, item: unknown): void {

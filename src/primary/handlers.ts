@@ -26,8 +26,7 @@ export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
   },
   configure: ({ namespace, store }, settings) =>
     after(namespace.configure(settings), { ...store.settings }),
-  destroy({ namespace, store }) {
-    store.clear()
+  destroy({ namespace }) {
     namespace.destroy()
     return true
   },

@@ -69,6 +69,7 @@ export class Namespace implements StoreObserver {
   /** Sessions stay attached: each brings the settings back if it is used again. */
   destroy(): void {
     for (const session of this.sessions) session.dormant ??= this.stamped
+    this.store.clear()
     this.exists = false
     this.operations = 0
     this.store.counts = newCounts()

@@ -47,6 +47,12 @@ export class Owner implements DirectOwner {
     if (namespace.sessions.size === 0 && namespace.isBlank) this.namespaces.delete(namespace.name)
   }
 
+  /** Ends the namespaces' timers, which would hold their entries in memory. */
+  close(): void {
+    for (const namespace of this.namespaces.values()) namespace.destroy()
+    this.namespaces.clear()
+  }
+
   overview(): OwnerOverview {
     const { rss, heapUsed } = process.memoryUsage()
     const namespaces = [...this.namespaces.values()]

@@ -6,15 +6,13 @@ import { debug } from '../protocol/debug.js'
 import { messageOf } from '../protocol/errors.js'
 import { clearInterval, setInterval } from '../protocol/timers.js'
 import { type Claim, claim, discard, isAlive, lock } from './claim.js'
-import { Connection } from './connection.js'
+import { Connection, type ConnectionEvents } from './connection.js'
 import type { Owner } from './owner.js'
 
 /** How often the socket is checked: cleaners of temp directories remove it. */
 const CHECK_MS = 250
 
-export interface ServerEvents {
-  /** The count of connected clients has changed. */
-  clients?(): void
+export interface ServerEvents extends ConnectionEvents {
   /** The socket was removed, and another owner took the address before it was made again. */
   displaced?(): void
 }
@@ -65,7 +63,7 @@ export class Server {
 
   accept(stream: Duplex): void {
     if (this.#closed || stream.destroyed) return void stream.destroy()
-    const connection = new Connection(this.#owner, stream, () => this.#events.clients?.())
+    const connection = new Connection(this.#owner, stream, this.#events)
     this.#connections.add(connection)
     stream.on('close', () => this.#connections.delete(connection))
   }

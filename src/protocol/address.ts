@@ -46,6 +46,15 @@ export function primaryAddress(pid: number): Address {
   return { directory: runtimeDirectory(), id: `p-${pid}-${digest(space, 6)}` }
 }
 
+/** The hash tells any two names apart; the rest is for someone who lists the directory. */
+export function daemonAddress(name: string): Address {
+  const readable = name
+    .toLowerCase()
+    .replace(/[^a-z0-9]+/g, '_')
+    .slice(0, 12)
+  return { directory: runtimeDirectory(), id: `d-${readable}-${digest(name, 16)}` }
+}
+
 export function fileOf(address: Address, suffix: string): string {
   return join(address.directory, `${address.id}.${suffix}`)
 }

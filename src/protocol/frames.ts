@@ -15,7 +15,7 @@ export const PROTOCOL_VERSION = 1
 export const HEADER_BYTES = 13
 
 export const FrameType = {
-  /** Client: `{ version }`. */
+  /** Client: `{ version }`, and `stop: true` to have a daemon of any version shut down. */
   hello: 0,
   /** Owner: a `Welcome`. */
   welcome: 1,

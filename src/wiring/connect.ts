@@ -1,11 +1,12 @@
 /** Joins a client to the channel for its owner and namespace, making the link if it is the first. */
 import { isMainThread } from 'node:worker_threads'
+import { startDaemon } from '../daemon/start.js'
 import { fileOf } from '../protocol/address.js'
 import { debug } from '../protocol/debug.js'
 import type { Channel } from '../worker/channel.js'
-import { Client, type Connect } from '../worker/client.js'
+import { Client } from '../worker/client.js'
 import type { Dialer } from '../worker/connector.js'
-import { primaryDialer, threadDialer } from '../worker/dialers.js'
+import { daemonDialer, primaryDialer, threadDialer } from '../worker/dialers.js'
 import { DirectChannel } from '../worker/direct-channel.js'
 import { Link } from '../worker/link.js'
 import { checkCacheOptions } from '../worker/options.js'
@@ -16,33 +17,65 @@ import { wakeMainThread } from './threads.js'
 
 type Remote = Exclude<Target, { mode: 'local' }>
 
-const links = new Map<string, Link>()
-const channels = new Map<string, Channel>()
-
-/** Checks the options, and throws if one is bad. */
-export function openClient(options: unknown = {}): Client {
-  checkCacheOptions(options)
-  return new Client({ ...options }, connect)
+interface Route {
+  readonly link: Link
+  /** Whether any instance on the link has allowed it. */
+  autostart: boolean
 }
 
-const connect: Connect = (options) => {
+const routes = new Map<string, Route>()
+const channels = new Map<string, Channel>()
+
+/** Throws if an option is bad. With `at`, the options have no say in which owner is used. */
+export function openClient(options: unknown = {}, at?: Target): Client {
+  checkCacheOptions(options)
   const namespace = options.namespace ?? 'default'
-  const target = chooseTarget(options)
+  const target = at ?? chooseTarget(options)
   debug('namespace %j in %s mode', namespace, target.mode)
-  return { mode: target.mode, channel: channelTo(target, namespace) }
+  return new Client({ ...options }, target.mode, channelTo(target, namespace))
 }
 
 function channelTo(target: Target, namespace: string): Channel {
-  const place = target.mode === 'local' ? '' : fileOf(target.address, '')
-  return shared(channels, `${place}\0${namespace}`, (forget) => {
-    if (target.mode === 'local') return new DirectChannel(host().owner, namespace, forget)
-    const link = shared(links, place, (forgetLink) => new Link(dialerFor(target), forgetLink))
-    return new RemoteChannel(link, namespace, forget)
-  })
+  if (target.mode === 'local') {
+    const { owner } = host()
+    return shared(
+      channels,
+      `\0${namespace}`,
+      (forget) => new DirectChannel(owner, namespace, forget),
+    )
+  }
+  const place = fileOf(target.address, '')
+  const route = shared(routes, place, (forget) => routeTo(target, forget))
+  if (target.mode === 'daemon') route.autostart ||= target.autostart
+  return shared(
+    channels,
+    `${place}\0${namespace}`,
+    (forget) => new RemoteChannel(route.link, namespace, forget),
+  )
 }
 
-function dialerFor({ address, pid }: Remote): Dialer {
-  return isMainThread ? primaryDialer(address, pid) : threadDialer(address, pid, wakeMainThread)
+function routeTo(target: Remote, forget: () => void): Route {
+  const { address } = target
+  let dialer: Dialer
+  if (target.mode === 'daemon') {
+    dialer = daemonDialer(address, target.name, () => {
+      if (route.autostart) startDaemon(address, target.name)
+      return route.autostart
+    })
+  } else if (isMainThread) {
+    dialer = primaryDialer(address, target.pid)
+  } else {
+    dialer = threadDialer(address, target.pid, wakeMainThread)
+  }
+  const route: Route = {
+    autostart: false,
+    link: new Link(dialer, () => {
+      // An attempt that is still under way must not start a daemon for nobody.
+      route.autostart = false
+      forget()
+    }),
+  }
+  return route
 }
 
 function shared<T>(registry: Map<string, T>, key: string, make: (forget: () => void) => T): T {

@@ -8,9 +8,6 @@ import { pickSettings } from '../protocol/settings.js'
 import type { Channel, Finish } from './channel.js'
 import type { CacheOptions, Failsafe, Mode } from './options.js'
 
-/** Finds or makes the channel for these options. */
-export type Connect = (options: CacheOptions) => { mode: Mode; channel: Channel }
-
 /** This instance's own counts. */
 export interface ClientStats {
   /** Calls that the owner did not answer, whatever `failsafe` made of them. */
@@ -30,8 +27,6 @@ const warnedOverrides = new Set<string>()
 
 /** What stands behind a cache's methods: its options, its checks of keys and values, its failures. */
 export class Client {
-  readonly mode: Mode
-  readonly channel: Channel
   readonly codec: Codec
   readonly timeout: number
   readonly connectTimeout: number
@@ -50,7 +45,8 @@ export class Client {
   /** The options must have been checked. */
   constructor(
     readonly options: CacheOptions,
-    connect: Connect,
+    readonly mode: Mode,
+    readonly channel: Channel,
   ) {
     this.codec = new Codec(options.serializer)
     this.timeout = options.timeout ?? 100
@@ -61,9 +57,6 @@ export class Client {
     const allowed = Math.max(DEFAULT_VALUE_BYTES, options.maxEntrySize ?? 0)
     this.#maxValueBytes = Math.min(allowed, MAX_VALUE_BYTES)
 
-    const { mode, channel } = connect(options)
-    this.mode = mode
-    this.channel = channel
     channel.retain()
     channel.declare(pickSettings(options)).then(
       (overrides) => warnOfOverrides(channel.namespace, overrides),

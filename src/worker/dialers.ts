@@ -1,8 +1,9 @@
-/** The ways to a cluster primary, and to the main thread. */
+/** The ways to a cluster primary, to the main thread and to a daemon. */
 import { randomUUID } from 'node:crypto'
 import type { Duplex } from 'node:stream'
-import { type Address, checkDirectory, connectTo, socketPath } from '../protocol/address.js'
+import { type Address, checkDirectory, connectTo, fileOf, socketPath } from '../protocol/address.js'
 import { debug } from '../protocol/debug.js'
+import { codeOf, show } from '../protocol/errors.js'
 import { type IpcMessage, IpcStream, listenTo, post } from '../protocol/ipc.js'
 import { clearTimeout, setTimeout } from '../protocol/timers.js'
 import type { Dialer } from './connector.js'
@@ -12,8 +13,8 @@ const ASK_MS = 100
 
 export async function dialSocket(address: Address): Promise<Duplex> {
   // Whoever can write in the directory could stand in for the owner.
-  if (!checkDirectory(address.directory)) throw new Error(`${address.directory} does not exist`)
-  return connectTo(socketPath(address))
+  if (checkDirectory(address.directory)) return connectTo(socketPath(address))
+  throw Object.assign(new Error(`${address.directory} does not exist`), { code: 'ENOENT' })
 }
 
 const primary = (pid: number): Omit<Dialer, 'dial'> => ({
@@ -51,6 +52,25 @@ export function threadDialer(address: Address, pid: number, wake: () => void): D
     dial: () =>
       dialSocket(address).catch((error: unknown) => {
         wake()
+        throw error
+      }),
+  }
+}
+
+/** `start` is called when no daemon is there, and returns whether it may start one. */
+export function daemonDialer(address: Address, name: string, start: () => boolean): Dialer {
+  let starts = false
+  return {
+    owner: `the daemon ${show(name)}`,
+    get advice() {
+      return starts
+        ? `It was started but does not answer: see ${fileOf(address, 'log')}.`
+        : 'Run `hivecache serve` with that name, or leave autostart on.'
+    },
+    dial: () =>
+      dialSocket(address).catch((error: unknown) => {
+        // Any other error, such as a full backlog, may come from a daemon that is only slow.
+        if (codeOf(error) === 'ENOENT' || codeOf(error) === 'ECONNREFUSED') starts = start()
         throw error
       }),
   }

@@ -4,6 +4,7 @@ import {
   checkOptions,
   DURATION,
   FLAG,
+  invalidOption,
   NAME,
   oneOf,
   rule,
@@ -12,8 +13,8 @@ import {
 } from '../protocol/rules.js'
 import { SETTING_RULES, type Settings } from '../protocol/settings.js'
 
-/** Where the store lives: in this process, or in this worker's cluster primary. */
-export type Mode = 'local' | 'cluster'
+/** Where the store lives: in this process, in this worker's cluster primary, or in a daemon. */
+export type Mode = 'local' | 'cluster' | 'daemon'
 
 export type Failsafe = 'resolve' | 'reject'
 
@@ -21,8 +22,15 @@ export type Failsafe = 'resolve' | 'reject'
 export interface CacheOptions extends Partial<Settings> {
   /** Caches with the same owner and namespace share their entries. Default: `'default'`. */
   namespace?: string
-  /** Default: `'auto'`, which is `'cluster'` in a cluster worker and otherwise `'local'`. */
+  /**
+   * Default: `'auto'`, which is `'daemon'` with a `name`, with `HIVECACHE_NAME` or under PM2;
+   * otherwise `'cluster'` in a cluster worker; otherwise `'local'`.
+   */
   mode?: Mode | 'auto'
+  /** The daemon to use. Any processes of one user that give the same name share a cache. */
+  name?: string
+  /** Start the daemon if none answers. Default: `true`. */
+  autostart?: boolean
   /** Milliseconds of the owner's silence after which a call fails. Default: 100. */
   timeout?: number
   /** Milliseconds that calls wait for the first connection, before `timeout` applies. Default: 5000. */
@@ -45,7 +53,9 @@ const isSerializer = (value: unknown): boolean => {
 const CACHE_RULES: Rules<CacheOptions> = {
   ...SETTING_RULES,
   namespace: NAME,
-  mode: oneOf('auto', 'local', 'cluster'),
+  mode: oneOf('auto', 'local', 'cluster', 'daemon'),
+  name: NAME,
+  autostart: FLAG,
   timeout: WAIT,
   connectTimeout: DURATION,
   failsafe: oneOf('resolve', 'reject'),
@@ -55,4 +65,7 @@ const CACHE_RULES: Rules<CacheOptions> = {
 
 export function checkCacheOptions(options: unknown): asserts options is CacheOptions {
   checkOptions(options, CACHE_RULES)
+  if (options.name !== undefined && (options.mode === 'local' || options.mode === 'cluster')) {
+    throw invalidOption(`Option name picks a daemon, so it cannot go with mode '${options.mode}'.`)
+  }
 }

@@ -1,0 +1,32 @@
+/** The log of a daemon that a client started. One that cannot be written is done without. */
+import { closeSync, openSync, readFileSync, statSync, writeFileSync, writeSync } from 'node:fs'
+import { type Address, fileOf } from '../protocol/address.js'
+
+const MAX_BYTES = 256 * 1024
+
+/** Opens it for appending, after dropping its older half if it is full. */
+export function openLog(address: Address): number | undefined {
+  const path = fileOf(address, 'log')
+  try {
+    if ((statSync(path, { throwIfNoEntry: false })?.size ?? 0) > MAX_BYTES) {
+      // In place, because the daemon's stderr is this very file.
+      const newer = readFileSync(path).subarray(-MAX_BYTES / 2)
+      writeFileSync(path, newer.subarray(newer.indexOf('\n') + 1))
+    }
+    return openSync(path, 'a', 0o600)
+  } catch {
+    return undefined
+  }
+}
+
+export function appendLog(address: Address, line: string): void {
+  const log = openLog(address)
+  if (log === undefined) return
+  try {
+    writeSync(log, `${new Date().toISOString()} [${process.pid}] ${line}\n`)
+  } catch {
+    // The disk is full, and there is nowhere else to say so.
+  } finally {
+    closeSync(log)
+  }
+}

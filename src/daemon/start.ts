@@ -1,0 +1,63 @@
+/** How a client starts the daemon that it found missing. */
+import { spawn } from 'node:child_process'
+import { existsSync, rmSync, statSync, writeFileSync } from 'node:fs'
+import { join, parse } from 'node:path'
+import { type Address, ensureDirectory, fileOf, refusal } from '../protocol/address.js'
+import { debug } from '../protocol/debug.js'
+import { CacheError, codeOf, messageOf } from '../protocol/errors.js'
+import { here } from './location.cjs'
+
+/** How long a start that someone has begun is given before another is tried. */
+const STARTING_MS = 750
+
+/** NODE_OPTIONS would load the application's hooks, and PM2's variables would pass for an instance. */
+const INHERITED = ['PATH', 'TZ', 'LANG', 'LC_ALL', 'LD_LIBRARY_PATH', 'SystemRoot']
+
+/** Returns at once. The caller goes on trying to connect, and calls this again if it cannot. */
+export function startDaemon(address: Address, name: string): void {
+  // A name that no bundle's folder has by chance.
+  const launcher = here && join(here, 'hivecache-launcher.js')
+  if (!launcher || !existsSync(launcher)) {
+    throw new CacheError(
+      'ERR_CACHE_BUNDLED',
+      "The cache daemon cannot be started, because hivecache's files are not where this program was " +
+        'loaded from. If it is bundled, mark "hivecache" as external; or run `hivecache serve` yourself.',
+    )
+  }
+  ensureDirectory(address.directory)
+  if (!takeTurn(address)) return
+
+  debug('starting the daemon %j', name)
+  const env: NodeJS.ProcessEnv = { HIVECACHE_DIR: address.directory }
+  for (const variable of INHERITED) env[variable] = process.env[variable]
+  // As JSON, a name survives the command line whatever characters it has.
+  spawn(process.execPath, [launcher, JSON.stringify(name)], {
+    // The application's directory may be removed by the next deploy.
+    cwd: parse(process.execPath).root,
+    env,
+    detached: true,
+    stdio: 'ignore',
+    windowsHide: true,
+  })
+    .on('error', (error) => debug('cannot start the daemon: %s', error.message))
+    .unref()
+}
+
+/**
+ * Saves a crowd of clients from each starting two Node processes. It is only a hint: if several
+ * daemons do start, the claim leaves one.
+ */
+function takeTurn(address: Address): boolean {
+  const marker = fileOf(address, 'starting')
+  try {
+    const begun = statSync(marker, { throwIfNoEntry: false })
+    if (begun && Math.abs(Date.now() - begun.mtimeMs) < STARTING_MS) return false
+    if (begun) rmSync(marker, { force: true })
+    writeFileSync(marker, '', { flag: 'wx', mode: 0o600 })
+    return true
+  } catch (cause) {
+    if (codeOf(cause) === 'EEXIST') return false
+    if (codeOf(cause) === 'EMFILE' || codeOf(cause) === 'ENOENT') throw cause
+    throw refusal(address.directory, `cannot be written to (${messageOf(cause)})`, cause)
+  }
+}
