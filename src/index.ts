@@ -9,4 +9,5 @@ export type { CounterOptions, ReadOptions, SetOptions } from './worker/call-opti
 export type { ClientStats } from './worker/client.js'
 export type { DumpEntry } from './worker/dumps.js'
 export type { CacheEvents } from './worker/emitter.js'
+export type { NearOptions } from './worker/near/budget.js'
 export type { CacheOptions, Failsafe, Mode } from './worker/options.js'

@@ -7,6 +7,7 @@
  * this connection and nothing else.
  */
 import type { Duplex } from 'node:stream'
+import type { LogAnnouncement } from '../protocol/change-log.js'
 import { debug } from '../protocol/debug.js'
 import { CacheError, messageOf } from '../protocol/errors.js'
 import { FrameReader, malformed } from '../protocol/frame-reader.js'
@@ -69,6 +70,7 @@ export class Connection {
     clearInterval(this.#heartbeat)
     for (const session of this.#sessions.values()) session.close()
     this.#sessions.clear()
+    this.#owner.log.unfollow(this)
     if (wasOpen) this.#countClient(-1)
   }
 
@@ -155,6 +157,7 @@ export class Connection {
     const session = this.#owner.open(name, {
       remote: true,
       notify: (notice) => this.#send(FrameType.notice, 0, handle, notice),
+      followLog: () => this.#owner.log.follow(this, this.#announce),
     })
     this.#sessions.set(handle, session)
     const { namespace } = session
@@ -162,6 +165,8 @@ export class Connection {
     void namespace.restore(stamped)
     session.peer.notify(['settings', namespace.stamped])
   }
+
+  readonly #announce = (log: LogAnnouncement): void => this.#send(FrameType.changeLog, 0, 0, log)
 
   #release(handle: number): void {
     this.#sessions.get(handle)?.close()
@@ -213,6 +218,7 @@ export class Connection {
   }
 
   #flush(): void {
+    this.#owner.log.commit()
     this.#flushDue = false
     if (this.#writer.length > 0 && this.#stream.writable) this.#stream.write(this.#writer.take())
   }

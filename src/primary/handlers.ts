@@ -35,6 +35,19 @@ export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
   ping: () => true,
 
   get: (session, key, rules) => session.present(session.store.get(key, rules)),
+  getAndCopy(session, key, rules) {
+    const value = session.store.get(key, rules)
+    return value === undefined ? [value] : [session.present(value), session.lend(key)]
+  },
+  used({ namespace, store }, keys, hits) {
+    if (!namespace.exists) return
+    namespace.operations += hits
+    store.counts.hits += hits
+    for (const key of keys) {
+      const slot = store.find(key)
+      if (slot !== NONE) store.table.use(slot)
+    }
+  },
   peek: (session, key, rules) => session.present(session.store.peek(key, rules)),
   has: ({ store }, key, rules) => store.has(key, rules),
   remainingTTL: ({ store }, key) => store.remainingTTL(store.find(key)),
@@ -51,6 +64,10 @@ export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
   },
 
   set: ({ namespace }, key, value, rules) => writes.set(namespace, key, value, rules) !== 'miss',
+  setAndCopy(session, key, value, rules) {
+    const stored = writes.set(session.namespace, key, value, rules) !== 'miss'
+    return [stored, session.lend(key)]
+  },
   setIfAbsent: ({ namespace }, key, value, rules) =>
     writes.findForWrite(namespace, key) === NONE &&
     writes.set(namespace, key, value, rules) !== 'miss',

@@ -1,3 +1,4 @@
+import { hashKey, hashNamespace } from '../protocol/change-log.js'
 import type { Key } from '../protocol/entry.js'
 import type { NamespaceStats, Override } from '../protocol/messages.js'
 import {
@@ -24,12 +25,15 @@ export class Namespace implements StoreObserver {
   /** False until a client uses it, and again after `destroy`. It is then not listed. */
   exists = false
 
+  readonly #hash: number
   #stopPruning: (() => void) | undefined
 
   constructor(
     readonly owner: Owner,
     readonly name: string,
-  ) {}
+  ) {
+    this.#hash = hashNamespace(name)
+  }
 
   /** Nothing would be lost by forgetting it. */
   get isBlank(): boolean {
@@ -82,12 +86,16 @@ export class Namespace implements StoreObserver {
   }
 
   copyOutdated(key: Key): void {
-    void key
+    this.owner.log.append(hashKey(this.#hash, key as string | number))
   }
 
-  allOutdated(): void {}
+  allOutdated(): void {
+    this.owner.log.append(~this.#hash)
+  }
 
-  commit(): void {}
+  commit(): void {
+    this.owner.log.commit()
+  }
 
   isLoading(key: Key): boolean {
     void key

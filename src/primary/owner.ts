@@ -4,6 +4,7 @@ import { MAX_NAMESPACES } from '../protocol/limits.js'
 import type { Notice, OwnerOverview } from '../protocol/messages.js'
 import type { ArgsOf, Operation, ResultOf } from '../protocol/operations.js'
 import { realNow } from '../protocol/timers.js'
+import { ChangeLog } from './change-log.js'
 import { dispatch, ROUTES } from './dispatch.js'
 import { Namespace } from './namespace.js'
 import { type Peer, Session } from './session.js'
@@ -19,7 +20,10 @@ export class Owner implements DirectOwner {
   readonly #startedAt = realNow()
 
   /** `name` is a daemon's. */
-  constructor(readonly name?: string) {}
+  constructor(
+    readonly name?: string,
+    readonly log = new ChangeLog(),
+  ) {}
 
   namespace(name: string): Namespace {
     let namespace = this.namespaces.get(name)
@@ -35,10 +39,15 @@ export class Owner implements DirectOwner {
   }
 
   openDirect(name: string, notify: (notice: Notice) => void): DirectSession {
-    const session = this.open(name, { remote: false, notify })
+    const session = this.open(name, { remote: false, notify, followLog: () => false })
     return {
-      run: <Op extends Operation>(op: Op, args: ArgsOf<Op>) =>
-        dispatch(ROUTE_BY_NAME.get(op)!, session, args) as ResultOf<Op>,
+      run: <Op extends Operation>(op: Op, args: ArgsOf<Op>) => {
+        try {
+          return dispatch(ROUTE_BY_NAME.get(op)!, session, args) as ResultOf<Op>
+        } finally {
+          this.log.commit()
+        }
+      },
       close: () => session.close(),
     }
   }

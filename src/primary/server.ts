@@ -7,6 +7,7 @@ import { messageOf } from '../protocol/errors.js'
 import { clearInterval, setInterval } from '../protocol/timers.js'
 import { type Claim, claim, discard, isAlive, lock } from './claim.js'
 import { Connection, type ConnectionEvents } from './connection.js'
+import { createLogFile, killOldLogs } from './log-file.js'
 import type { Owner } from './owner.js'
 
 /** How often the socket is checked: cleaners of temp directories remove it. */
@@ -47,8 +48,11 @@ export class Server {
     try {
       this.#lock = await lock(this.address)
       this.#claim = this.#lock && (await claim(this.address, (socket) => accept(socket)))
+      // A primary has no predecessor whose clients could come to it.
+      if (this.#claim && this.#owner.name !== undefined) await killOldLogs(this.address)
       if (this.#claim && !this.#closed) await prepare?.()
       if (!this.#claim || this.#closed) return false
+      this.#owner.log.createFile = () => createLogFile(this.address)
       accept = (stream) => this.accept(stream)
       for (const stream of early.splice(0)) accept(stream)
       this.#check = setInterval(() => void this.#repair(), CHECK_MS).unref()
@@ -90,6 +94,7 @@ export class Server {
   }
 
   async #repair(): Promise<void> {
+    this.#owner.log.replaceIfRemoved()
     if (this.#repairing || this.#claim?.isIntact()) return
     this.#repairing = true
     debug('the socket has been removed; making it again')

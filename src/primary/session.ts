@@ -1,17 +1,20 @@
-import { type Stored, toEncoded } from '../protocol/entry.js'
+import { type Key, type Stored, toEncoded } from '../protocol/entry.js'
 import { CacheError } from '../protocol/errors.js'
 import { MAX_CURSORS } from '../protocol/limits.js'
-import type { Notice, Page, ScanRules } from '../protocol/messages.js'
+import type { CopyTerms, Notice, Page, ScanRules } from '../protocol/messages.js'
 import type { StampedSettings } from '../protocol/settings.js'
 import { Cursor } from './cursor.js'
 import type { Namespace } from './namespace.js'
 import type { Store } from './store.js'
+import { NONE } from './table.js'
 
 /** The client end of a session. */
 export interface Peer {
   /** In another process or thread, where held values and object keys cannot go. */
   readonly remote: boolean
   notify(notice: Notice): void
+  /** Whether the client may be given a near copy. It is told of the change log if need be. */
+  followLog(): boolean
 }
 
 /** One client's use of one namespace, and all that must be let go when the client leaves. */
@@ -43,6 +46,20 @@ export class Session {
   /** A value in the form that this client can take. */
   present<T extends Stored | undefined>(value: T): T {
     return typeof value === 'object' && this.peer.remote ? (toEncoded(value) as T) : value
+  }
+
+  /** Lets the client keep a copy of the entry as it is now, if that is safe. */
+  lend(key: Key): CopyTerms | undefined {
+    const { store } = this
+    const slot = store.find(key)
+    // A held value can change with no write.
+    if (slot === NONE || typeof store.table.values[slot] === 'object') return undefined
+    const remaining = store.remainingTTL(slot)
+    const readsChangeIt = store.settings.updateAgeOnGet && remaining < Infinity
+    if (remaining <= 0 || readsChangeIt || !this.peer.followLog()) return undefined
+    store.table.copied[slot] = 1
+    const { head } = this.namespace.owner.log
+    return remaining < Infinity ? [head, remaining] : [head]
   }
 
   scan(id: number, rules: ScanRules | undefined): Page {

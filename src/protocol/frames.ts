@@ -30,7 +30,7 @@ export const FrameType = {
   notice: 6,
   /** Owner: long work for this client goes on, so its silence is no timeout. */
   working: 7,
-  /** Owner: `[path, sequence number]` of the change log to follow. */
+  /** Owner: a `LogAnnouncement`. */
   changeLog: 8,
   /** Client: this plus the operation's place in the table, with the arguments as an array. */
   request: 16,

@@ -49,6 +49,8 @@ export const key = (value: unknown): value is Key => typeof value === 'number' |
 export const value = (item: unknown): item is Stored =>
   typeof item === 'number' || (typeof item === 'string' && item.length <= MAX_VALUE_BYTES + 1)
 export const finite = passes<number>(FINITE)
+export const count = (item: unknown): item is number =>
+  Number.isSafeInteger(item) && (item as number) >= 0
 export const duration = passes<number>(DURATION)
 
 export const READ_RULES: Rules<ReadRules> = {

@@ -52,6 +52,9 @@ export interface WriteReport {
   total: number
 }
 
+/** Leave to keep a near copy: the change log's head at the read, and the entry's remaining TTL. */
+export type CopyTerms = [readAt: number, remaining?: number]
+
 export type Listing = 'keys' | 'values' | 'entries' | 'details'
 
 export interface ScanRules {

@@ -10,12 +10,12 @@
  */
 import type { Stored } from './entry.js'
 import * as is from './guards.js'
-import type { NamespaceStats, Override, OwnerOverview, Page } from './messages.js'
+import type { CopyTerms, NamespaceStats, Override, OwnerOverview, Page } from './messages.js'
 import type { Settings } from './settings.js'
 
 /**
  * What a client must order an operation against. `read-key` and `write-key` concern the key in the
- * first argument, and `write-keys` the keys there. `owner` does not use the namespace at all.
+ * first argument, and `write-keys` the keys there. `owner` does not bring the namespace into being.
  */
 export type Effect = 'read-key' | 'read' | 'write-key' | 'write-keys' | 'write' | 'owner'
 
@@ -48,6 +48,9 @@ export const OPERATIONS = {
   ping:           row<true>()('constructor', 'owner'),
 
   get:            row<Found>()('get', 'read-key', is.key, is.readRules),
+  getAndCopy:     row<[Found, CopyTerms?]>()('get', 'read-key', is.key, is.readRules),
+  /** The keys of near hits, in the order of their last use, and the count of the hits. */
+  used:           row<void>()('get', 'owner', is.page(is.key), is.count),
   peek:           row<Found>()('peek', 'read-key', is.key, is.readRules),
   has:            row<boolean>()('has', 'read-key', is.key, is.readRules),
   remainingTTL:   row<number>()('getRemainingTTL', 'read-key', is.key),
@@ -55,6 +58,7 @@ export const OPERATIONS = {
   getMany:        row<Found[]>()('getMany', 'read', is.page(is.key), is.readRules),
 
   set:            row<boolean>()('set', 'write-key', is.key, is.value, is.writeRules),
+  setAndCopy:     row<[boolean, CopyTerms?]>()('set', 'write-key', is.key, is.value, is.writeRules),
   setIfAbsent:    row<boolean>()('setIfAbsent', 'write-key', is.key, is.value, is.writeRules),
   delete:         row<boolean>()('delete', 'write-key', is.key),
   touch:          row<boolean>()('touch', 'write-key', is.key, is.optional(is.duration)),

@@ -55,7 +55,11 @@ const RENAMED = new Map([
 ])
 
 /** Throws unless `options` is an object of known options. An undefined option counts as omitted. */
-export function checkOptions<T>(options: unknown, rules: Rules<T>): asserts options is T {
+export function checkOptions<T>(
+  options: unknown,
+  rules: Rules<T>,
+  prefix = '',
+): asserts options is T {
   if (!isRecord(options)) {
     const example = 'ttl' in rules ? ', such as { ttl: 1000 }' : ''
     throw invalidOption(`Options must be an object${example}; got ${show(options)}.`)
@@ -63,8 +67,8 @@ export function checkOptions<T>(options: unknown, rules: Rules<T>): asserts opti
   for (const name in options) {
     const value = options[name]
     if (value === undefined) continue
-    if (!Object.hasOwn(rules, name)) throw unknownOption(name, Object.keys(rules))
-    checkOption(name, value, rules[name as keyof T])
+    if (!Object.hasOwn(rules, name)) throw unknownOption(prefix + name, Object.keys(rules))
+    checkOption(prefix + name, value, rules[name as keyof T])
   }
 }
 

@@ -63,7 +63,7 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter {
     // Not `async`, like `set`: that would add a promise and two ticks to the hottest calls.
     try {
       const client = this.#client
-      return client.call('get', [client.key(key), readRules(options)], decoded) as Any
+      return client.get(client.key(key), readRules(options)) as Any
     } catch (error) {
       return Promise.reject(error)
     }
@@ -90,7 +90,7 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter {
       const checked = client.key(key)
       const rules = writeRules(options)
       if (value === undefined) return client.call('delete', [checked], notStored) as Any
-      return client.call('set', [checked, client.store(checked, value), rules]) as Any
+      return client.set(checked, client.store(checked, value), rules) as Any
     } catch (error) {
       return Promise.reject(error)
     }

@@ -3,6 +3,7 @@ import type { Notice, Override } from '../protocol/messages.js'
 import type { ArgsOf, Operation, ResultOf } from '../protocol/operations.js'
 import type { Settings } from '../protocol/settings.js'
 import type { Client } from './client.js'
+import type { NearCopies } from './near/near-copies.js'
 import type { Failsafe } from './options.js'
 
 /** Turns the owner's result into the caller's. One function serves all calls of a kind. */
@@ -49,6 +50,9 @@ export abstract class Channel {
 
   /** A constructor's settings. Unlike a call, they wait for the owner however long it takes. */
   abstract declare(settings: Partial<Settings>): Promise<Override[]>
+
+  /** Undefined in the owner, which has the entries themselves. */
+  abstract nearCopies(): NearCopies | undefined
 
   /** Throws if this process already has too much pending. */
   abstract checkRoom(): void

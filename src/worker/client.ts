@@ -1,15 +1,18 @@
 import { Codec } from '../protocol/codec.js'
-import { byteSize, type Key, type Stored } from '../protocol/entry.js'
+import { byteSize, type Encoded, type Key, type Stored } from '../protocol/entry.js'
 import { CacheError, messageOf, show, warn } from '../protocol/errors.js'
 import { DEFAULT_VALUE_BYTES, MAX_KEY_LENGTH, MAX_VALUE_BYTES } from '../protocol/limits.js'
-import type { Override } from '../protocol/messages.js'
+import type { Override, ReadRules, WriteRules } from '../protocol/messages.js'
 import type { ArgsOf, Operation, ResultOf } from '../protocol/operations.js'
 import { pickSettings } from '../protocol/settings.js'
 import type { Channel, Finish } from './channel.js'
+import type { NearCopies } from './near/near-copies.js'
 import type { CacheOptions, Failsafe, Mode } from './options.js'
 
 /** This instance's own counts. */
 export interface ClientStats {
+  /** Reads served from a near copy. They are among the namespace's `hits` too. */
+  nearHits: number
   /** Calls that the owner did not answer, whatever `failsafe` made of them. */
   failures: number
   /** Those failures that were timeouts. */
@@ -32,6 +35,8 @@ export class Client {
   readonly connectTimeout: number
   readonly failsafe: Failsafe
   readonly clone: boolean
+  readonly near: NearCopies | undefined
+  nearHits = 0
   onFailure: ((error: CacheError) => void) | undefined
 
   readonly #objectKeys: boolean
@@ -57,6 +62,8 @@ export class Client {
     const allowed = Math.max(DEFAULT_VALUE_BYTES, options.maxEntrySize ?? 0)
     this.#maxValueBytes = Math.min(allowed, MAX_VALUE_BYTES)
 
+    this.near = options.near === false ? undefined : channel.nearCopies()
+    if (typeof options.near === 'object') this.near?.bound(options.near)
     channel.retain()
     channel.declare(pickSettings(options)).then(
       (overrides) => warnOfOverrides(channel.namespace, overrides),
@@ -78,6 +85,19 @@ export class Client {
   ): Promise<unknown> {
     this.checkReady()
     return this.channel.call(this, op, args, finish)
+  }
+
+  get(key: Key, rules: ReadRules | undefined): Promise<unknown> {
+    this.checkReady()
+    // A read that restarts the entry's TTL must reach the entry.
+    if (this.near && !rules?.updateAgeOnGet) return this.near.get(this, key, rules)
+    return this.channel.call(this, 'get', [key, rules], decoded)
+  }
+
+  set(key: Key, value: Stored, rules: WriteRules | undefined): Promise<unknown> {
+    this.checkReady()
+    if (this.near) return this.near.set(this, key, value as Encoded, rules)
+    return this.channel.call(this, 'set', [key, value, rules], asIs)
   }
 
   /** Like `call`, but rejects if the owner does not answer, for a caller with no `undefined` to give. */
@@ -148,6 +168,7 @@ export class Client {
 
   stats(): ClientStats {
     return {
+      nearHits: this.nearHits,
       failures: this.#failures,
       timeouts: this.#timeouts,
       pending: this.#pending,

@@ -6,6 +6,7 @@ import { FrameWriter } from '../protocol/frame-writer.js'
 import { FrameType, PROTOCOL_VERSION, type Welcome } from '../protocol/frames.js'
 import { isRecord } from '../protocol/rules.js'
 import { clearTimeout, setTimeout } from '../protocol/timers.js'
+import type { LogSource } from './near/follower.js'
 
 const FIRST_RETRY_MS = 5
 const MAX_RETRY_MS = 200
@@ -18,6 +19,8 @@ export interface Dialer {
   readonly advice: string
   /** One attempt. A `CacheError` means that waiting will not help, and calls fail with it at once. */
   dial(): Promise<Duplex>
+  /** Where the change log is not a file. */
+  readonly openLog?: (path: string) => LogSource
 }
 
 export interface ConnectorEvents {

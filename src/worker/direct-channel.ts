@@ -39,6 +39,8 @@ export class DirectChannel extends Channel {
     return this.session.run('declare', [settings])
   }
 
+  nearCopies(): undefined {}
+
   checkRoom(): void {}
 
   receive(): void {}

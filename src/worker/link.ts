@@ -8,6 +8,7 @@
  */
 import type { Duplex } from 'node:stream'
 import { getHeapStatistics } from 'node:v8'
+import type { LogAnnouncement } from '../protocol/change-log.js'
 import {
   CacheError,
   type CacheErrorCode,
@@ -18,11 +19,14 @@ import {
 import { type FrameReader, malformed } from '../protocol/frame-reader.js'
 import { FrameWriter } from '../protocol/frame-writer.js'
 import { FrameType } from '../protocol/frames.js'
+import { IpcStream } from '../protocol/ipc.js'
 import { MAX_PENDING_BYTES, MAX_PENDING_CALLS } from '../protocol/limits.js'
 import type { Notice } from '../protocol/messages.js'
 import type { StampedSettings } from '../protocol/settings.js'
 import { setImmediate } from '../protocol/timers.js'
 import { Connector, type Dialer } from './connector.js'
+import { Gate } from './near/gate.js'
+import { openLogSource } from './near/log-source.js'
 import { Call, Request } from './request.js'
 import { Watchdog } from './watchdog.js'
 
@@ -42,6 +46,8 @@ export interface LinkUser {
 }
 
 export class Link {
+  readonly gate: Gate
+
   readonly #dialer: Dialer
   readonly #onUnused: () => void
   readonly #connector: Connector
@@ -66,6 +72,7 @@ export class Link {
   #lastId = 0
 
   constructor(dialer: Dialer, onUnused: () => void) {
+    this.gate = new Gate(dialer.openLog ?? openLogSource)
     this.#dialer = dialer
     this.#onUnused = onUnused
     this.#connector = new Connector(dialer, {
@@ -79,6 +86,11 @@ export class Link {
 
   get connected(): boolean {
     return this.#stream !== undefined
+  }
+
+  /** Whether requests are piling up unsent. */
+  get backedUp(): boolean {
+    return this.#queuedBytes > WRITE_BYTES && this.#stream?.writableNeedDrain === true
   }
 
   /** Returns the handle for the user's requests. */
@@ -96,6 +108,7 @@ export class Link {
     if (this.#users.size > 0) return
     this.#flush()
     this.#stream = undefined
+    this.gate.reset(false)
     this.#connector.close()
     this.#watchdog.stop()
     this.#onUnused()
@@ -155,6 +168,8 @@ export class Link {
       this.#settle(id)?.refuse?.(new CacheError(code, message))
     } else if (type === FrameType.notice) {
       this.#users.get(handle)?.receive(item as Notice)
+    } else if (type === FrameType.changeLog) {
+      this.gate.follow(item as LogAnnouncement)
     } else if (type !== FrameType.working) {
       throw malformed(`type ${type}`)
     }
@@ -169,6 +184,8 @@ export class Link {
 
   #up(stream: Duplex): void {
     this.#stream = stream
+    // A worker that cannot reach the socket has no business trusting a file beside it.
+    this.gate.reset(!(stream instanceof IpcStream))
     this.#everConnected = this.#heard = true
     stream.on('drain', () => {
       // The owner is reading, though it may have nothing to say until a large frame has arrived.
@@ -186,6 +203,7 @@ export class Link {
 
   #down(cause: unknown): void {
     this.#stream = undefined
+    this.gate.reset(true)
     const sent = [...this.#sent.values()]
     this.#sent.clear()
     const standing = sent.filter((request) => request.kind === 'standing')

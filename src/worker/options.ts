@@ -1,7 +1,9 @@
 /** The options of a cache and of its methods, and their checks. */
 import type { Serializer } from '../protocol/codec.js'
 import {
+  BOUND,
   checkOptions,
+  isRecord,
   DURATION,
   FLAG,
   invalidOption,
@@ -12,6 +14,7 @@ import {
   WAIT,
 } from '../protocol/rules.js'
 import { SETTING_RULES, type Settings } from '../protocol/settings.js'
+import type { NearOptions } from './near/budget.js'
 
 /** Where the store lives: in this process, in this worker's cluster primary, or in a daemon. */
 export type Mode = 'local' | 'cluster' | 'daemon'
@@ -43,6 +46,12 @@ export interface CacheOptions extends Partial<Settings> {
   serializer?: Serializer
   /** `false` skips copies where it can: do not change a value that you set or got. Default: `true`. */
   clone?: boolean
+  /**
+   * Near copies: values kept in this process, and checked against the owner's change log before each
+   * use, so that they are never stale. By default all namespaces share 16 MiB; bounds given here are
+   * this namespace's own. `false` sends every read to the owner.
+   */
+  near?: boolean | NearOptions
 }
 
 const isSerializer = (value: unknown): boolean => {
@@ -61,10 +70,17 @@ const CACHE_RULES: Rules<CacheOptions> = {
   failsafe: oneOf('resolve', 'reject'),
   serializer: rule('an object with stringify and parse functions', isSerializer),
   clone: FLAG,
+  near: rule(
+    'true, false or { max, maxSize }',
+    (near) => typeof near === 'boolean' || isRecord(near),
+  ),
 }
 
 export function checkCacheOptions(options: unknown): asserts options is CacheOptions {
   checkOptions(options, CACHE_RULES)
+  if (typeof options.near === 'object') {
+    checkOptions<NearOptions>(options.near, { max: BOUND, maxSize: BOUND }, 'near.')
+  }
   if (options.name !== undefined && (options.mode === 'local' || options.mode === 'cluster')) {
     throw invalidOption(`Option name picks a daemon, so it cannot go with mode '${options.mode}'.`)
   }

@@ -1,11 +1,12 @@
 import { isDeepStrictEqual } from 'node:util'
 import type { CacheError } from '../protocol/errors.js'
 import type { Notice, Override } from '../protocol/messages.js'
-import type { ArgsOf, Operation } from '../protocol/operations.js'
-import type { Settings, StampedSettings } from '../protocol/settings.js'
+import { type ArgsOf, type Operation, OPERATIONS } from '../protocol/operations.js'
+import { type Settings, type StampedSettings, unstamp } from '../protocol/settings.js'
 import { Channel, type Finish } from './channel.js'
 import type { Client } from './client.js'
 import type { Link, LinkUser } from './link.js'
+import { NearCopies } from './near/near-copies.js'
 import { Call, Request } from './request.js'
 
 /** The channel to an owner in another process or thread. */
@@ -16,6 +17,8 @@ export class RemoteChannel extends Channel implements LinkUser {
 
   readonly #link: Link
   readonly #handle: number
+  #near: NearCopies | undefined
+  #unreportedHits = 0
   #unconfirmed: Partial<Settings> | undefined
 
   constructor(link: Link, namespace: string, onUnused: () => void) {
@@ -35,6 +38,7 @@ export class RemoteChannel extends Channel implements LinkUser {
     finish: Finish<Op, R>,
     failsafe = client.failsafe,
   ): Promise<R | undefined> {
+    this.#near?.before(OPERATIONS[op].effect, args[0])
     const call = new Call(this.#handle, op, args, client, finish, failsafe)
     // Settings that equal the unconfirmed ones are no repeat once something else has changed them.
     if (op === 'configure') this.#unconfirmed = undefined
@@ -46,11 +50,25 @@ export class RemoteChannel extends Channel implements LinkUser {
     if (this.connected) this.#link.send(new Request(this.#handle, op, args, 'notice'))
   }
 
+  nearCopies(): NearCopies {
+    return (this.#near ??= new NearCopies(this, this.#link.gate))
+  }
+
+  /** Near hits go on while the owner is stuck, and their reports must not pile up without end. */
+  reportUsage(keys: Array<string | number>, hits: number): void {
+    this.#unreportedHits += hits
+    if (this.#link.backedUp) return
+    this.tell('used', [keys, this.#unreportedHits])
+    this.#unreportedHits = 0
+  }
+
   declare(settings: Partial<Settings>): Promise<Override[]> {
     // A program that makes an instance per request must not pile these up while the owner is away.
     const repeats = this.#unconfirmed && isDeepStrictEqual(settings, this.#unconfirmed)
     if (repeats) return Promise.resolve([])
     this.#unconfirmed = settings
+    const known = unstamp(this.settings)
+    if (!isDeepStrictEqual({ ...known, ...settings }, known)) this.#near?.before('write', undefined)
     return new Promise<Override[]>((resolve, reject) => {
       const request = new Request(this.#handle, 'declare', [settings], 'standing')
       request.answer = (overrides) => resolve(overrides as Override[])
@@ -74,10 +92,12 @@ export class RemoteChannel extends Channel implements LinkUser {
   }
 
   linkDown(error: CacheError): void {
+    this.#near?.clear()
     for (const watcher of [...this.watchers]) watcher.disconnected(error)
   }
 
   protected shut(): void {
+    this.#near?.close()
     this.#link.detach(this.#handle)
   }
 }

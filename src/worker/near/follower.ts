@@ -1,0 +1,111 @@
+import {
+  hashAt,
+  type LogAnnouncement,
+  PRESENCE_MS,
+  RECORD_BYTES,
+  sequenceAt,
+} from '../../protocol/change-log.js'
+
+/** Hashes share these places. A copy is lost to a change of another key about once in this many. */
+const KEY_PLACES = 1 << 17
+const NAMESPACE_PLACES = 1 << 10
+/** Records in a first read, which usually finds few, and in the reads after it. */
+const FIRST_READ = 64
+const NEXT_READS = 2048
+
+export interface LogSource {
+  /** Returns the count of bytes read. */
+  read(into: Buffer, length: number, position: number): number
+  /** Whether the owner can still write to it, as far as the file system shows. */
+  isPresent(): boolean
+  close(): void
+}
+
+/**
+ * A client's side of one change log. It remembers, for each hash, the latest record that named it.
+ * A copy that was read at record `n` is current if no later record names its key or its namespace,
+ * and if every record after `n` has been seen.
+ */
+export class Follower {
+  readonly #records: number
+  readonly #keys = new Float64Array(KEY_PLACES)
+  readonly #namespaces = new Float64Array(NAMESPACE_PLACES)
+  readonly #bytes = Buffer.alloc(NEXT_READS * RECORD_BYTES)
+  readonly #view = new DataView(this.#bytes.buffer, this.#bytes.byteOffset, this.#bytes.length)
+  #source: LogSource | undefined
+  #next: number
+  /** Every record after this one has been seen. Infinity once the place is lost or the log is dead. */
+  #floor: number
+  #presentAt = -Infinity
+
+  constructor(source: LogSource, [, head, records]: LogAnnouncement) {
+    this.#source = source
+    this.#records = records
+    this.#floor = head
+    this.#next = head + 1
+  }
+
+  /** As of the last `catchUp`. */
+  isCurrent(readAt: number, keyHash: number, namespaceHash: number): boolean {
+    return (
+      readAt >= this.#floor &&
+      readAt >= this.#keys[keyHash & (KEY_PLACES - 1)] &&
+      readAt >= this.#namespaces[namespaceHash & (NAMESPACE_PLACES - 1)]
+    )
+  }
+
+  /** A reply has come that was read at this record. A reader that lost its place starts again there. */
+  anchor(readAt: number): void {
+    if (this.#floor !== Infinity || !this.#source) return
+    this.#floor = readAt
+    this.#next = readAt + 1
+  }
+
+  /** Reads all that is new. `now` must have been taken before this call. */
+  catchUp(now: number): void {
+    const source = this.#source
+    if (!source || this.#floor === Infinity) return
+    try {
+      if (now - this.#presentAt >= PRESENCE_MS) {
+        if (!source.isPresent()) return this.close()
+        this.#presentAt = now
+      }
+      // A writer that outruns this reader is given up on after one lap.
+      const last = this.#next + this.#records
+      let more = this.#read(source, FIRST_READ)
+      while (more && this.#next <= last) more = this.#read(source, NEXT_READS)
+      if (more) this.#floor = Infinity
+    } catch {
+      this.close()
+    }
+  }
+
+  close(): void {
+    const source = this.#source
+    this.#source = undefined
+    this.#floor = Infinity
+    source?.close()
+  }
+
+  /** Returns whether there may be more. */
+  #read(source: LogSource, most: number): boolean {
+    const first = this.#next % this.#records
+    const length = Math.min(most, this.#records - first) * RECORD_BYTES
+    if (source.read(this.#bytes, length, first * RECORD_BYTES) < length) {
+      this.close()
+      return false
+    }
+    for (let at = 0; at < length; at += RECORD_BYTES) {
+      const sequence = sequenceAt(this.#view, at)
+      if (sequence !== this.#next) {
+        if (sequence !== this.#next - this.#records) this.#floor = Infinity
+        return false
+      }
+      const hash = hashAt(this.#view, at)
+      if (hash >= 0) this.#keys[hash & (KEY_PLACES - 1)] = sequence
+      else this.#namespaces[~hash & (NAMESPACE_PLACES - 1)] = sequence
+      this.#next++
+    }
+    return true
+  }
+}

@@ -1,0 +1,243 @@
+/**
+ * One namespace's near copies in this process.
+ *
+ * Two things keep a copy from being served stale. Other processes' writes are in the change log,
+ * which is read before each hit. This process's own writes may still be on their way, so they are
+ * seen to here: one that names its keys empties their copies, and one that does not raises a barrier,
+ * which falls when a read that was sent after it has been answered.
+ */
+import { hashKey, hashNamespace } from '../../protocol/change-log.js'
+import type { Encoded, Key } from '../../protocol/entry.js'
+import type { CopyTerms, ReadRules, WriteRules } from '../../protocol/messages.js'
+import type { Effect } from '../../protocol/operations.js'
+import { realNow } from '../../protocol/timers.js'
+import { asIs, type Client, decoded } from '../client.js'
+import type { RemoteChannel } from '../remote-channel.js'
+import { Budget, type NearOptions, processBudget } from './budget.js'
+import { Copy } from './copy.js'
+import type { Gate, Hit } from './gate.js'
+import { Usage } from './usage.js'
+
+/** Longer keys get no copy: hashing and reporting them would cost what it saves. */
+const MAX_KEY_LENGTH = 2048
+
+type NearKey = string | number
+
+/** Takes the value from a reply, if the owner gave terms with it. */
+export type Fill = (encoded: Encoded | undefined, terms: CopyTerms | undefined) => void
+
+export class NearCopies {
+  readonly #channel: RemoteChannel
+  readonly #gate: Gate
+  readonly #hash: number
+  readonly #copies = new Map<NearKey, Copy>()
+  readonly #usage: Usage
+  #budget = processBudget
+  /** Hits at the gate, and the budget's count of drops when the first of them came. */
+  #waiting = 0
+  #dropsAtRound = 0
+  #barriersRaised = 0
+  #barriersFallen = 0
+
+  constructor(channel: RemoteChannel, gate: Gate) {
+    this.#channel = channel
+    this.#gate = gate
+    this.#hash = hashNamespace(channel.namespace)
+    this.#usage = new Usage((keys, hits) => channel.reportUsage(keys, hits))
+    // Writes that were sent before there was anything here to hear of them.
+    this.raiseBarrier()
+  }
+
+  /** Gives this namespace a budget of its own. */
+  bound(options: NearOptions): void {
+    const budget = new Budget(options)
+    const old = this.#budget
+    if (old !== processBudget && old.max === budget.max && old.maxSize === budget.maxSize) return
+    this.#gate.settle()
+    this.clear()
+    this.#budget = budget
+  }
+
+  get(client: Client, key: Key, rules: ReadRules | undefined): Promise<unknown> {
+    const copy = this.find(key)
+    if (copy === undefined) return this.ask(client, key, rules)
+    return this.serve(new NearHit(this, copy, client, rules))
+  }
+
+  /** The key's copy, unless it is already known to be out of date. */
+  find(key: Key): Copy | undefined {
+    const copy = this.#copies.get(key as NearKey)
+    if (copy === undefined || this.#barriersFallen !== this.#barriersRaised) return undefined
+    return this.#isCurrent(copy) ? copy : undefined
+  }
+
+  serve(hit: NearHit): Promise<unknown> {
+    const { copy } = hit
+    copy.recent = copy.wanted = true
+    copy.waiting++
+    if (this.#waiting++ === 0) this.#dropsAtRound = this.#budget.drops
+    this.#usage.use(copy)
+    this.#gate.join(hit)
+    return hit.promise
+  }
+
+  /** After the log has been read: whether the hit may be served, with `margin` ms to spare. */
+  confirm(copy: Copy, now: number, margin: number): boolean {
+    copy.waiting--
+    this.#waiting--
+    if (!this.#isCurrent(copy) || now + margin >= copy.expires) return false
+    this.#usage.countHit()
+    return true
+  }
+
+  valueOf(copy: Copy, client: Client): unknown {
+    const value = copy.valueFor(client)
+    if (copy.grew) this.#budget.charge(copy)
+    return value
+  }
+
+  /** A `get` that goes to the owner. */
+  ask(client: Client, key: Key, rules: ReadRules | undefined): Promise<unknown> {
+    const fill = this.expect(key)
+    if (!fill) return this.#channel.call(client, 'get', [key, rules], decoded)
+    return this.#channel.call(client, 'getAndCopy', [key, rules], ([stored, terms]) => {
+      fill(stored as Encoded | undefined, terms)
+      return client.codec.decode(stored)
+    })
+  }
+
+  /** For a read that is about to be sent. Undefined if it is not worth a copy. */
+  expect(key: Key): Fill | undefined {
+    let copy = this.#copies.get(key as NearKey)
+    if (copy === undefined && !this.#budget.admits()) return undefined
+    if (!this.#gate.takesCopies || (typeof key === 'string' && key.length > MAX_KEY_LENGTH)) return
+    if (copy === undefined) {
+      copy = new Copy(this.#copies, key as NearKey, hashKey(this.#hash, key as NearKey))
+      const fill = this.#filler(copy)
+      this.#budget.add(copy)
+      return fill
+    }
+    copy.recent = copy.wanted = true
+    return this.#filler(copy)
+  }
+
+  /** A `set` refills a copy that has been read since the last one. Write-only keys get none. */
+  set(client: Client, key: Key, value: Encoded, rules: WriteRules | undefined): Promise<unknown> {
+    const copy = this.#copies.get(key as NearKey)
+    if (!copy?.wanted) return this.#channel.call(client, 'set', [key, value, rules], asIs)
+    let fill: Fill | undefined = undefined
+    const done = this.#channel.call(
+      client,
+      'setAndCopy',
+      [key, value, rules],
+      ([stored, terms]) => {
+        fill?.(value, terms)
+        return stored
+      },
+    )
+    // Only now: sending the write has begun the copy's next turn.
+    if (this.#copies.get(key as NearKey) === copy) fill = this.#filler(copy)
+    return done
+  }
+
+  /** Puts this process's near hits and copies in order with a request that is about to be sent. */
+  before(effect: Effect, subject: unknown): void {
+    if (effect === 'write-key') {
+      this.#outdate(subject as NearKey)
+    } else if (effect !== 'read-key') {
+      this.#gate.settle()
+      if (effect === 'write') this.raiseBarrier()
+      if (effect === 'write-keys') for (const key of subject as NearKey[]) this.#outdate(key)
+    }
+    this.#usage.flush()
+  }
+
+  raiseBarrier(): void {
+    this.#barriersRaised++
+  }
+
+  clear(): void {
+    for (const copy of this.#copies.values()) this.#budget.drop(copy)
+  }
+
+  close(): void {
+    this.clear()
+    this.#usage.close()
+  }
+
+  #isCurrent(copy: Copy): boolean {
+    return copy.log !== undefined && copy.log.isCurrent(copy.readAt, copy.hash, this.#hash)
+  }
+
+  #outdate(key: NearKey): void {
+    // A hit that started before this write must not fall back on the owner after it, and see it.
+    // If any copy has been dropped since the round began, there is no telling which keys wait.
+    const unsure = this.#waiting > 0 && this.#budget.drops !== this.#dropsAtRound
+    if (unsure || this.#copies.get(key)?.waiting) this.#gate.settle()
+    const copy = this.#copies.get(key)
+    if (copy === undefined) return
+    if (!copy.wanted) return this.#budget.drop(copy)
+    copy.wanted = false
+    copy.log = undefined
+    copy.turn++
+  }
+
+  #filler(copy: Copy): Fill {
+    const { turn } = copy
+    const barriers = this.#barriersRaised
+    // The owner counts the entry's remaining life from some later moment.
+    const sentAt = realNow()
+    return (encoded, terms) => {
+      if (barriers > this.#barriersFallen) this.#barriersFallen = barriers
+      if (copy.turn !== turn) return
+      const log = this.#gate.follower
+      if (terms === undefined || log === undefined) return this.#budget.drop(copy)
+      log.anchor(terms[0])
+      copy.log = log
+      copy.readAt = terms[0]
+      copy.expires = sentAt + (terms[1] ?? Infinity)
+      copy.hold(encoded)
+      this.#budget.charge(copy)
+    }
+  }
+}
+
+/** A read that has found a copy, and waits at the gate. */
+export class NearHit implements Hit {
+  readonly promise: Promise<unknown>
+  #resolve!: (value: unknown) => void
+
+  constructor(
+    readonly near: NearCopies,
+    readonly copy: Copy,
+    readonly client: Client,
+    readonly rules: ReadRules | undefined,
+  ) {
+    this.promise = new Promise((resolve) => (this.#resolve = resolve))
+    client.callStarted()
+  }
+
+  /** Milliseconds of life that the copy must have left. */
+  protected margin(): number {
+    return 0
+  }
+
+  protected fallBack(): Promise<unknown> {
+    return this.near.ask(this.client, this.copy.key, this.rules)
+  }
+
+  pass(now: number): void {
+    const { near, copy, client } = this
+    try {
+      if (near.confirm(copy, now, this.margin())) {
+        client.nearHits++
+        this.#resolve(near.valueOf(copy, client))
+      } else {
+        this.#resolve(this.fallBack())
+      }
+    } catch (error) {
+      this.#resolve(Promise.reject(error))
+    }
+    client.callEnded()
+  }
+}
