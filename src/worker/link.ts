@@ -28,13 +28,13 @@ import { Connector, type Dialer } from './connector.js'
 import { Gate } from './near/gate.js'
 import { openLogSource } from './near/log-source.js'
 import { Call, Request } from './request.js'
+import { Sent } from './sent.js'
 import { Watchdog } from './watchdog.js'
 
 /** Bytes in one write. A smaller one lets a timeout see the owner's progress through the queue. */
 const WRITE_BYTES = 256 * 1024
 /** What a pending call is taken to cost in the heap, with its promise and its caller's frame. */
 const CALL_BYTES = 1024
-const MAX_ID = 0x3fffffff
 
 /** A namespace that is open on a link. */
 export interface LinkUser {
@@ -54,7 +54,7 @@ export class Link {
   readonly #watchdog = new Watchdog(() => this.#expire())
   readonly #users = new Map<number, LinkUser>()
   readonly #writer = new FrameWriter()
-  readonly #sent = new Map<number, Request>()
+  readonly #sent = new Sent()
   /** A quarter of the heap, if that is less than the fixed limits. */
   readonly #heapShare = getHeapStatistics().heap_size_limit / 4
   #queue: Request[] = []
@@ -69,7 +69,6 @@ export class Link {
   /** The watchdog's time when the owner last gave a sign of life. */
   #heardAt = 0
   #lastHandle = 0
-  #lastId = 0
 
   constructor(dialer: Dialer, onUnused: () => void) {
     this.gate = new Gate(dialer.openLog ?? openLogSource)
@@ -153,10 +152,9 @@ export class Link {
   }
 
   #write(request: Request): void {
-    const id = request.kind === 'notice' ? 0 : (this.#lastId = (this.#lastId % MAX_ID) + 1)
-    this.#writer.write(request.type, id, request.handle, request.args)
+    if (request.kind !== 'notice') this.#sent.add(request)
+    this.#writer.write(request.type, request.id, request.handle, request.args)
     this.#queuedBytes -= request.weight
-    if (id !== 0) this.#sent.set(id, request)
     if (request.kind === 'call') request.args = undefined
   }
 
@@ -176,8 +174,7 @@ export class Link {
   }
 
   #settle(id: number): Request | undefined {
-    const request = this.#sent.get(id)
-    this.#sent.delete(id)
+    const request = this.#sent.take(id)
     if (request?.kind === 'call') this.#calls--
     return request
   }
@@ -204,8 +201,7 @@ export class Link {
   #down(cause: unknown): void {
     this.#stream = undefined
     this.gate.reset(true)
-    const sent = [...this.#sent.values()]
-    this.#sent.clear()
+    const sent = this.#sent.takeAll((request) => request instanceof Request)
     const standing = sent.filter((request) => request.kind === 'standing')
     this.#queue = [...standing, ...this.#queue].filter(
       (request) => request.kind !== 'notice' && this.#users.has(request.handle),
@@ -237,10 +233,7 @@ export class Link {
     }
 
     // Failing a call runs listeners, which may make new calls: first take the due ones out.
-    const due: Array<[Call, Outcome]> = []
-    for (const [id, request] of this.#sent) {
-      if (isDue(request) && this.#sent.delete(id)) due.push([request, 'unknown'])
-    }
+    const due = this.#sent.takeAll(isDue).map((call): [Call, Outcome] => [call, 'unknown'])
     this.#queue = this.#queue.filter((request) => {
       if (!isDue(request)) return true
       this.#queuedBytes -= request.weight

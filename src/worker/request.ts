@@ -20,6 +20,8 @@ export class Request {
   readonly type: number
   /** Roughly the bytes that it holds on to until it is sent. */
   readonly weight: number
+  /** 0 until it is sent, and for good if it wants no reply. */
+  id = 0
   /** The watchdog's time when it first saw the request, or -1. */
   since = -1
 
