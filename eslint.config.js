@@ -37,6 +37,6 @@ export default defineConfig(
   boundary('protocol', []),
   boundary('primary', ['protocol/']),
   boundary('daemon', ['protocol/', 'primary/']),
-  boundary('worker/near', ['\\.\\./protocol/', '[a-z]']),
+  boundary('worker/*', ['\\.\\./protocol/', '[a-z]']),
   boundary('worker', ['protocol/']),
 )

@@ -2,7 +2,7 @@ import { openClient } from './wiring/connect.js'
 import { Cache, clientOf } from './worker/cache.js'
 import type { CacheOptions, Failsafe } from './worker/options.js'
 
-type Rejecting = CacheOptions & { failsafe: 'reject' }
+type Rejecting<V, K> = CacheOptions<V, K> & { failsafe: 'reject' }
 
 /**
  * A namespace of the LRU cache that the processes of this application share.
@@ -16,16 +16,16 @@ export class SharedCache<
   K = string | number,
 > extends Cache<V, F, K> {
   /** Throws if an option is bad. It does not wait for the owner: calls do. */
-  constructor(...[options]: [F] extends ['reject'] ? [Rejecting] : [CacheOptions?]) {
+  constructor(...[options]: [F] extends ['reject'] ? [Rejecting<V, K>] : [CacheOptions<V, K>?]) {
     super(openClient(options))
   }
 
   /** Resolves once the owner has the namespace's settings, and rejects if it cannot be reached. */
   static open<V = unknown, K = string | number>(
-    options: Rejecting,
+    options: Rejecting<V, K>,
   ): Promise<SharedCache<V, 'reject', K>>
   static open<V = unknown, K = string | number>(
-    options?: CacheOptions,
+    options?: CacheOptions<V, K>,
   ): Promise<SharedCache<V, 'resolve', K>>
   static async open(options?: CacheOptions): Promise<unknown> {
     const cache = new this(options)

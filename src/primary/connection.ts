@@ -25,6 +25,8 @@ import { SLICE_MS } from './slices.js'
 const MAX_HELLO_BYTES = 4096
 /** With this many bytes unsent, no more of the client's requests are read. */
 const BACKLOG = 4 * 1024 * 1024
+/** With this many, it is sent no more changes, and is told later how many it missed. */
+const NOTICE_BACKLOG = 4 * BACKLOG
 /** Sliced jobs that one client may have under way before its further requests wait. */
 const MAX_JOBS = 16
 
@@ -58,7 +60,12 @@ export class Connection {
       this.#reader.push(chunk)
       if (!this.#paused) this.#read()
     })
-    stream.on('drain', () => this.#resume())
+    stream.on('drain', () => {
+      for (const session of this.#sessions.values()) {
+        session.namespace.subscribers.reportMissed(session)
+      }
+      this.#resume()
+    })
     stream.on('error', (error) => debug('client connection: %s', error.message))
     stream.on('close', () => this.close())
   }
@@ -157,6 +164,7 @@ export class Connection {
     const session = this.#owner.open(name, {
       remote: true,
       notify: (notice) => this.#send(FrameType.notice, 0, handle, notice),
+      hasRoom: () => this.#backlog < NOTICE_BACKLOG,
       followLog: () => this.#owner.log.follow(this, this.#announce),
     })
     this.#sessions.set(handle, session)

@@ -2,6 +2,8 @@
 import { roughSize, type Stored } from '../protocol/entry.js'
 import { PAGE_BYTES } from '../protocol/limits.js'
 import type { ArgsOf, Operation, ResultOf } from '../protocol/operations.js'
+import { acquire } from './acquire.js'
+import * as reports from './reports.js'
 import type { Session } from './session.js'
 import { NONE } from './table.js'
 import * as writes from './writes.js'
@@ -33,6 +35,7 @@ export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
   stats: ({ namespace }) => namespace.stats(),
   overview: ({ namespace }) => namespace.owner.overview(),
   ping: () => true,
+  subscribe: (session, topics) => session.namespace.subscribers.set(session, topics),
 
   get: (session, key, rules) => session.present(session.store.get(key, rules)),
   getAndCopy(session, key, rules) {
@@ -51,6 +54,8 @@ export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
   peek: (session, key, rules) => session.present(session.store.peek(key, rules)),
   has: ({ store }, key, rules) => store.has(key, rules),
   remainingTTL: ({ store }, key) => store.remainingTTL(store.find(key)),
+  info: reports.info,
+  readAndReport: reports.read,
   getMany(session, keys, rules) {
     const values: Array<Stored | undefined> = []
     let bytes = 0
@@ -74,6 +79,22 @@ export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
   delete: ({ namespace }, key) => writes.remove(namespace, key),
   touch: ({ store }, key, ttl) => store.touch(key, ttl),
   incr: ({ namespace }, key, amount, rules) => writes.incr(namespace, key, amount, rules),
+  setAndReport(session, key, value, rules, ifAbsent) {
+    const { namespace, store } = session
+    if (ifAbsent && writes.findForWrite(namespace, key) !== NONE) {
+      return reports.written(session, key, undefined)
+    }
+    const old = session.presentIfAble(store.peek(key, { allowStale: true }))
+    return reports.written(session, key, writes.set(namespace, key, value, rules), old)
+  },
+  incrAndReport(session, key, amount, rules) {
+    const isNew = writes.findForWrite(session.namespace, key) === NONE
+    const count = writes.incr(session.namespace, key, amount, rules)
+    return [count, reports.written(session, key, isNew ? 'add' : 'replace')]
+  },
+  swap: writes.swap,
+  take: writes.take,
+  pop: writes.pop,
   setMany({ namespace }, keys, values, rules) {
     let stored = 0
     keys.forEach((key, i) => {
@@ -86,7 +107,25 @@ export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
   },
   deleteMany: ({ namespace }, keys) => keys.filter((key) => writes.remove(namespace, key)).length,
 
-  clear: ({ store }) => void store.clear(),
+  acquire,
+  fulfil(session, key, ticket, value, rules) {
+    const outcome = session.namespace.leases.fulfil(session.claims.get(ticket), value, rules)
+    return reports.written(session, key, outcome)
+  },
+  abandon({ namespace, claims }, _key, ticket, error, dropValue) {
+    namespace.leases.leave(claims.get(ticket), error, dropValue)
+    return true
+  },
+
+  clear: ({ namespace }) => namespace.clear(),
+  deleteByPrefix({ namespace, store }, prefix) {
+    namespace.leases.cancelAll(prefix)
+    return store.sweeper.deleteByPrefix(prefix)
+  },
+  deleteByTag({ namespace, store }, tag) {
+    namespace.leases.cancelTag(tag)
+    return store.sweeper.deleteByTag(tag)
+  },
   purgeStale: ({ store }) => store.sweeper.purgeStale(),
   size: ({ store }) => store.table.size,
   calculatedSize: ({ store }) => store.table.totalSize,

@@ -9,16 +9,20 @@ import {
   unstamp,
 } from '../protocol/settings.js'
 import { warnIfHeapTooSmall } from './heap.js'
+import { Leases } from './leases.js'
 import type { Owner } from './owner.js'
 import { schedulePrune } from './prune-schedule.js'
 import type { Session } from './session.js'
 import { newCounts, Store, type StoreObserver } from './store.js'
+import { Subscribers } from './subscribers.js'
 
 type Stamps = Partial<Record<SettingName, [value: unknown, stamp: number]>>
 
 /** A store with its name, its explicit settings and the sessions that use it. */
 export class Namespace implements StoreObserver {
   readonly store: Store = new Store(this)
+  readonly leases = new Leases(this.store)
+  readonly subscribers = new Subscribers(this.store)
   readonly sessions = new Set<Session>()
   stamped: StampedSettings = {}
   operations = 0
@@ -70,10 +74,16 @@ export class Namespace implements StoreObserver {
     return this.#apply(merged as StampedSettings)
   }
 
+  /** The entries go at once. A promise tells when the subscribers have heard of them all. */
+  clear(): void | Promise<void> {
+    this.leases.cancelAll()
+    return this.subscribers.cleared(this.store.clear())
+  }
+
   /** Sessions stay attached: each brings the settings back if it is used again. */
   destroy(): void {
     for (const session of this.sessions) session.dormant ??= this.stamped
-    this.store.clear()
+    void this.clear()
     this.exists = false
     this.operations = 0
     this.store.counts = newCounts()
@@ -98,8 +108,7 @@ export class Namespace implements StoreObserver {
   }
 
   isLoading(key: Key): boolean {
-    void key
-    return false
+    return this.leases.has(key)
   }
 
   #apply(stamped: StampedSettings): void | Promise<void> {

@@ -39,7 +39,12 @@ export class Owner implements DirectOwner {
   }
 
   openDirect(name: string, notify: (notice: Notice) => void): DirectSession {
-    const session = this.open(name, { remote: false, notify, followLog: () => false })
+    const session = this.open(name, {
+      remote: false,
+      notify,
+      hasRoom: () => true,
+      followLog: () => false,
+    })
     return {
       run: <Op extends Operation>(op: Op, args: ArgsOf<Op>) => {
         try {

@@ -4,6 +4,7 @@ import { MAX_CURSORS } from '../protocol/limits.js'
 import type { CopyTerms, Notice, Page, ScanRules } from '../protocol/messages.js'
 import type { StampedSettings } from '../protocol/settings.js'
 import { Cursor } from './cursor.js'
+import type { Claimant } from './leases.js'
 import type { Namespace } from './namespace.js'
 import type { Store } from './store.js'
 import { NONE } from './table.js'
@@ -13,6 +14,8 @@ export interface Peer {
   /** In another process or thread, where held values and object keys cannot go. */
   readonly remote: boolean
   notify(notice: Notice): void
+  /** False while the client is so far behind that no more values should be queued for it. */
+  hasRoom(): boolean
   /** Whether the client may be given a near copy. It is told of the change log if need be. */
   followLog(): boolean
 }
@@ -20,6 +23,8 @@ export interface Peer {
 /** One client's use of one namespace, and all that must be let go when the client leaves. */
 export class Session {
   readonly store: Store
+  /** The client's fetches that lead or wait on a lease, by ticket. */
+  readonly claims = new Map<number, Claimant>()
   /** The settings to bring back if the session is used again after a `destroy`. */
   dormant: StampedSettings | undefined
 
@@ -46,6 +51,15 @@ export class Session {
   /** A value in the form that this client can take. */
   present<T extends Stored | undefined>(value: T): T {
     return typeof value === 'object' && this.peer.remote ? (toEncoded(value) as T) : value
+  }
+
+  /** For a value that is only being reported: one that cannot leave must not fail the write. */
+  presentIfAble(value: Stored | undefined): Stored | undefined {
+    try {
+      return this.present(value)
+    } catch {
+      return undefined
+    }
   }
 
   /** Lets the client keep a copy of the entry as it is now, if that is safe. */
@@ -89,6 +103,8 @@ export class Session {
 
   close(): void {
     for (const id of this.#cursors.keys()) this.endScan(id)
+    this.namespace.subscribers.set(this, [])
+    this.namespace.leases.release(this)
     this.namespace.sessions.delete(this)
     this.namespace.owner.forgetIfUnused(this.namespace)
   }

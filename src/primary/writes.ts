@@ -3,6 +3,7 @@ import type { Key, Stored } from '../protocol/entry.js'
 import { CacheError, show } from '../protocol/errors.js'
 import type { WriteOutcome, WriteRules } from '../protocol/messages.js'
 import type { Namespace } from './namespace.js'
+import type { Session } from './session.js'
 import { NONE } from './table.js'
 
 export function set(
@@ -11,10 +12,12 @@ export function set(
   value: Stored,
   rules: WriteRules | undefined,
 ): WriteOutcome {
+  namespace.leases.cancel(key, 'replaced')
   return namespace.store.set(key, value, rules)
 }
 
 export function remove(namespace: Namespace, key: Key): boolean {
+  namespace.leases.cancel(key, 'deleted')
   return namespace.store.delete(key)
 }
 
@@ -48,4 +51,46 @@ export function incr(
     throw new CacheError('ERR_CACHE_TOO_LARGE', message)
   }
   return old + amount
+}
+
+/**
+ * Compares values, not versions: a function of the old value gives the same result however often
+ * that value has come and gone meanwhile.
+ */
+export function swap(
+  session: Session,
+  key: Key,
+  expected: Stored | undefined,
+  value: Stored | undefined,
+  rules: WriteRules | undefined,
+): boolean | [Stored | undefined] {
+  const { namespace, store } = session
+  const slot = findForWrite(namespace, key)
+  const found = session.present(store.table.values[slot])
+  if (!Object.is(found, expected)) return [found]
+  if (value === undefined) {
+    remove(namespace, key)
+    return true
+  }
+  const tags = rules?.tags ?? store.table.tags?.of(slot)
+  return set(namespace, key, value, { ...rules, tags }) !== 'miss'
+}
+
+export function take(session: Session, key: Key): Stored | undefined {
+  // First, since it may throw: an entry that cannot be handed over must stay.
+  session.present(session.store.peek(key))
+  const value = session.present(session.store.get(key))
+  remove(session.namespace, key)
+  return value
+}
+
+/** As in lru-cache, this is an eviction, and an expired value is returned like any other. */
+export function pop(session: Session): Stored | undefined {
+  const { store } = session
+  while (store.table.oldest !== NONE && store.sweeper.reap(store.table.oldest));
+  const slot = store.table.oldest
+  if (slot === NONE) return undefined
+  const value = session.present(store.table.values[slot])
+  store.remove(slot, 'evict')
+  return value
 }

@@ -1,7 +1,16 @@
 /** What the owner accepts as arguments from a socket. Handlers trust whatever passes. */
 import type { Key, Stored } from './entry.js'
 import { MAX_KEY_LENGTH, MAX_VALUE_BYTES, PAGE_ITEMS } from './limits.js'
-import type { ReadRules, ScanRules, WriteRules } from './messages.js'
+import {
+  type FetchRules,
+  type LoadError,
+  type ReadKind,
+  type ReadRules,
+  type ScanRules,
+  type Topic,
+  TOPICS,
+  type WriteRules,
+} from './messages.js'
 import {
   DURATION,
   FINITE,
@@ -13,6 +22,7 @@ import {
   type Rules,
   SIZE,
   TAGS,
+  WAIT,
 } from './rules.js'
 import { SETTING_RULES, type Settings, type StampedSettings } from './settings.js'
 
@@ -52,6 +62,9 @@ export const finite = passes<number>(FINITE)
 export const count = (item: unknown): item is number =>
   Number.isSafeInteger(item) && (item as number) >= 0
 export const duration = passes<number>(DURATION)
+export const flag = passes<boolean>(FLAG)
+export const readKind = passes<ReadKind>(oneOf('get', 'peek', 'has'))
+export const topic = passes<Topic>(oneOf(...TOPICS))
 
 export const READ_RULES: Rules<ReadRules> = {
   allowStale: FLAG,
@@ -80,6 +93,30 @@ export const scanRules = record<ScanRules>(
     prefix: rule('a string', text),
   },
   'listing',
+)
+
+export const fetchRules = record<FetchRules>(
+  {
+    timeout: WAIT,
+    refreshAhead: DURATION,
+    allowStale: FLAG,
+    updateAgeOnGet: FLAG,
+    forceRefresh: FLAG,
+    tags: TAGS,
+    copy: FLAG,
+    report: FLAG,
+  },
+  'timeout',
+)
+
+export const loadError = record<LoadError>(
+  {
+    name: rule('a string', text),
+    message: rule('a string', text),
+    code: rule('a string or a number', key),
+  },
+  'name',
+  'message',
 )
 
 export const settings = record<Partial<Settings>>(SETTING_RULES)

@@ -37,6 +37,8 @@ export interface EntryDetail {
   tags?: readonly string[]
 }
 
+export type ReadKind = 'get' | 'peek' | 'has'
+
 export interface ReadReport {
   state: 'hit' | 'miss' | 'stale'
   /** What the plain operation would have returned. */
@@ -46,7 +48,8 @@ export interface ReadReport {
 }
 
 export interface WriteReport {
-  outcome: WriteOutcome | 'present'
+  /** Absent if the write was not tried. */
+  outcome?: WriteOutcome
   old?: Stored
   entry?: EntryDetail
   total: number
@@ -110,4 +113,66 @@ export interface OwnerOverview {
 /** A setting that a constructor changed from another explicit value. */
 export type Override = [name: string, from: unknown, to: unknown]
 
-export type Notice = [type: 'settings', settings: StampedSettings]
+export interface FetchRules extends Pick<ReadRules, 'allowStale' | 'updateAgeOnGet'> {
+  /** Milliseconds that this caller may hold the lease. */
+  timeout: number
+  refreshAhead?: number
+  forceRefresh?: boolean
+  tags?: readonly string[]
+  /** A hit should come with leave to keep a near copy. */
+  copy?: boolean
+  /** A hit should come with the entry's detail. */
+  report?: boolean
+}
+
+/** Unless its state is `inflight`, the caller holds the lease. A `hit` is one to refresh ahead. */
+export interface Grant {
+  state: 'hit' | 'miss' | 'stale' | 'refresh' | 'inflight'
+  /** The value that came with it may be returned at once. */
+  usable: boolean
+  /** The namespace's. */
+  ttl: number
+}
+
+export type Acquired = [
+  value: Stored | undefined,
+  terms?: CopyTerms,
+  grant?: Grant,
+  entry?: EntryDetail,
+]
+
+export interface LoadError {
+  name: string
+  message: string
+  code?: string | number
+}
+
+export type LeaseNews =
+  | [type: 'granted']
+  | [type: 'loaded', value: Stored | undefined]
+  /** The leader's ticket, if it is in the same process. */
+  | [type: 'failed', error: LoadError, ticket?: number]
+  | [type: 'retry']
+  | [type: 'expired']
+  | [type: 'cancelled', by: 'replaced' | 'deleted']
+
+export const TOPICS = ['set', 'delete', 'evict', 'expire', 'clear', 'dispose'] as const
+export type Topic = (typeof TOPICS)[number]
+
+/** A `clear` is one event, and its entries concern only `dispose`. */
+export function topicOf(reason: Removal): Topic {
+  if (reason === 'evict' || reason === 'expire') return reason
+  return reason === 'clear' ? 'dispose' : 'delete'
+}
+
+/** A value is absent if no topic of the client needs it, or if it cannot leave the owner. */
+export type Change =
+  | [type: 'set', key: Key, value: Stored | undefined, outcome: WriteOutcome, disposed?: Stored]
+  | [type: 'remove', key: Key, value: Stored | undefined, reason: Removal]
+  | [type: 'clear']
+  | [type: 'missed', count: number | undefined]
+
+export type Notice =
+  | [type: 'settings', settings: StampedSettings]
+  | [type: 'lease', tickets: number[], news: LeaseNews]
+  | Change

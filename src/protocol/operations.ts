@@ -10,7 +10,17 @@
  */
 import type { Stored } from './entry.js'
 import * as is from './guards.js'
-import type { CopyTerms, NamespaceStats, Override, OwnerOverview, Page } from './messages.js'
+import type {
+  Acquired,
+  CopyTerms,
+  EntryDetail,
+  NamespaceStats,
+  Override,
+  OwnerOverview,
+  Page,
+  ReadReport,
+  WriteReport,
+} from './messages.js'
 import type { Settings } from './settings.js'
 
 /**
@@ -46,6 +56,8 @@ export const OPERATIONS = {
   stats:          row<NamespaceStats>()('stats', 'read'),
   overview:       row<OwnerOverview>()('stats', 'owner'),
   ping:           row<true>()('constructor', 'owner'),
+  /** Replaces the kinds of change that this process is told of. */
+  subscribe:      row<void>()('on', 'owner', is.page(is.topic)),
 
   get:            row<Found>()('get', 'read-key', is.key, is.readRules),
   getAndCopy:     row<[Found, CopyTerms?]>()('get', 'read-key', is.key, is.readRules),
@@ -54,6 +66,8 @@ export const OPERATIONS = {
   peek:           row<Found>()('peek', 'read-key', is.key, is.readRules),
   has:            row<boolean>()('has', 'read-key', is.key, is.readRules),
   remainingTTL:   row<number>()('getRemainingTTL', 'read-key', is.key),
+  info:           row<EntryDetail | undefined>()('info', 'read-key', is.key),
+  readAndReport:  row<ReadReport>()('get', 'read-key', is.key, is.readKind, is.readRules),
   /** Answers for the first keys only, if all would not fit in a page. */
   getMany:        row<Found[]>()('getMany', 'read', is.page(is.key), is.readRules),
 
@@ -63,11 +77,26 @@ export const OPERATIONS = {
   delete:         row<boolean>()('delete', 'write-key', is.key),
   touch:          row<boolean>()('touch', 'write-key', is.key, is.optional(is.duration)),
   incr:           row<number>()('incr', 'write-key', is.key, is.finite, is.writeRules),
+  /** With the flag, only if the key is absent. */
+  setAndReport:   row<WriteReport>()('set', 'write-key', is.key, is.value, is.writeRules, is.flag),
+  incrAndReport:  row<[number, WriteReport]>()('incr', 'write-key', is.key, is.finite, is.writeRules),
+  /** Sets the second value if the first is there, and otherwise answers with what is. */
+  swap:           row<boolean | [Found]>()('update', 'write-key', is.key, is.optional(is.value), is.optional(is.value), is.writeRules),
+  take:           row<Found>()('take', 'write-key', is.key),
+  pop:            row<Found>()('pop', 'write'),
   /** An undefined value deletes. The rules are one for all entries, or one for each. */
   setMany:        row<number>()('setMany', 'write-keys', is.page(is.key), is.page(is.optional(is.value)), is.page(is.writeRules)),
   deleteMany:     row<number>()('deleteMany', 'write-keys', is.page(is.key)),
 
+  /** The number is a ticket, by which the client and the owner know this fetch. */
+  acquire:        row<Acquired>()('fetch', 'read-key', is.key, is.count, is.fetchRules),
+  fulfil:         row<WriteReport>()('fetch', 'write-key', is.key, is.count, is.optional(is.value), is.writeRules),
+  /** With an error the waiters fail too. With the flag the key's old value goes. */
+  abandon:        row<true>()('fetch', 'write-key', is.key, is.count, is.optional(is.loadError), is.flag),
+
   clear:          row<void>()('clear', 'write'),
+  deleteByPrefix: row<number>()('deleteByPrefix', 'write', is.text),
+  deleteByTag:    row<number>()('deleteByTag', 'write', is.text),
   purgeStale:     row<boolean>()('purgeStale', 'read'),
   size:           row<number>()('size', 'read'),
   calculatedSize: row<number>()('calculatedSize', 'read'),

@@ -6,9 +6,10 @@ import { types } from 'node:util'
 import { type Key, roughSize, type Stored } from '../protocol/entry.js'
 import { CacheError, show } from '../protocol/errors.js'
 import { MAX_BATCH, MAX_PENDING_BYTES, PAGE_BYTES, PAGE_ITEMS } from '../protocol/limits.js'
-import type { ReadRules, WriteRules } from '../protocol/messages.js'
+import type { ReadRules } from '../protocol/messages.js'
 import type { ArgsOf } from '../protocol/operations.js'
 import { isRecord } from '../protocol/rules.js'
+import { type AnySetOptions, sizeOf, writeRules } from './call-options.js'
 import { asIs, type Client } from './client.js'
 
 /** Entries to set, as parallel arrays. `rules` has one item for all entries, or one for each. */
@@ -43,9 +44,10 @@ async function getPage(
 export function setMany(
   client: Client,
   entries: unknown,
-  rulesFor: (key: Key, value: unknown) => WriteRules | undefined,
+  options: AnySetOptions | undefined,
 ): Promise<number | undefined> {
   const writes: Writes = [[], [], []]
+  const shared = writeRules(client, '', undefined, options)
   let bytes = 0
   for (const pair of itemsOf('entries', pairsOf(entries))) {
     if (!Array.isArray(pair) || pair.length !== 2) {
@@ -57,7 +59,8 @@ export function setMany(
     if (bytes > MAX_PENDING_BYTES) throw tooMany(`${MAX_PENDING_BYTES} bytes`)
     writes[0].push(key)
     writes[1].push(stored)
-    writes[2].push(rulesFor(key, pair[1]))
+    const size = shared?.size ?? sizeOf(client, key, pair[1], options)
+    writes[2].push(size === shared?.size ? shared : { ...shared, size })
   }
   client.checkReady()
   return sum(pagesOf(writes).map((page) => client.channel.call(client, 'setMany', page, asIs)))

@@ -1,22 +1,38 @@
 /** The methods that users call. Each checks its arguments and hands over to the client. */
-import type { NamespaceStats } from '../protocol/messages.js'
+import { CacheError, show } from '../protocol/errors.js'
+import { READ_RULES, text } from '../protocol/guards.js'
+import type { NamespaceStats, ReadRules } from '../protocol/messages.js'
 import type { ClientMethod } from '../protocol/operations.js'
-import { checkArgument, checkOptions, DURATION, FINITE } from '../protocol/rules.js'
+import {
+  checkArgument,
+  checkOption,
+  checkOptions,
+  DURATION,
+  FUNCTION,
+  NAME,
+  rule,
+} from '../protocol/rules.js'
 import { pickSettings, SETTING_RULES, type Settings } from '../protocol/settings.js'
 import * as batches from './batches.js'
 import {
+  checked,
   type CounterOptions,
-  counterRules,
   type ReadOptions,
   readRules,
   type SetOptions,
-  writeRules,
+  WRITE_OPTIONS,
+  type WriteOptions,
 } from './call-options.js'
 import { type Client, type ClientStats, decoded } from './client.js'
-import { dump, type DumpEntry, load } from './dumps.js'
+import { dump, type DumpEntry, load, toInfo } from './dumps.js'
 import { CacheEmitter } from './emitter.js'
-import { entriesOf, keysOf, list, valuesOf } from './listings.js'
+import { fetch } from './fetch/fetch.js'
+import { memoize, type MemoizeOptions } from './fetch/memoize.js'
+import type { FetchOptions, Loader } from './fetch/options.js'
+import { entriesOf, iterate, keysOf, list, search, valuesOf } from './listings.js'
 import type { Failsafe, Mode } from './options.js'
+import { read } from './reads.js'
+import * as writes from './writes.js'
 
 /** A method's result: with `failsafe: 'resolve'`, it is `undefined` when the owner does not answer. */
 export type Answer<T, F extends Failsafe> = Promise<F extends 'reject' ? T : T | undefined>
@@ -29,7 +45,9 @@ export type CacheStats<F extends Failsafe = 'resolve'> = (F extends 'reject'
 /** What a result is cast to: only the signature knows the value's type and the failsafe. */
 type Any = Promise<never>
 
-const notStored = (): boolean => false
+type Visitor<V, K, Self> = (value: V, key: K, cache: Self) => unknown
+
+const PREFIX = rule('a string no longer than a key', text)
 
 /** A registered symbol, so that one build's subpaths work with the other build's caches. */
 const CLIENT = Symbol.for('hivecache.client')
@@ -39,7 +57,7 @@ export function clientOf(cache: object): Client {
   return (cache as { [CLIENT]: Client })[CLIENT]
 }
 
-export class Cache<V, F extends Failsafe, K> extends CacheEmitter {
+export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
   readonly #client: Client
 
   /** @internal */
@@ -59,50 +77,42 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter {
   }
 
   /** The value, which becomes the most recently used. */
-  get(key: K, options?: ReadOptions): Promise<V | undefined> {
+  get(key: K, options?: ReadOptions<V>): Promise<V | undefined> {
     // Not `async`, like `set`: that would add a promise and two ticks to the hottest calls.
     try {
       const client = this.#client
-      return client.get(client.key(key), readRules(options)) as Any
+      if (options === undefined) return client.get(client.key(key), undefined) as Any
+      return read(client, 'get', key, options) as Any
     } catch (error) {
       return Promise.reject(error)
     }
   }
 
   /** The value, with no effect on its place in the order or on its age. */
-  async peek(key: K, options?: ReadOptions): Promise<V | undefined> {
-    const client = this.#client
-    return client.call('peek', [client.key(key), readRules(options)], decoded) as Any
+  async peek(key: K, options?: ReadOptions<V>): Promise<V | undefined> {
+    return read(this.#client, 'peek', key, options) as Any
   }
 
   /** Whether the key has a value that has not expired. */
-  async has(key: K, options?: ReadOptions): Answer<boolean, F> {
-    return this.#client.call('has', [this.#client.key(key), readRules(options)]) as Any
+  async has(key: K, options?: ReadOptions<V>): Answer<boolean, F> {
+    return read(this.#client, 'has', key, options) as Any
   }
 
   /**
    * Resolves to `true` if the value was stored. One that is over `maxEntrySize` or `maxSize` is not,
    * and removes the key's old value. So does `undefined`.
    */
-  set(key: K, value: V | undefined, options?: SetOptions): Answer<boolean, F> {
+  set(key: K, value: V | undefined, options?: SetOptions<V, K>): Answer<boolean, F> {
     try {
-      const client = this.#client
-      const checked = client.key(key)
-      const rules = writeRules(options)
-      if (value === undefined) return client.call('delete', [checked], notStored) as Any
-      return client.set(checked, client.store(checked, value), rules) as Any
+      return writes.set(this.#client, 'set', key, value, options) as Any
     } catch (error) {
       return Promise.reject(error)
     }
   }
 
   /** Sets the key unless it has a value that has not expired. Of callers that race, one gets `true`. */
-  async setIfAbsent(key: K, value: V | undefined, options?: SetOptions): Answer<boolean, F> {
-    const client = this.#client
-    const checked = client.key(key)
-    const rules = writeRules(options)
-    if (value === undefined) return client.call('ping', [], notStored) as Any
-    return client.call('setIfAbsent', [checked, client.store(checked, value), rules]) as Any
+  async setIfAbsent(key: K, value: V | undefined, options?: SetOptions<V, K>): Answer<boolean, F> {
+    return writes.set(this.#client, 'setIfAbsent', key, value, options) as Any
   }
 
   /** Resolves to whether the key was there. */
@@ -117,17 +127,16 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter {
   }
 
   /** The values, in the order of the keys. */
-  async getMany(keys: Iterable<K>, options?: ReadOptions): Answer<Array<V | undefined>, F> {
-    return batches.getMany(this.#client, keys, readRules(options)) as Any
+  async getMany(keys: Iterable<K>, options?: ReadRules): Answer<Array<V | undefined>, F> {
+    return batches.getMany(this.#client, keys, readRules(checked(options, READ_RULES))) as Any
   }
 
   /** Takes pairs, a Map or a plain object, and resolves to the count stored. */
   async setMany(
     entries: Iterable<readonly [K, V | undefined]> | Readonly<Record<string, V | undefined>>,
-    options?: SetOptions,
+    options?: WriteOptions<V, K>,
   ): Answer<number, F> {
-    const rules = writeRules(options)
-    return batches.setMany(this.#client, entries, () => rules) as Any
+    return batches.setMany(this.#client, entries, checked(options, WRITE_OPTIONS)) as Any
   }
 
   /** Resolves to the count deleted. */
@@ -137,14 +146,91 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter {
 
   /** Adds to a number, atomically across processes. A missing or expired key counts from 0. */
   async incr(key: K, amount = 1, options?: CounterOptions): Answer<number, F> {
-    checkArgument('amount', amount, FINITE)
-    const client = this.#client
-    return client.call('incr', [client.key(key), amount, counterRules(options)]) as Any
+    return writes.incr(this.#client, key, amount, 1, options) as Any
   }
 
   async decr(key: K, amount = 1, options?: CounterOptions): Answer<number, F> {
-    checkArgument('amount', amount, FINITE)
-    return this.incr(key, -amount, options)
+    return writes.incr(this.#client, key, amount, -1, options) as Any
+  }
+
+  /** Removes the entry and resolves to its value. Of callers that race, one gets it. */
+  async take(key: K): Promise<V | undefined> {
+    return this.#client.call('take', [this.#client.key(key)], decoded) as Any
+  }
+
+  /** Evicts the least recently used entry, expired or not, and resolves to its value. */
+  async pop(): Promise<V | undefined> {
+    return this.#client.call('pop', [], decoded) as Any
+  }
+
+  /**
+   * Stores `fn(old)` and resolves to it, atomically across processes: if the key changes meanwhile,
+   * `fn` runs again. To return `undefined` is to delete. The entry keeps its tags.
+   */
+  async update(
+    key: K,
+    fn: (old: V | undefined) => V | undefined | PromiseLike<V | undefined>,
+    options?: WriteOptions<V, K>,
+  ): Promise<V | undefined> {
+    return writes.update(this.#client, key, fn, options) as Any
+  }
+
+  /** Deletes the entries whose keys are strings that start so, and resolves to their count. */
+  async deleteByPrefix(prefix: string): Answer<number, F> {
+    checkArgument('prefix', prefix, PREFIX)
+    return this.#client.call('deleteByPrefix', [prefix]) as Any
+  }
+
+  /** Deletes the entries that were set with this tag, and resolves to their count. */
+  async deleteByTag(tag: string): Answer<number, F> {
+    checkArgument('tag', tag, NAME)
+    return this.#client.call('deleteByTag', [tag]) as Any
+  }
+
+  /**
+   * The value, loaded if it is missing or expired. However many processes ask at once, one loader
+   * runs. Without a loader or a `fetchMethod`, this is `get`.
+   */
+  fetch<C = unknown>(key: K, options?: FetchOptions<V, K, C>): Promise<V | undefined>
+  fetch<C = unknown>(
+    key: K,
+    loader: Loader<V, K, C> | undefined,
+    options?: FetchOptions<V, K, C>,
+  ): Promise<V | undefined>
+  fetch(key: K, loader?: unknown, options?: unknown): Promise<V | undefined> {
+    try {
+      return fetch(this.#client, key, loader, options) as Any
+    } catch (error) {
+      return Promise.reject(error)
+    }
+  }
+
+  /** Like `fetch`, but rejects rather than resolve to `undefined`. */
+  forceFetch<C = unknown>(key: K, options?: FetchOptions<V, K, C>): Promise<V>
+  forceFetch<C = unknown>(
+    key: K,
+    loader: Loader<V, K, C> | undefined,
+    options?: FetchOptions<V, K, C>,
+  ): Promise<V>
+  async forceFetch(key: K, loader?: unknown, options?: unknown): Promise<V> {
+    const value = await fetch(this.#client, key, loader, options)
+    if (value !== undefined) return value as V
+    throw new CacheError('ERR_CACHE_NO_VALUE', `Fetching key ${show(key)} gave no value.`)
+  }
+
+  /** `fetch`, with `memoMethod` as the loader. */
+  async memo<C = unknown>(key: K, options?: FetchOptions<V, K, C>): Promise<V | undefined> {
+    const { memoMethod } = this.#client.options
+    checkOption('memoMethod', memoMethod, FUNCTION)
+    return fetch(this.#client, key, memoMethod, options) as Any
+  }
+
+  /** Wraps a function so that its calls go through `fetch`. */
+  memoize<Args extends unknown[], R extends V | undefined>(
+    fn: (...args: Args) => R | PromiseLike<R>,
+    options?: MemoizeOptions<Args, V, K>,
+  ): (...args: Args) => Promise<R> {
+    return memoize(this.#client, fn as never, options) as never
   }
 
   /** Most recently used first. */
@@ -171,6 +257,35 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter {
 
   rentries(): Answer<Array<[K, V]>, F> {
     return list(this.#client, { listing: 'entries', oldestFirst: true }, entriesOf) as Any
+  }
+
+  /** Pages through the entries, most recently used first. Throws if the owner does not answer. */
+  [Symbol.asyncIterator](): AsyncGenerator<[K, V], void> {
+    return iterate(this.#client) as never
+  }
+
+  /** Calls `fn` here for each entry, most recently used first. It may be async. */
+  forEach(fn: Visitor<V, K, this>, thisArg: unknown = this): Promise<void> {
+    return this.#each(false, fn, thisArg)
+  }
+
+  rforEach(fn: Visitor<V, K, this>, thisArg: unknown = this): Promise<void> {
+    return this.#each(true, fn, thisArg)
+  }
+
+  /** The most recently used value that `fn` accepts. To find it counts as a `get`. */
+  async find(fn: Visitor<V, K, this>, options?: ReadOptions<V>): Promise<V | undefined> {
+    checkArgument('fn', fn, FUNCTION)
+    const found = await search(this.#client, false, (value, key) => fn(value as V, key as K, this))
+    if (!found) return undefined
+    // The key may have changed since its page was read, to a value that `fn` has not seen.
+    await this.get(found[0] as K, options)
+    return found[1] as V
+  }
+
+  /** The entry, expired or not, with no effect on it. `ttl` is the time left. */
+  async info(key: K): Promise<DumpEntry<V> | undefined> {
+    return this.#client.call('info', [this.#client.key(key)], toInfo) as Any
   }
 
   /** The count of entries, with expired ones that have not been dropped yet. */
@@ -231,6 +346,14 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter {
    */
   async destroy(): Promise<void> {
     await Promise.all([this.#client.call('destroy', []), this.close()])
+  }
+
+  async #each(oldestFirst: boolean, fn: Visitor<V, K, this>, thisArg: unknown): Promise<void> {
+    checkArgument('fn', fn, FUNCTION)
+    await search(this.#client, oldestFirst, (value, key) => {
+      const result = fn.call(thisArg, value as V, key as K, this)
+      return result instanceof Promise && result.then(() => false)
+    })
   }
 }
 

@@ -1,8 +1,10 @@
+import type { Key } from '../protocol/entry.js'
 import type { CacheError } from '../protocol/errors.js'
-import type { Notice, Override } from '../protocol/messages.js'
+import type { Change, Notice, Override, Topic } from '../protocol/messages.js'
 import type { ArgsOf, Operation, ResultOf } from '../protocol/operations.js'
 import type { Settings } from '../protocol/settings.js'
 import type { Client } from './client.js'
+import { Flights } from './fetch/flights.js'
 import type { NearCopies } from './near/near-copies.js'
 import type { Failsafe } from './options.js'
 
@@ -11,6 +13,9 @@ export type Finish<Op extends Operation, R> = (result: ResultOf<Op>, client: Cli
 
 /** Hears what happens to a channel. */
 export interface Watcher {
+  /** The kinds of change that it wants. It may be told of others too. */
+  topics: Topic[]
+  changed(change: Change): void
   connected(): void
   disconnected(error: CacheError): void
 }
@@ -21,7 +26,12 @@ export interface Watcher {
  * so an instance that is dropped without `close()` can be collected.
  */
 export abstract class Channel {
-  readonly watchers = new Set<Watcher>()
+  readonly flights = new Flights()
+  /** For each key, what settles when this process's latest `update` of it has ended. */
+  readonly updates = new Map<Key, Promise<void>>()
+
+  protected readonly watchers = new Set<Watcher>()
+  protected topics: Topic[] = []
   #users = 0
   readonly #onUnused: () => void
 
@@ -57,9 +67,20 @@ export abstract class Channel {
   /** Throws if this process already has too much pending. */
   abstract checkRoom(): void
 
-  abstract receive(notice: Notice): void
-
   protected abstract shut(): void
+
+  receive(notice: Notice): void {
+    if (notice[0] === 'lease') this.flights.hear(notice[1], notice[2])
+    else if (notice[0] !== 'settings') for (const watcher of this.watchers) watcher.changed(notice)
+  }
+
+  /** Call it again when the watcher's topics change. */
+  watch(watcher: Watcher, wanted: boolean): void {
+    if (wanted) this.watchers.add(watcher)
+    else if (!this.watchers.delete(watcher)) return
+    const topics = [...new Set([...this.watchers].flatMap((each) => each.topics))].sort()
+    if (topics.join() !== this.topics.join()) this.tell('subscribe', [(this.topics = topics)])
+  }
 
   retain(): void {
     this.#users++

@@ -7,7 +7,7 @@ import type { ArgsOf, Operation, ResultOf } from '../protocol/operations.js'
 import { pickSettings } from '../protocol/settings.js'
 import type { Channel, Finish } from './channel.js'
 import type { NearCopies } from './near/near-copies.js'
-import type { CacheOptions, Failsafe, Mode } from './options.js'
+import type { AnyCacheOptions, Failsafe, Mode } from './options.js'
 
 /** This instance's own counts. */
 export interface ClientStats {
@@ -49,7 +49,7 @@ export class Client {
 
   /** The options must have been checked. */
   constructor(
-    readonly options: CacheOptions,
+    readonly options: AnyCacheOptions,
     readonly mode: Mode,
     readonly channel: Channel,
   ) {
@@ -104,6 +104,10 @@ export class Client {
   insist<Op extends Operation>(op: Op, args: ArgsOf<Op>): Promise<ResultOf<Op>> {
     this.checkReady()
     return this.channel.call(this, op, args, asIs, 'reject') as Promise<ResultOf<Op>>
+  }
+
+  get closed(): boolean {
+    return this.#closing !== undefined
   }
 
   checkReady(): void {
@@ -178,14 +182,16 @@ export class Client {
 
   /** Refuses new calls at once, and lets go of the channel when the pending ones have settled. */
   close(): Promise<void> {
-    return (this.#closing ??= new Promise((resolve) => {
+    this.#closing ??= new Promise((resolve) => {
       this.#onIdle = () => {
         this.#onIdle = undefined
         this.channel.release()
         resolve()
       }
       if (this.#pending === 0) this.#onIdle()
-    }))
+    })
+    this.channel.flights.close(this)
+    return this.#closing
   }
 }
 

@@ -1,7 +1,8 @@
 import type { DirectOwner, DirectSession } from '../protocol/direct.js'
-import type { Override } from '../protocol/messages.js'
+import type { Notice, Override } from '../protocol/messages.js'
 import type { ArgsOf, Operation } from '../protocol/operations.js'
 import type { Settings } from '../protocol/settings.js'
+import { microtask } from '../protocol/timers.js'
 import { Channel, type Finish } from './channel.js'
 import type { Client } from './client.js'
 
@@ -11,9 +12,11 @@ export class DirectChannel extends Channel {
   readonly connected = true
   readonly session: DirectSession
 
+  #notices: Notice[] = []
+
   constructor(owner: DirectOwner, namespace: string, onUnused: () => void) {
     super(namespace, onUnused)
-    this.session = owner.openDirect(namespace, () => this.receive())
+    this.session = owner.openDirect(namespace, (notice) => this.#defer(notice))
   }
 
   call<Op extends Operation, R>(
@@ -43,9 +46,17 @@ export class DirectChannel extends Channel {
 
   checkRoom(): void {}
 
-  receive(): void {}
-
   protected shut(): void {
     this.session.close()
+  }
+
+  /** Listeners may call the cache, so they must not run in the middle of an operation. */
+  #defer(notice: Notice): void {
+    if (notice[0] === 'settings' || this.#notices.push(notice) > 1) return
+    microtask(() => {
+      const notices = this.#notices
+      this.#notices = []
+      for (const each of notices) this.receive(each)
+    })
   }
 }

@@ -14,6 +14,7 @@ import {
 } from '../protocol/rules.js'
 import { nextTurn } from '../protocol/timers.js'
 import { badArgument, isIterable, pagesOf, type Writes } from './batches.js'
+import { writeRules } from './call-options.js'
 import type { Client } from './client.js'
 import { list } from './listings.js'
 
@@ -92,9 +93,17 @@ function addEntry(client: Client, [keys, values, rules]: Writes, pair: unknown):
   const key = client.key(pair[0])
   values.push(client.store(key, value))
   keys.push(key)
-  rules.push({ ttl, age: start, size, tags: tags && [...tags] })
+  rules.push({ ...writeRules(client, key, value, { ttl, size, tags }), age: start })
 }
 
 function startToAge(rules: WriteRules | undefined): WriteRules | undefined {
   return rules?.age === undefined ? rules : { ...rules, age: Date.now() - rules.age }
+}
+
+/** As in lru-cache, `ttl` is what is left, and `start` is now. */
+export function toInfo(detail: EntryDetail | undefined, client: Client): unknown {
+  if (!detail) return undefined
+  const { ttl, age } = detail
+  const info = toDumpEntry(client, { ...detail, ttl: undefined })
+  return ttl ? { ...info, ttl: ttl - age, start: Date.now() } : info
 }

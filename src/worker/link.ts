@@ -41,6 +41,8 @@ export interface LinkUser {
   readonly namespace: string
   readonly settings: StampedSettings
   receive(notice: Notice): void
+  /** Tells a new owner what else it must know of this client. */
+  restore(): void
   linkUp(): void
   linkDown(error: CacheError): void
 }
@@ -192,7 +194,10 @@ export class Link {
     const waiting = this.#queue
     const users = [...this.#users]
     this.#queue = []
-    for (const [handle, user] of users) this.send(opening(handle, user))
+    for (const [handle, user] of users) {
+      this.send(opening(handle, user))
+      user.restore()
+    }
     // Users restore their state ahead of the calls that waited, and of any that a listener makes.
     this.#queue = this.#queue.concat(waiting)
     for (const [, user] of users) user.linkUp()
@@ -201,7 +206,7 @@ export class Link {
   #down(cause: unknown): void {
     this.#stream = undefined
     this.gate.reset(true)
-    const sent = this.#sent.takeAll((request) => request instanceof Request)
+    const sent = this.#sent.takeAll()
     const standing = sent.filter((request) => request.kind === 'standing')
     this.#queue = [...standing, ...this.#queue].filter(
       (request) => request.kind !== 'notice' && this.#users.has(request.handle),

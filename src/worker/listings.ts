@@ -1,7 +1,8 @@
 /** Listings, which come from the owner a page at a time. */
+import { types } from 'node:util'
 import type { Page, ScanRules } from '../protocol/messages.js'
 import { nextTurn } from '../protocol/timers.js'
-import type { Client } from './client.js'
+import { asIs, type Client } from './client.js'
 
 let lastCursor = 0
 
@@ -9,15 +10,20 @@ let lastCursor = 0
 export async function* pages(
   client: Client,
   rules: ScanRules,
+  failsafe = client.failsafe,
 ): AsyncGenerator<Page | undefined, void> {
   const cursor = ++lastCursor
+  const scan = (opening?: ScanRules): Promise<Page | undefined> => {
+    client.checkReady()
+    return client.channel.call(client, 'scan', [cursor, opening], asIs, failsafe)
+  }
   let page: Page | undefined
   try {
-    for (page = await client.call('scan', [cursor, rules]); page && !page.done;) {
+    for (page = await scan(rules); page && !page.done;) {
       yield page
       // In the owner, a loop of calls would never let the other clients in.
       if (client.channel.direct) await nextTurn()
-      page = await client.call('scan', [cursor, undefined])
+      page = await scan()
     }
     yield page
   } finally {
@@ -45,3 +51,28 @@ export const valuesOf = (page: Page, { codec }: Client): unknown[] =>
 
 export const entriesOf = (page: Page, { codec }: Client): Array<[unknown, unknown]> =>
   page.keys.map((key, i) => [key, codec.decode(page.values[i])])
+
+/** A failure throws, whatever `failsafe` says: to end early would pass for the end of the cache. */
+export async function* iterate(client: Client): AsyncGenerator<[unknown, unknown], void> {
+  for await (const page of pages(client, { listing: 'entries' }, 'reject')) {
+    const { keys, values } = page!
+    for (let i = 0; i < keys.length; i++) yield [keys[i], client.codec.decode(values[i])]
+  }
+}
+
+/** Calls `visit`, awaiting what it returns, until that is truthy. Resolves to that entry. */
+export async function search(
+  client: Client,
+  oldestFirst: boolean,
+  visit: (value: unknown, key: unknown) => unknown,
+): Promise<[key: unknown, value: unknown] | undefined> {
+  for await (const page of pages(client, { listing: 'entries', oldestFirst })) {
+    if (!page) break
+    for (const [i, key] of page.keys.entries()) {
+      const value = client.codec.decode(page.values[i])
+      const result = visit(value, key)
+      if (types.isPromise(result) ? await result : result) return [key, value]
+    }
+  }
+  return undefined
+}

@@ -6,6 +6,7 @@ import {
   isRecord,
   DURATION,
   FLAG,
+  FUNCTION,
   invalidOption,
   NAME,
   oneOf,
@@ -14,6 +15,7 @@ import {
   WAIT,
 } from '../protocol/rules.js'
 import { SETTING_RULES, type Settings } from '../protocol/settings.js'
+import { LOAD_BEHAVIOUR, type LoadBehaviour, type Loader } from './fetch/options.js'
 import type { NearOptions } from './near/budget.js'
 
 /** Where the store lives: in this process, in this worker's cluster primary, or in a daemon. */
@@ -21,8 +23,12 @@ export type Mode = 'local' | 'cluster' | 'daemon'
 
 export type Failsafe = 'resolve' | 'reject'
 
+/** Why a value left the cache, as in lru-cache. `clear()` gives `'delete'`. */
+export type DisposeReason = 'evict' | 'set' | 'delete' | 'expire' | 'fetch'
+
 /** The namespace's settings, which all its clients share, and this instance's own options. */
-export interface CacheOptions extends Partial<Settings> {
+export interface CacheOptions<V = unknown, K = string | number>
+  extends Partial<Settings>, LoadBehaviour {
   /** Caches with the same owner and namespace share their entries. Default: `'default'`. */
   namespace?: string
   /**
@@ -52,15 +58,32 @@ export interface CacheOptions extends Partial<Settings> {
    * this namespace's own. `false` sends every read to the owner.
    */
   near?: boolean | NearOptions
+  /** The loader of a `fetch` that names none. */
+  fetchMethod?(this: void, ...args: Parameters<Loader<V, K>>): ReturnType<Loader<V, K>>
+  /** The loader of a `memo` that names none. */
+  memoMethod?(this: void, ...args: Parameters<Loader<V, K>>): ReturnType<Loader<V, K>>
+  /** What the entries that this instance sets count towards `maxSize`, in place of their bytes. */
+  sizeCalculation?(this: void, value: V, key: K): number
+  /** Called here, after the fact, with each value that leaves the namespace through any process. */
+  dispose?(this: void, value: V, key: K, reason: DisposeReason): unknown
+  /** The same, called after `dispose`. */
+  disposeAfter?(this: void, value: V, key: K, reason: DisposeReason): unknown
+  /** Called here, after the fact, with each value that any process sets. */
+  onInsert?(this: void, value: V, key: K, reason: 'add' | 'replace' | 'update'): unknown
+  /** This instance's `dispose` and `disposeAfter` are not called for a value that was replaced. */
+  noDisposeOnSet?: boolean
 }
+
+export type AnyCacheOptions = CacheOptions<unknown, unknown>
 
 const isSerializer = (value: unknown): boolean => {
   const serializer = value as Partial<Serializer> | null
   return typeof serializer?.stringify === 'function' && typeof serializer.parse === 'function'
 }
 
-const CACHE_RULES: Rules<CacheOptions> = {
+const CACHE_RULES: Rules<AnyCacheOptions> = {
   ...SETTING_RULES,
+  ...LOAD_BEHAVIOUR,
   namespace: NAME,
   mode: oneOf('auto', 'local', 'cluster', 'daemon'),
   name: NAME,
@@ -74,10 +97,17 @@ const CACHE_RULES: Rules<CacheOptions> = {
     'true, false or { max, maxSize }',
     (near) => typeof near === 'boolean' || isRecord(near),
   ),
+  fetchMethod: FUNCTION,
+  memoMethod: FUNCTION,
+  sizeCalculation: FUNCTION,
+  dispose: FUNCTION,
+  disposeAfter: FUNCTION,
+  onInsert: FUNCTION,
+  noDisposeOnSet: FLAG,
 }
 
-export function checkCacheOptions(options: unknown): asserts options is CacheOptions {
-  checkOptions(options, CACHE_RULES)
+export function checkCacheOptions(options: unknown): asserts options is AnyCacheOptions {
+  checkOptions<AnyCacheOptions>(options, CACHE_RULES)
   if (typeof options.near === 'object') {
     checkOptions<NearOptions>(options.near, { max: BOUND, maxSize: BOUND }, 'near.')
   }

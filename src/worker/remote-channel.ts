@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util'
 import type { CacheError } from '../protocol/errors.js'
 import type { Notice, Override } from '../protocol/messages.js'
-import { type ArgsOf, type Operation, OPERATIONS } from '../protocol/operations.js'
+import { type ArgsOf, type Effect, type Operation, OPERATIONS } from '../protocol/operations.js'
 import { type Settings, type StampedSettings, unstamp } from '../protocol/settings.js'
 import { Channel, type Finish } from './channel.js'
 import type { Client } from './client.js'
@@ -19,6 +19,7 @@ export class RemoteChannel extends Channel implements LinkUser {
   readonly #handle: number
   #near: NearCopies | undefined
   #unreportedHits = 0
+  #wasLost = false
   #unconfirmed: Partial<Settings> | undefined
 
   constructor(link: Link, namespace: string, onUnused: () => void) {
@@ -38,7 +39,7 @@ export class RemoteChannel extends Channel implements LinkUser {
     finish: Finish<Op, R>,
     failsafe = client.failsafe,
   ): Promise<R | undefined> {
-    this.#near?.before(OPERATIONS[op].effect, args[0])
+    this.#before(OPERATIONS[op].effect, args[0])
     const call = new Call(this.#handle, op, args, client, finish, failsafe)
     // Settings that equal the unconfirmed ones are no repeat once something else has changed them.
     if (op === 'configure') this.#unconfirmed = undefined
@@ -47,7 +48,10 @@ export class RemoteChannel extends Channel implements LinkUser {
   }
 
   tell<Op extends Operation>(op: Op, args: ArgsOf<Op>): void {
-    if (this.connected) this.#link.send(new Request(this.#handle, op, args, 'notice'))
+    if (!this.connected) return
+    const { effect } = OPERATIONS[op]
+    if (effect !== 'owner') this.#near?.before(effect, args[0])
+    this.#link.send(new Request(this.#handle, op, args, 'notice'))
   }
 
   nearCopies(): NearCopies {
@@ -83,21 +87,34 @@ export class RemoteChannel extends Channel implements LinkUser {
     this.#link.checkRoom()
   }
 
-  receive(notice: Notice): void {
-    this.settings = notice[1]
+  override receive(notice: Notice): void {
+    if (notice[0] === 'settings') this.settings = notice[1]
+    else super.receive(notice)
+  }
+
+  restore(): void {
+    if (this.topics.length > 0) this.tell('subscribe', [this.topics])
   }
 
   linkUp(): void {
+    if (this.#wasLost) this.receive(['missed', undefined])
     for (const watcher of [...this.watchers]) watcher.connected()
   }
 
   linkDown(error: CacheError): void {
+    this.#wasLost = true
     this.#near?.clear()
+    this.flights.ownerLost(error)
     for (const watcher of [...this.watchers]) watcher.disconnected(error)
   }
 
   protected shut(): void {
     this.#near?.close()
     this.#link.detach(this.#handle)
+  }
+
+  #before(effect: Effect, subject: unknown): void {
+    this.#near?.before(effect, subject)
+    this.flights.before(effect, subject)
   }
 }

@@ -34,7 +34,7 @@ export class Sent {
   }
 
   /** Oldest first. */
-  takeAll<T extends Request>(test: (request: Request) => request is T): T[] {
+  takeAll<T extends Request>(test?: (request: Request) => request is T): T[] {
     const oldest = (this.#lastId + 1) % RING
     const all = [
       ...this.#older.values(),
@@ -42,7 +42,7 @@ export class Sent {
       ...this.#ring.slice(0, oldest),
     ]
     return all.filter(
-      (request): request is T => !!request && test(request) && !!this.take(request.id),
+      (request): request is T => !!request && (!test || test(request)) && !!this.take(request.id),
     )
   }
 }

@@ -1,0 +1,56 @@
+/** The operations that also say what they found, for a call with a `status` and for `info`. */
+import type { Key, Stored } from '../protocol/entry.js'
+import type {
+  EntryDetail,
+  ReadKind,
+  ReadReport,
+  ReadRules,
+  WriteOutcome,
+  WriteReport,
+} from '../protocol/messages.js'
+import type { Session } from './session.js'
+import { NONE } from './table.js'
+
+export function info(session: Session, key: Key): EntryDetail | undefined {
+  const slot = session.store.find(key)
+  if (slot === NONE) return undefined
+  const detail = session.store.detail(slot)
+  return { ...detail, value: session.present(detail.value) }
+}
+
+/** Without the value. */
+export function describe({ store }: Session, key: Key): EntryDetail | undefined {
+  const slot = store.find(key)
+  return slot === NONE ? undefined : { ...store.detail(slot), value: undefined }
+}
+
+export function read(
+  session: Session,
+  key: Key,
+  kind: ReadKind,
+  rules: ReadRules | undefined,
+): ReadReport {
+  const { store, namespace } = session
+  const before = describe(session, key)
+  const stale = !!before?.ttl && before.age > before.ttl
+  const result = kind === 'has' ? store.has(key, rules) : session.present(store[kind](key, rules))
+  // The entry may have expired between the two looks at the clock.
+  const missed = result === undefined || result === false
+  return {
+    state: !before ? 'miss' : stale || missed ? 'stale' : 'hit',
+    result,
+    // lru-cache reports the age that `get` found, but the one that `has` left.
+    entry: kind === 'has' ? describe(session, key) : before,
+    loading: namespace.leases.has(key),
+  }
+}
+
+export function written(
+  session: Session,
+  key: Key,
+  outcome: WriteOutcome | undefined,
+  old?: Stored,
+): WriteReport {
+  const entry = outcome && describe(session, key)
+  return { outcome, old, entry, total: session.store.table.totalSize }
+}

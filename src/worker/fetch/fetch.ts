@@ -1,0 +1,126 @@
+/** `fetch` up to the owner's first answer. A hit ends here; flight.ts takes a miss from there. */
+import type { Encoded, Key } from '../../protocol/entry.js'
+import type { Acquired, FetchRules } from '../../protocol/messages.js'
+import { checkArgument, FUNCTION } from '../../protocol/rules.js'
+import { checked, readRules } from '../call-options.js'
+import type { Client } from '../client.js'
+import type { Copy } from '../near/copy.js'
+import { type NearCopies, NearHit } from '../near/near-copies.js'
+import { noteTimes, readWithStatus } from '../status.js'
+import { Flight } from './flight.js'
+import {
+  type AnyFetchOptions,
+  type AnyLoader,
+  DEFAULT_LOAD_TIMEOUT,
+  FETCH_OPTIONS,
+} from './options.js'
+
+/** One call of `fetch`. */
+export interface Fetch {
+  readonly client: Client
+  readonly key: Key
+  readonly loader: AnyLoader
+  readonly options: AnyFetchOptions | undefined
+}
+
+let lastTicket = 0
+
+/** Throws on a bad argument. The loader may be left out, with the options in its place. */
+export function fetch(
+  client: Client,
+  given: unknown,
+  second: unknown,
+  third: unknown,
+): Promise<unknown> {
+  const key = client.key(given)
+  const shifted = typeof second === 'object' && third === undefined
+  const loader = (shifted || second === undefined ? client.options.fetchMethod : second) as
+    AnyLoader | undefined
+  const options = checked(shifted ? second : third, FETCH_OPTIONS)
+  const status = options?.status
+  if (loader === undefined) {
+    if (!status) return client.get(key, readRules(options))
+    const reading = readWithStatus(client, 'get', key, readRules(options), status)
+    Object.assign(status, { op: 'fetch', fetch: 'get' })
+    return reading
+  }
+  checkArgument('loader', loader, FUNCTION)
+  client.checkReady()
+
+  const call: Fetch = { client, key, loader, options: options && { ...options } }
+  if (status) {
+    Object.assign(status, { op: 'fetch', key })
+    if (options.forceRefresh) status.forceRefresh = true
+    if (options.context !== undefined) status.context = options.context
+  }
+  const near = status || options?.forceRefresh || options?.updateAgeOnGet ? undefined : client.near
+  const copy = near?.find(key)
+  return copy ? near!.serve(new FetchHit(near!, copy, call)) : acquire(call, near)
+}
+
+const refreshAheadOf = ({ client, options }: Fetch): number | undefined =>
+  options?.refreshAhead ?? client.options.refreshAhead
+
+class FetchHit extends NearHit {
+  readonly #call: Fetch
+
+  constructor(near: NearCopies, copy: Copy, call: Fetch) {
+    super(near, copy, call.client, undefined)
+    this.#call = call
+  }
+
+  protected override margin(): number {
+    return refreshAheadOf(this.#call) ?? 0
+  }
+
+  protected override fallBack(): Promise<unknown> {
+    return acquire(this.#call, this.near)
+  }
+}
+
+function acquire(call: Fetch, near?: NearCopies): Promise<unknown> {
+  const { client, key, options } = call
+  const { channel } = client
+  const ticket = ++lastTicket
+  const fill = near?.expect(key)
+  const rules: FetchRules = {
+    timeout: options?.loadTimeout ?? client.options.loadTimeout ?? DEFAULT_LOAD_TIMEOUT,
+    refreshAhead: refreshAheadOf(call),
+    allowStale: options?.allowStale,
+    updateAgeOnGet: options?.updateAgeOnGet,
+    forceRefresh: options?.forceRefresh,
+    tags: options?.tags && [...options.tags],
+    copy: fill && true,
+    report: options?.status && true,
+  }
+  const again = (): Promise<unknown> => acquire(call)
+
+  // It runs as the reply is read, because news of the lease may be in the very next frame.
+  let answered = false
+  const finish = ([stored, terms, grant, entry]: Acquired): unknown => {
+    answered = true
+    fill?.(stored as Encoded | undefined, terms)
+    if (grant) return new Flight(call, ticket, again).start(grant, stored)
+    if (options?.status) {
+      options.status.fetch = 'hit'
+      noteTimes(options.status, entry)
+    }
+    return client.codec.decode(stored)
+  }
+  const asked = channel.call(client, 'acquire', [key, ticket, rules], finish)
+  if (channel.direct) return asked
+
+  // The request may yet reach the owner, and win a lease that nobody would then fulfil.
+  const withdraw = (): void => channel.tell('abandon', [key, ticket, undefined, false])
+  return asked.then(
+    (value) => {
+      if (answered) return value
+      withdraw()
+      return new Flight(call, ticket, again).startAlone()
+    },
+    (error: unknown) => {
+      if (!answered) withdraw()
+      throw error
+    },
+  )
+}

@@ -1,0 +1,30 @@
+import type { Key } from '../../protocol/entry.js'
+import { CacheError, type CacheErrorCode, messageOf, show } from '../../protocol/errors.js'
+import { MAX_KEY_LENGTH } from '../../protocol/limits.js'
+import type { LoadError } from '../../protocol/messages.js'
+
+/** What of a loader's error reaches the waiters in other processes. */
+export function toLoadError(thrown: unknown): LoadError {
+  const { name, code } = (thrown ?? {}) as { name?: unknown; code?: unknown }
+  const cut = (text: string): string => text.slice(0, MAX_KEY_LENGTH)
+  return {
+    name: typeof name === 'string' ? cut(name) : 'Error',
+    message: cut(typeof thrown === 'string' ? thrown : messageOf(thrown)),
+    code: typeof code === 'string' ? cut(code) : typeof code === 'number' ? code : undefined,
+  }
+}
+
+export function fromLoadError({ name, message, code }: LoadError): Error {
+  if (name === 'CacheError') return new CacheError(code as CacheErrorCode, message)
+  return Object.assign(new Error(message), { name }, code === undefined ? {} : { code })
+}
+
+export function cancelled(key: Key, by: string): CacheError {
+  const message = `The load of key ${show(key)} was aborted, because the key was ${by} meanwhile.`
+  return new CacheError('ERR_CACHE_ABORTED', message)
+}
+
+export function timedOut(key: Key, ms: number): CacheError {
+  const message = `The load of key ${show(key)} took more than ${ms} ms.`
+  return new CacheError('ERR_CACHE_LOAD_TIMEOUT', message)
+}

@@ -1,0 +1,75 @@
+import { types } from 'node:util'
+import { digest } from '../../protocol/address.js'
+import { CacheError, show } from '../../protocol/errors.js'
+import { checkArgument, FUNCTION, invalidOption, type Rules } from '../../protocol/rules.js'
+import { checked } from '../call-options.js'
+import type { Client } from '../client.js'
+import { fetch } from './fetch.js'
+import { FETCH_OPTIONS, type FetchOptions } from './options.js'
+
+export interface MemoizeOptions<
+  Args extends unknown[],
+  V = unknown,
+  K = string | number,
+> extends Omit<FetchOptions<V, K>, 'status' | 'context'> {
+  /**
+   * The key for these arguments. By default it is made of the function's name and source and of the
+   * arguments, which must then be plain data.
+   */
+  key?: (...args: Args) => K
+}
+
+type AnyFunction = (this: unknown, ...args: unknown[]) => unknown
+type AnyOptions = MemoizeOptions<unknown[], unknown, unknown>
+
+const MAX_DEPTH = 32
+const OPTIONS = Object.fromEntries([
+  ...Object.entries(FETCH_OPTIONS).filter(([name]) => name !== 'status' && name !== 'context'),
+  ['key', FUNCTION],
+]) as Rules<AnyOptions>
+
+/** For each cache, the function that each default prefix stands for. */
+const prefixes = new WeakMap<Client, Map<string, AnyFunction>>()
+
+export function memoize(client: Client, fn: AnyFunction, given: unknown): AnyFunction {
+  checkArgument('fn', fn, FUNCTION)
+  const { key, ...options } = checked(given, OPTIONS) ?? {}
+  const keyOf = key ?? defaultKey(client, fn)
+  return async function memoized(...args) {
+    return fetch(client, keyOf(...args), () => fn.apply(this, args), options)
+  }
+}
+
+/** It must be the same in every process, and differ between functions that share a namespace. */
+function defaultKey(client: Client, fn: AnyFunction): (...args: unknown[]) => string {
+  const prefix = `${fn.name}@${digest(Function.prototype.toString.call(fn), 8)}`
+  const known = prefixes.get(client) ?? new Map<string, AnyFunction>()
+  if ((known.get(prefix) ?? fn) !== fn) {
+    throw invalidOption(
+      `This cache already memoizes another function with the name and source of ${show(fn)}, ` +
+        'and the two would share their results. Give each a key option.',
+    )
+  }
+  prefixes.set(client, known.set(prefix, fn))
+  return (...args) => prefix + spell(args, 0)
+}
+
+/** Two values get the same text only if they are equal. */
+function spell(value: unknown, depth: number): string {
+  if (typeof value === 'string') return JSON.stringify(value)
+  if (typeof value === 'bigint') return `${value}n`
+  if (typeof value === 'number' || typeof value === 'boolean') return String(value)
+  if (value === undefined || value === null) return String(value)
+  if (types.isDate(value)) return `Date(${value.getTime()})`
+  if (typeof value === 'object' && depth < MAX_DEPTH) {
+    const inner = (item: unknown): string => spell(item, depth + 1)
+    if (Array.isArray(value)) return `[${Array.from(value, inner).join()}]`
+    const prototype = Object.getPrototypeOf(value) as object | null
+    if (prototype === null || Object.getPrototypeOf(prototype) === null) {
+      const fields = Object.entries(value).map(([name, item]) => `${inner(name)}:${inner(item)}`)
+      return `{${fields.sort().join()}}`
+    }
+  }
+  const message = `A key cannot be made from the argument ${show(value)}. Give memoize a key option.`
+  throw new CacheError('ERR_CACHE_INVALID_KEY', message)
+}

@@ -1,0 +1,115 @@
+/** The writes to one key, from a method's arguments to a request. Each throws on a bad argument. */
+import type { Key, Stored } from '../protocol/entry.js'
+import { checkArgument, FINITE, FUNCTION } from '../protocol/rules.js'
+import {
+  type AnySetOptions,
+  checked,
+  COUNTER_OPTIONS,
+  SET_OPTIONS,
+  WRITE_OPTIONS,
+  writeRules,
+} from './call-options.js'
+import type { Client } from './client.js'
+import { noteWrite } from './status.js'
+
+const notStored = (): boolean => false
+
+export function set(
+  client: Client,
+  op: 'set' | 'setIfAbsent',
+  given: unknown,
+  value: unknown,
+  givenOptions: unknown,
+): Promise<unknown> {
+  const key = client.key(given)
+  const options = checked(givenOptions, SET_OPTIONS)
+  const status = options?.status
+  if (status) Object.assign(status, { op: 'set', key })
+  if (value === undefined) {
+    if (status) status.set = op === 'set' ? 'deleted' : 'miss'
+    return op === 'set'
+      ? client.call('delete', [key], notStored)
+      : client.call('ping', [], notStored)
+  }
+
+  const rules = writeRules(client, key, value, options)
+  const stored = client.store(key, value)
+  if (status) {
+    status.value = value
+    return client.call('setAndReport', [key, stored, rules, op === 'setIfAbsent'], (report) =>
+      noteWrite(client, status, report),
+    )
+  }
+  return op === 'set' ? client.set(key, stored, rules) : client.call(op, [key, stored, rules])
+}
+
+export function incr(
+  client: Client,
+  given: unknown,
+  amount: number,
+  sign: 1 | -1,
+  givenOptions: unknown,
+): Promise<number | undefined> {
+  const key = client.key(given)
+  checkArgument('amount', amount, FINITE)
+  const options = checked(givenOptions, COUNTER_OPTIONS)
+  const change = sign * amount
+  const rules = writeRules(client, key, change, options)
+  const status = options?.status
+  if (!status) return client.call('incr', [key, change, rules])
+  return client.call('incrAndReport', [key, change, rules], ([count, report]) => {
+    Object.assign(status, { op: 'set', key, value: count })
+    noteWrite(client, status, report)
+    return count
+  })
+}
+
+/**
+ * One key's updates in this process take turns. If they raced, each round would have one winner, and
+ * a thousand of them would take half a million tries.
+ */
+export function update(
+  client: Client,
+  given: unknown,
+  change: (old: never) => unknown,
+  givenOptions: unknown,
+): Promise<unknown> {
+  const key = client.key(given)
+  checkArgument('fn', change, FUNCTION)
+  const options = checked(givenOptions, WRITE_OPTIONS)
+  client.checkReady()
+  const { updates } = client.channel
+  const run = (): Promise<unknown> => swapUntilDone(client, key, change, options)
+  const done = (): void => {
+    if (updates.get(key) === turn) updates.delete(key)
+    client.callEnded()
+  }
+
+  client.callStarted()
+  const result = updates.get(key)?.then(run) ?? run()
+  const turn = result.then(done, done)
+  updates.set(key, turn)
+  return result
+}
+
+/** Calls the channel itself, so that an update that began before `close()` can end. */
+async function swapUntilDone(
+  client: Client,
+  key: Key,
+  change: (old: never) => unknown,
+  options: AnySetOptions | undefined,
+): Promise<unknown> {
+  const { channel, codec } = client
+  const found = (stored: Stored | undefined): [Stored | undefined] => [stored]
+  let answer: boolean | [Stored | undefined] | undefined
+  answer = await channel.call(client, 'peek', [key, { allowStale: false }], found)
+  let stored: Stored | undefined
+  while (Array.isArray(answer)) {
+    const old: Stored | undefined = answer[0]
+    const value = await change(codec.decode(old) as never)
+    const rules = writeRules(client, key, value, options)
+    stored = value === undefined ? undefined : client.store(key, value)
+    answer = await channel.call(client, 'swap', [key, old, stored, rules], (result) => result)
+  }
+  return answer ? codec.decode(stored) : undefined
+}
