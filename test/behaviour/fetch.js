@@ -1,0 +1,248 @@
+import { once } from 'node:events'
+import { expect } from 'chai'
+import { gate, range, rejects, sleep } from '../support/tools.js'
+
+const HOUR = 3_600_000
+
+/** A loader that ends when the test says. `started` gives its arguments. */
+function held() {
+  const [started, result] = [gate(), gate()]
+  const loader = (key, stale, details) => {
+    loader.calls++
+    started.open({ key, stale, ...details })
+    return result
+  }
+  return Object.assign(loader, { calls: 0, started, finish: result.open, fail: result.fail })
+}
+
+const failing = () => Promise.reject(new Error('origin down'))
+const aborted = (signal) => signal.aborted || once(signal, 'abort')
+
+async function withStale({ open, advance }, options) {
+  const cache = open(options)
+  await cache.set('k', 'old', { ttl: HOUR })
+  await advance(2 * HOUR)
+  return cache
+}
+
+const cancelledBy = (write, after) =>
+  async function ({ open }) {
+    const [cache, other] = [open(), open()]
+    const loader = held()
+    const outcome = rejects(cache.fetch('key', loader, { tags: ['tag'] }), 'ERR_CACHE_ABORTED')
+    const { signal } = await loader.started
+    await write(other)
+    await aborted(signal)
+    expect(await other.fetch('key', () => 'second')).to.equal(after)
+    loader.finish('first')
+    await outcome
+    await cache.size()
+    expect(await cache.get('key')).to.equal(after)
+  }
+
+export default {
+  async 'runs one loader for all callers, and gives each its own copy'({ open }) {
+    const [a, b] = [open(), open()]
+    const loader = held()
+    const calls = range(20, (i) => (i % 2 ? a : b).fetch('k', loader))
+    await loader.started
+    loader.finish({ n: 1 })
+    const results = await Promise.all(calls)
+    expect(results).to.eql(range(20, () => ({ n: 1 })))
+    expect([new Set(results).size, loader.calls]).to.eql([20, 1])
+    expect([await a.fetch('k', failing), await b.get('k')]).to.eql([{ n: 1 }, { n: 1 }])
+  },
+
+  async 'uses fetchMethod with the context, and is get without a loader'({ open }) {
+    const cache = open({ fetchMethod: (key, stale, { context }) => key + context })
+    expect(await cache.fetch('k', { context: '!' })).to.equal('k!')
+    expect([await open().fetch('k'), await open().fetch('missing')]).to.eql(['k!', undefined])
+  },
+
+  async 'stores nothing for undefined, which forceFetch refuses'({ open }) {
+    const cache = open({ fetchMethod() {} })
+    expect([await cache.fetch('k'), await cache.size()]).to.eql([undefined, 0])
+    await rejects(cache.forceFetch('k'), 'ERR_CACHE_NO_VALUE')
+    expect(await cache.forceFetch('k', () => 0)).to.equal(0)
+  },
+
+  async 'lets the loader choose the TTL and the tags'({ open }) {
+    const cache = open({ ttl: HOUR })
+    await cache.fetch('k', (key, stale, { options }) => {
+      Object.assign(options, { ttl: options.ttl * 5, tags: ['t'] })
+      return 1
+    })
+    expect(Math.round((await cache.getRemainingTTL('k')) / HOUR)).to.equal(5)
+    expect(await cache.deleteByTag('t')).to.equal(1)
+  },
+
+  async 'gives an error to all callers, and does not cache it'({ open }) {
+    const cache = open()
+    const loader = held()
+    const calls = range(3, () => rejects(cache.fetch('k', loader)))
+    await loader.started
+    const error = new TypeError('bad')
+    loader.fail(error)
+    for (const found of await Promise.all(calls)) expect(found).to.equal(error)
+    expect(await cache.fetch('k', () => 1)).to.equal(1)
+  },
+
+  async 'rejects a loaded value that cannot be stored, and recovers'({ open }) {
+    const cache = open()
+    await rejects(
+      cache.fetch('k', () => Symbol('s')),
+      'ERR_CACHE_INVALID_VALUE',
+    )
+    expect(await cache.fetch('k', () => 1)).to.equal(1)
+  },
+
+  async 'aborts a loader that hangs, and recovers'({ open }) {
+    const cache = open({ loadTimeout: 20 })
+    const loader = held()
+    await rejects(cache.fetch('k', loader), 'ERR_CACHE_LOAD_TIMEOUT')
+    expect((await loader.started).signal.aborted).to.equal(true)
+    expect(await cache.fetch('k', () => 1, { loadTimeout: HOUR })).to.equal(1)
+  },
+
+  'is cancelled by set': cancelledBy((cache) => cache.set('key', 'set'), 'set'),
+  'is cancelled by incr': cancelledBy((cache) => cache.incr('key'), 1),
+  'is cancelled by delete': cancelledBy((cache) => cache.delete('key'), 'second'),
+  'is cancelled by deleteMany': cancelledBy((cache) => cache.deleteMany(['key']), 'second'),
+  'is cancelled by clear': cancelledBy((cache) => cache.clear(), 'second'),
+  'is cancelled by prefix': cancelledBy((cache) => cache.deleteByPrefix('k'), 'second'),
+  'is cancelled by tag': cancelledBy((cache) => cache.deleteByTag('tag'), 'second'),
+
+  async 'does not store a value whose late tag was deleted during the load'({ open }) {
+    const cache = open()
+    const loader = held()
+    const fetching = cache.fetch('k', loader)
+    const { options } = await loader.started
+    await cache.deleteByTag('late')
+    options.tags = ['late']
+    loader.finish(1)
+    expect([await fetching, await cache.has('k')]).to.eql([1, false])
+  },
+
+  async 'is not aborted by eviction'(context) {
+    const cache = await withStale(context, { max: 1 })
+    const loader = held()
+    const fetching = cache.fetch('k', loader)
+    const { signal, stale } = await loader.started
+    await cache.set('other', 1)
+    loader.finish('new')
+    expect([await fetching, stale, signal.aborted]).to.eql(['new', 'old', false])
+    expect(await cache.get('k')).to.equal('new')
+  },
+
+  async 'allowStale answers at once and refreshes once'(context) {
+    const cache = await withStale(context, { allowStale: true })
+    const loader = held()
+    const statuses = range(3, () => ({}))
+    for (const status of statuses)
+      expect(await cache.fetch('k', loader, { status })).to.equal('old')
+    expect(statuses.map((status) => status.fetch)).to.eql(['stale', 'inflight', 'inflight'])
+    const waiting = cache.fetch('k', loader, { allowStale: false })
+    loader.finish('new')
+    expect([await waiting, await cache.get('k'), loader.calls]).to.eql(['new', 'new', 1])
+  },
+
+  async 'refreshAhead answers at once and refreshes once'({ open, advance }) {
+    const cache = open({ ttl: 10 * HOUR, refreshAhead: 3 * HOUR })
+    const loader = held()
+    await cache.set('k', 'old')
+    for (let i = 0; i < 3; i++) await cache.fetch('k', loader)
+    expect(loader.calls).to.equal(0)
+    await advance(8 * HOUR)
+    for (let i = 0; i < 3; i++) expect(await cache.fetch('k', loader)).to.equal('old')
+    const stored = once(cache, 'set')
+    loader.finish('new')
+    await stored
+    expect([await cache.fetch('k', loader), loader.calls]).to.eql(['new', 1])
+  },
+
+  async 'forceRefresh loads a fresh key'({ open }) {
+    const cache = open()
+    await cache.set('k', 1)
+    await cache.get('k')
+    expect(await cache.fetch('k', (key, old) => old + 1, { forceRefresh: true })).to.equal(2)
+    expect(await cache.get('k')).to.equal(2)
+  },
+
+  async 'keeps or returns the old value on a rejection, if asked'(context) {
+    const cache = await withStale(context)
+    expect(await cache.fetch('k', failing, { allowStaleOnFetchRejection: true })).to.equal('old')
+    await rejects(cache.fetch('k', failing, { noDeleteOnFetchRejection: true }), /origin down/)
+    expect(await cache.size()).to.equal(1)
+    await rejects(cache.fetch('k', failing), /origin down/)
+    expect(await cache.size()).to.equal(0)
+  },
+
+  async "the caller's signal aborts its load, and a waiter takes over"({ open }) {
+    const cache = open()
+    const [loader, controller] = [held(), new AbortController()]
+    const first = rejects(cache.fetch('k', loader, { signal: controller.signal }), /enough/)
+    const second = cache.fetch('k', () => 'second')
+    const { signal } = await loader.started
+    controller.abort(new Error('enough'))
+    await first
+    expect([signal.aborted, await second]).to.eql([true, 'second'])
+  },
+
+  async 'allowStaleOnFetchAbort with ignoreFetchAbort answers old and stores new'(context) {
+    const cache = await withStale(context, { allowStaleOnFetchAbort: true, ignoreFetchAbort: true })
+    const [loader, controller] = [held(), new AbortController()]
+    const fetching = cache.fetch('k', loader, { signal: controller.signal })
+    await loader.started
+    controller.abort()
+    expect(await fetching).to.equal('old')
+    const stored = once(cache, 'set')
+    loader.finish('new')
+    expect(await stored).to.eql(['k', 'new'])
+  },
+
+  async 'ignoreFetchAbort returns a cancelled load, and never stores it'({ open }) {
+    const cache = open({ ignoreFetchAbort: true })
+    const loader = held()
+    const fetching = cache.fetch('k', loader)
+    await loader.started
+    await cache.delete('k')
+    loader.finish('late')
+    expect([await fetching, await cache.has('k')]).to.eql(['late', false])
+  },
+
+  async 'staleFetchTimeout returns the old value from a slow load'(context) {
+    const cache = await withStale(context, { staleFetchTimeout: 5 })
+    expect(await cache.fetch('k', held())).to.equal('old')
+  },
+
+  async 'close rejects a load, and another instance takes it over'({ open }) {
+    const [a, b] = [open(), open()]
+    const loader = held()
+    const first = rejects(a.fetch('k', loader), 'ERR_CACHE_CLOSED')
+    const second = b.fetch('k', () => 'second')
+    await loader.started
+    await Promise.all([a.close(), first])
+    expect(await second).to.equal('second')
+  },
+
+  async 'memoize keys by function and arguments'({ open }) {
+    const cache = open()
+    let calls = 0
+    const pair = cache.memoize(async (a, b) => sleep(1, [a, b, ++calls]))
+    const twice = cache.memoize((a) => [a, a])
+    const byId = cache.memoize((user) => user.name, { key: (user) => user.id, ttl: HOUR })
+    const [first, same] = await Promise.all([pair(1, { x: 1, y: 2 }), pair(1, { y: 2, x: 1 })])
+    expect(same).to.eql(first)
+    expect(await pair('1')).to.eql(['1', undefined, 2])
+    expect(await twice('1')).to.eql(['1', '1'])
+    expect([await byId({ id: 7, name: 'a' }), await byId({ id: 7, name: 'b' })]).to.eql(['a', 'a'])
+    await rejects(pair(new Map()), 'ERR_CACHE_INVALID_KEY', /key option/)
+  },
+
+  async 'memo uses memoMethod'({ open }) {
+    let calls = 0
+    const cache = open({ memoMethod: (key) => key + ++calls })
+    expect([await cache.memo('k'), await cache.memo('k')]).to.eql(['k1', 'k1'])
+    await rejects(open().memo('k'), 'ERR_CACHE_INVALID_OPTION', /memoMethod/)
+  },
+}

@@ -1,0 +1,240 @@
+/** Real processes for a test, in a temp folder of their own, all ended when it is over. */
+import { spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { existsSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { createServer } from 'node:net'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { gate, until } from './tools.js'
+import { wire } from './wire.js'
+
+export const ROOT = join(import.meta.dirname, '../..')
+export const ACTOR = join(import.meta.dirname, 'actor.js')
+
+/** No test depends on the machine's being fast, unless it gives a timeout of its own. */
+export const PATIENT = { timeout: 20_000, connectTimeout: 20_000 }
+
+class Actor {
+  #stage
+  #call
+
+  constructor(stage, pid, call, socket) {
+    this.#stage = stage
+    this.#call = call
+    this.pid = pid
+    this.ended = new Promise((resolve) => socket.on('close', resolve))
+  }
+
+  /** Runs `task(state, ...args)` there. It is sent as source, so it sees none of its closure. */
+  run(task, ...args) {
+    return this.#call(String(task), args)
+  }
+
+  /** A cache there, whose methods can be called from here. `use(task)` runs `task(cache, state)`. */
+  async cache(options = {}, { open = true } = {}) {
+    const index = await this.run(
+      async (s, options, open) =>
+        s.caches.push(open ? await s.SharedCache.open(options) : new s.SharedCache(options)) - 1,
+      { ...PATIENT, ...options },
+      open,
+    )
+    const use = (task, ...args) =>
+      this.run(`(s, ...args) => (${task})(s.caches[${index}], s, ...args)`, ...args)
+    const method =
+      (name) =>
+      (...args) =>
+        use((cache, s, name, args) => cache[name](...args), name, args)
+    const own = { use, actor: this, then: undefined }
+    return new Proxy(own, { get: (own, name) => (name in own ? own[name] : method(name)) })
+  }
+
+  /** A cluster worker of this process. */
+  fork(env) {
+    return this.#stage.cast((role) => this.run((s, env) => s.fork(env), { ...env, ...role }))
+  }
+
+  thread(env) {
+    return this.#stage.cast((role) => this.run((s, env) => s.thread(env), { ...env, ...role }))
+  }
+
+  warnings() {
+    return this.run((s) => new Promise((resolve) => setImmediate(resolve, s.warnings)))
+  }
+
+  signal(name) {
+    process.kill(this.pid, name)
+  }
+
+  /** Resolves once it no longer runs. */
+  async pause() {
+    this.signal('SIGSTOP')
+    if (existsSync('/proc/self')) await until(() => stateOf(this.pid) === 'T')
+  }
+
+  async kill(signal = 'SIGKILL') {
+    this.signal(signal)
+    await until(() => !isRunning(this.pid))
+  }
+}
+
+export class Stage {
+  actors = []
+  #roles = new Map()
+  #pids = new Set()
+  #sockets = new Set()
+  #server
+  #last = 0
+
+  async open() {
+    this.directory = mkdtempSync(join(tmpdir(), 'hive-'))
+    this.runtime = join(this.directory, 'run')
+    const inherited = Object.entries(process.env).filter(([name]) => !/^(HIVECACHE|pm_)/.test(name))
+    this.env = {
+      ...Object.fromEntries(inherited),
+      HIVECACHE_DIR: this.runtime,
+      STAGE_SOCKET: join(this.directory, 'control'),
+    }
+    this.actors = []
+    this.#server = createServer((socket) => this.#accept(socket)).listen(this.env.STAGE_SOCKET)
+    await once(this.#server, 'listening')
+    return this
+  }
+
+  #accept(socket) {
+    this.#sockets.add(socket)
+    const call = wire(socket, (what, ...args) => {
+      if (what === 'advance') return this.advance(...args)
+      const [role, pid] = args
+      const actor = new Actor(this, pid, call, socket)
+      this.#pids.add(pid)
+      this.actors.push(actor)
+      void actor.ended.then(() => (this.actors = this.actors.filter((other) => other !== actor)))
+      this.#roles.get(role)?.open(actor)
+    })
+  }
+
+  /** Resolves to the actor that `start(env)` starts. */
+  async cast(start) {
+    const role = String(++this.#last)
+    const arrived = gate()
+    this.#roles.set(role, arrived)
+    await start({ STAGE_ROLE: role })
+    return arrived
+  }
+
+  async process({ env, execArgv = [], prefix = [] } = {}) {
+    let child
+    const actor = await this.cast((role) => {
+      const [command, ...args] = [...prefix, process.execPath, '--no-warnings', ...execArgv, ACTOR]
+      child = this.spawn(command, args, { env: { ...env, ...role } })
+    })
+    return Object.assign(actor, { child })
+  }
+
+  /** A primary that owns a cache, and its workers. */
+  async cluster(count, options) {
+    const primary = await this.process(options)
+    await primary.run((s) => s.serve().then((server) => void (s.server = server)))
+    const workers = await Promise.all(Array.from({ length: count }, () => primary.fork()))
+    return { primary, workers }
+  }
+
+  /** A daemon that a test can direct. */
+  async daemon(name = 'test', serveOptions, options) {
+    const daemon = await this.process(options)
+    await daemon.run((s, options) => s.serve(options).then((server) => void (s.server = server)), {
+      name,
+      ...serveOptions,
+    })
+    return daemon
+  }
+
+  /** The child has `output`, and `done`, a promise of `{ code, signal, stdout, stderr }`. */
+  spawn(command, args, { env, input, ...options } = {}) {
+    const child = spawn(command, args, { cwd: ROOT, ...options, env: { ...this.env, ...env } })
+    if (child.pid) this.#pids.add(child.pid)
+    const output = (child.output = { stdout: '', stderr: '' })
+    for (const name in output)
+      child[name]?.setEncoding('utf8').on('data', (s) => (output[name] += s))
+    child.stdin?.on('error', () => {})
+    if (input !== undefined) child.stdin.end(input)
+    child.on('exit', () => this.#pids.delete(child.pid))
+    child.done = once(child, 'close').then(([code, signal]) => ({ code, signal, ...output }))
+    return child
+  }
+
+  /** Runs a program to its end. In it, `require('hivecache')` is this checkout. */
+  script(source, options) {
+    const prelude = `require = require('module').createRequire(${JSON.stringify(ACTOR)});`
+    const file = this.file(`script-${++this.#last}.cjs`, `${prelude}\n(${source})()`)
+    return this.spawn(process.execPath, [file], options).done
+  }
+
+  file(name, content) {
+    const path = join(this.directory, name)
+    if (content !== undefined) writeFileSync(path, content)
+    return path
+  }
+
+  /** Moves every actor's clock. */
+  async advance(ms) {
+    await Promise.all(this.actors.map((actor) => actor.run((s, ms) => s.clock.advance(ms), ms)))
+  }
+
+  /**
+   * Every process that has this stage's folder in its environment, which finds the daemons that
+   * clients started. Without /proc those end themselves after a minute.
+   */
+  processes() {
+    if (!existsSync('/proc/self')) return [...this.#pids].filter(isRunning)
+    const marked = (pid) => readProc(pid, 'environ').includes(`=${this.directory}/`)
+    const found = readdirSync('/proc').filter((name) => /^\d+$/.test(name) && marked(name))
+    return found.map(Number).filter(isRunning)
+  }
+
+  daemons() {
+    return this.processes().filter((pid) => readProc(pid, 'cmdline').includes('hivecache-daemon'))
+  }
+
+  async close() {
+    await until(() => {
+      const left = new Set([...this.processes(), ...[...this.#pids].filter(isRunning)])
+      for (const pid of left) signal(pid, 'SIGKILL')
+      return left.size === 0
+    })
+    this.#pids.clear()
+    for (const socket of this.#sockets) socket.destroy()
+    this.#server.close()
+    rmSync(this.directory, { recursive: true, force: true })
+  }
+}
+
+/** A stage for each test, or with `shared` one for the whole `describe`. */
+export function useStage({ shared = false } = {}) {
+  const stage = new Stage()
+  ;(shared ? before : beforeEach)(() => stage.open())
+  ;(shared ? after : afterEach)(() => stage.close())
+  return stage
+}
+
+function readProc(pid, file) {
+  try {
+    return readFileSync(`/proc/${pid}/${file}`, 'utf8')
+  } catch {
+    return ''
+  }
+}
+
+const stateOf = (pid) => /\) (\w)/.exec(readProc(pid, 'stat'))?.[1]
+
+export function signal(pid, name) {
+  try {
+    return process.kill(pid, name)
+  } catch {
+    return false
+  }
+}
+
+/** A process whose first thread has ended is a zombie while the others still hold its sockets. */
+export const isRunning = (pid) =>
+  signal(pid, 0) && (stateOf(pid) !== 'Z' || !/Threads:\s+1\n/.test(readProc(pid, 'status')))
