@@ -1,6 +1,6 @@
 // Compiles src twice, to dist/esm and dist/cjs. Type errors are left to `npm run typecheck`.
 import { execFile } from 'node:child_process'
-import { rmSync, writeFileSync } from 'node:fs'
+import { chmodSync, rmSync, writeFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
 import { promisify } from 'node:util'
@@ -17,4 +17,5 @@ try {
   console.error(error.stdout || error.message)
   process.exit(1)
 }
+chmodSync(join(root, 'dist/esm/cli/hivecache.js'), 0o755)
 writeFileSync(join(root, 'dist/cjs/package.json'), '{ "type": "commonjs" }\n')

@@ -1,4 +1,4 @@
-import { roughSize, type Stored } from '../protocol/entry.js'
+import { canLeave, roughSize, type Stored } from '../protocol/entry.js'
 import { PAGE_BYTES, PAGE_ITEMS } from '../protocol/limits.js'
 import type { Page, ScanRules } from '../protocol/messages.js'
 import type { Store } from './store.js'
@@ -50,7 +50,7 @@ export class Cursor {
       this.#slot = this.#links[slot]
       if (this.#freed[slot] || store.sweeper.reap(slot)) continue
       const key = table.keys[slot]!
-      if (remote && typeof key === 'object') continue
+      if (remote && !canLeave(key)) continue
       if (prefix !== undefined && !hasPrefix(key, prefix)) continue
       if (!allowStale && store.isStale(slot, now)) continue
 

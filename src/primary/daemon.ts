@@ -1,41 +1,55 @@
 import { daemonAddress } from '../protocol/address.js'
 import { CacheError, show } from '../protocol/errors.js'
 import { MAX_TIMER } from '../protocol/limits.js'
+import type { Settings } from '../protocol/settings.js'
 import { Owner } from './owner.js'
 import { Server } from './server.js'
+import { passOverSnapshot, Snapshot } from './snapshot.js'
 
 export interface DaemonOptions {
   name: string
   /** Milliseconds without a client after which it stops. By default it never does. */
   idle?: number
+  snapshot?: string
+  /** Settings for every namespace, until a client gives its own. */
+  defaults?: Partial<Settings>
 }
 
 /** An owner that is found by its name. It keeps its process alive until it stops. */
 export class Daemon {
   readonly owner: Owner
-  /** Resolves to the reason. */
+  readonly snapshot: Snapshot | undefined
+  /** Resolves to the reason. Rejects if the snapshot could not be written. */
   readonly stopped: Promise<string>
 
   readonly #server: Server
   readonly #idle: number
-  #onStopped: ((reason: string) => void) | undefined
+  #onStopped: ((reason: string | Promise<never>) => void) | undefined
   #timer: NodeJS.Timeout | undefined
 
-  private constructor({ name, idle = Infinity }: DaemonOptions) {
+  private constructor({ name, idle = Infinity, snapshot, defaults = {} }: DaemonOptions) {
+    const address = daemonAddress(name)
     this.owner = new Owner(name)
+    this.owner.defaults = defaults
+    this.snapshot = snapshot === undefined ? undefined : new Snapshot(snapshot, this.owner, address)
     this.#idle = idle
     this.stopped = new Promise((resolve) => (this.#onStopped = resolve))
-    this.#server = new Server(this.owner, daemonAddress(name), {
+    this.#server = new Server(this.owner, address, {
       clients: () => this.#wait(),
       stop: () => this.stop('asked to by a client'),
-      displaced: () => this.stop('its socket was removed, and another daemon has taken the name'),
+      displaced: () =>
+        this.stop('its socket was removed, and another daemon has taken the name', false),
     })
   }
 
   /** Rejects with `ERR_CACHE_ALREADY_SERVED` if the name has a living owner. */
   static async start(options: DaemonOptions): Promise<Daemon> {
     const daemon = new Daemon(options)
-    if (!(await daemon.#server.listen())) {
+    const prepare = (): void => {
+      daemon.snapshot?.load()
+      passOverSnapshot(daemon.#server.address)
+    }
+    if (!(await daemon.#server.listen(prepare))) {
       throw new CacheError(
         'ERR_CACHE_ALREADY_SERVED',
         `The name ${show(options.name)} already has an owner. Stop it with \`hivecache stop\`, and give ` +
@@ -46,15 +60,21 @@ export class Daemon {
     return daemon
   }
 
-  /** Synchronous, so that it can run at exit. */
-  stop(reason: string): void {
+  /** Synchronous, so that it can run at exit. Returns the error that `stopped` rejects with, if any. */
+  stop(reason: string, save = true): unknown {
     const onStopped = this.#onStopped
     if (!onStopped) return
     this.#onStopped = undefined
     clearTimeout(this.#timer)
-    this.#server.close()
-    this.owner.close()
-    onStopped(reason)
+    try {
+      this.#server.close(() => save && this.snapshot?.save())
+      onStopped(reason)
+    } catch (error) {
+      onStopped(Promise.reject(error))
+      return error
+    } finally {
+      this.owner.close()
+    }
   }
 
   /** This timer is also what holds the process. */

@@ -7,6 +7,7 @@ export interface Route {
   readonly name: Operation
   readonly guards: ReadonlyArray<(value: unknown) => boolean>
   readonly usesNamespace: boolean
+  readonly writes: boolean
   readonly handler: (session: Session, ...args: unknown[]) => unknown
 }
 
@@ -14,10 +15,12 @@ export interface Route {
 export const ROUTES: readonly Route[] = OPERATION_NAMES.map((name) => {
   const { guards, effect } = OPERATIONS[name] as Row
   const handler = HANDLERS[name] as Route['handler']
-  return { name, guards, usesNamespace: effect !== 'owner', handler }
+  const writes = effect.startsWith('write') && name !== 'declare' && name !== 'configure'
+  return { name, guards, usesNamespace: effect !== 'owner', writes, handler }
 })
 
 export function dispatch(route: Route, session: Session, args: unknown[]): unknown {
   if (route.usesNamespace) session.enter()
+  if (route.writes && !session.namespace.wasWritten) session.namespace.firstWrite()
   return route.handler(session, ...args)
 }

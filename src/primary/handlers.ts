@@ -22,7 +22,8 @@ function after<T>(work: void | Promise<void>, result: T): T | Promise<T> {
 }
 
 export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
-  declare({ namespace }, settings) {
+  declare({ namespace }, settings, fallbacks = {}) {
+    namespace.fallBackOn(fallbacks)
     const overrides = namespace.overrides(settings)
     return after(namespace.configure(settings), overrides)
   },
@@ -79,6 +80,12 @@ export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
   delete: ({ namespace }, key) => writes.remove(namespace, key),
   touch: ({ store }, key, ttl) => store.touch(key, ttl),
   incr: ({ namespace }, key, amount, rules) => writes.incr(namespace, key, amount, rules),
+  incrLoosely({ namespace, store }, key, amount) {
+    const old = store.get(key)
+    const count = (typeof old === 'number' ? old : 0) + amount
+    writes.set(namespace, key, count, undefined)
+    return count
+  },
   setAndReport(session, key, value, rules, ifAbsent) {
     const { namespace, store } = session
     if (ifAbsent && writes.findForWrite(namespace, key) !== NONE) {
@@ -94,7 +101,7 @@ export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
   },
   swap: writes.swap,
   take: writes.take,
-  pop: writes.pop,
+  popEntry: writes.pop,
   setMany({ namespace }, keys, values, rules) {
     let stored = 0
     keys.forEach((key, i) => {

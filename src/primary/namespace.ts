@@ -28,6 +28,8 @@ export class Namespace implements StoreObserver {
   operations = 0
   /** False until a client uses it, and again after `destroy`. It is then not listed. */
   exists = false
+  /** Whether a client has changed its entries since a snapshot could have held them. */
+  wasWritten = false
 
   readonly #hash: number
   #stopPruning: (() => void) | undefined
@@ -37,18 +39,26 @@ export class Namespace implements StoreObserver {
     readonly name: string,
   ) {
     this.#hash = hashNamespace(name)
+    this.fallBackOn(owner.defaults)
   }
 
   /** Nothing would be lost by forgetting it. */
   get isBlank(): boolean {
-    return this.store.table.size === 0 && Object.keys(this.stamped).length === 0
+    const given = Object.values(this.stamped).some(([, stamp]) => stamp > 0)
+    return this.store.table.size === 0 && !given
+  }
+
+  firstWrite(): void {
+    this.owner.beforeWrite?.()
+    this.wasWritten = true
   }
 
   /** The explicit values that `settings` would change. */
   overrides(settings: Partial<Settings>): Override[] {
     return SETTING_NAMES.flatMap((name): Override[] => {
-      const [from, to] = [this.stamped[name]?.[0], settings[name]]
-      return from !== undefined && to !== undefined && from !== to ? [[name, from, to]] : []
+      const [from, stamp] = this.stamped[name] ?? []
+      const to = settings[name]
+      return stamp && to !== undefined && from !== to ? [[name, from, to]] : []
     })
   }
 
@@ -61,6 +71,12 @@ export class Namespace implements StoreObserver {
       changes[name] = [settings[name], Math.max(Date.now(), stamp + 1)]
     }
     return this.restore(changes as StampedSettings)
+  }
+
+  /** A stamp of 0 loses to any setting that was given, before or after. */
+  fallBackOn(settings: Partial<Settings>): void {
+    const stamps = Object.entries(settings).map(([name, value]) => [name, [value, 0]])
+    void this.restore(Object.fromEntries(stamps) as StampedSettings)
   }
 
   /** Takes each setting that is later than the one here. */
@@ -88,6 +104,7 @@ export class Namespace implements StoreObserver {
     this.operations = 0
     this.store.counts = newCounts()
     void this.#apply({})
+    this.fallBackOn(this.owner.defaults)
   }
 
   stats(): NamespaceStats {

@@ -3,11 +3,13 @@ import { CacheError } from '../protocol/errors.js'
 import { MAX_NAMESPACES } from '../protocol/limits.js'
 import type { Notice, OwnerOverview } from '../protocol/messages.js'
 import type { ArgsOf, Operation, ResultOf } from '../protocol/operations.js'
+import type { Settings } from '../protocol/settings.js'
 import { realNow } from '../protocol/timers.js'
 import { ChangeLog } from './change-log.js'
 import { dispatch, ROUTES } from './dispatch.js'
 import { Namespace } from './namespace.js'
 import { type Peer, Session } from './session.js'
+import { finishAll } from './slices.js'
 
 const ROUTE_BY_NAME = new Map(ROUTES.map((route) => [route.name, route]))
 
@@ -16,6 +18,10 @@ export class Owner implements DirectOwner {
   readonly namespaces = new Map<string, Namespace>()
   /** Other processes and threads that are connected. */
   clients = 0
+  /** Settings for every namespace, until a client gives its own. */
+  defaults: Partial<Settings> = {}
+  /** Called before the first write to each namespace. To throw is to refuse the write. */
+  beforeWrite: (() => void) | undefined
 
   readonly #startedAt = realNow()
 
@@ -55,6 +61,11 @@ export class Owner implements DirectOwner {
       },
       close: () => session.close(),
     }
+  }
+
+  /** Runs all sliced work to its end, now. */
+  finishWork(): void {
+    finishAll()
   }
 
   forgetIfUnused(namespace: Namespace): void {

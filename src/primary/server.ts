@@ -42,7 +42,7 @@ export class Server {
    * Resolves to false if the address has a living owner. `prepare` runs once the address is ours,
    * and clients wait until it has ended.
    */
-  async listen(prepare?: () => void | Promise<void>): Promise<boolean> {
+  async listen(prepare?: () => void): Promise<boolean> {
     const early: Duplex[] = []
     let accept = (stream: Duplex): void => void early.push(stream.on('error', () => {}))
     try {
@@ -50,7 +50,7 @@ export class Server {
       this.#claim = this.#lock && (await claim(this.address, (socket) => accept(socket)))
       // A primary has no predecessor whose clients could come to it.
       if (this.#claim && this.#owner.name !== undefined) await killOldLogs(this.address)
-      if (this.#claim && !this.#closed) await prepare?.()
+      if (this.#claim && !this.#closed) prepare?.()
       if (!this.#claim || this.#closed) return false
       this.#owner.log.createFile = () => createLogFile(this.address)
       accept = (stream) => this.accept(stream)
@@ -76,7 +76,7 @@ export class Server {
    * Synchronous, so that it can run at exit. `last` runs when no client can change anything any
    * more, and before a successor can start.
    */
-  close(last?: () => void): void {
+  close(last?: () => unknown): void {
     this.#closed = true
     clearInterval(this.#check)
     for (const connection of this.#connections) connection.close()

@@ -14,13 +14,14 @@ export type Work<T> = Generator<void, T, void>
 
 /** Each runs its job's next slice, and returns whether the job has ended. */
 const jobs: Array<() => boolean> = []
+let scheduled = false
 
 /** Returns the result itself if the first slice reaches it. */
 export function runSliced<T>(work: Work<T>, afterSlice: () => void): T | Promise<T> {
   const first = slice(work, FIRST_SLICE_MS, afterSlice)
   if (first.done) return first.value
   return new Promise((resolve, reject) => {
-    if (jobs.length === 0) setImmediate(turn)
+    scheduleTurn()
     jobs.push(() => {
       try {
         const step = slice(work, SLICE_MS, afterSlice)
@@ -34,6 +35,11 @@ export function runSliced<T>(work: Work<T>, afterSlice: () => void): T | Promise
   })
 }
 
+/** For a caller that cannot wait. The jobs' promises still settle later. */
+export function finishAll(): void {
+  for (const job of jobs.splice(0)) while (!job());
+}
+
 function slice<T>(work: Work<T>, ms: number, afterSlice: () => void): IteratorResult<void, T> {
   const end = realNow() + ms
   try {
@@ -45,11 +51,14 @@ function slice<T>(work: Work<T>, ms: number, afterSlice: () => void): IteratorRe
   }
 }
 
+function scheduleTurn(): void {
+  if (!scheduled) setImmediate(turn)
+  scheduled = true
+}
+
 function turn(): void {
-  // The job stays queued while it runs, so that one started meanwhile schedules no second turn.
-  const job = jobs[0]
-  const ended = job()
-  jobs.shift()
-  if (!ended) jobs.push(job)
-  if (jobs.length > 0) setImmediate(turn)
+  scheduled = false
+  const job = jobs.shift()
+  if (job && !job()) jobs.push(job)
+  if (jobs.length > 0) scheduleTurn()
 }

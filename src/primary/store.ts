@@ -3,9 +3,8 @@
  * which the tests hold it to. Everything here takes constant time; what does not is in sweeper.ts.
  */
 import { isPrimitive } from '../protocol/codec.js'
-import { byteSize, type Key, type Stored, toEncoded } from '../protocol/entry.js'
+import { entrySize, type Key, type Stored, toEncoded } from '../protocol/entry.js'
 import { CacheError, messageOf } from '../protocol/errors.js'
-import { ENTRY_OVERHEAD } from '../protocol/limits.js'
 import type {
   EntryDetail,
   ReadRules,
@@ -236,12 +235,11 @@ export class Store {
   }
 
   #measure(key: Key, value: Stored): number {
-    const base = ENTRY_OVERHEAD + byteSize(key)
-    if (typeof value !== 'object') return base + byteSize(value)
+    if (typeof value !== 'object') return entrySize(key, value)
     // Measuring a held value means encoding it, which is what `clone: false` is there to avoid.
-    if (this.#maxEntrySize === Infinity) return base
+    if (this.#maxEntrySize === Infinity) return entrySize(key, '')
     try {
-      return base + byteSize(toEncoded(value))
+      return entrySize(key, toEncoded(value))
     } catch (cause) {
       const message = `${messageOf(cause)} To keep it by reference, give its size, or bound the namespace by max alone.`
       throw new CacheError('ERR_CACHE_INVALID_VALUE', message, { cause })

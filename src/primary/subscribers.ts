@@ -1,4 +1,4 @@
-import type { Key, Stored } from '../protocol/entry.js'
+import { canLeave, type Key, type Stored } from '../protocol/entry.js'
 import {
   type Change,
   type Removal,
@@ -83,7 +83,7 @@ export class Subscribers implements StoreListener {
   }
 
   #send(session: Session, key: Key, change: () => Change): void {
-    if (session.peer.remote && typeof key !== 'string' && typeof key !== 'number') return
+    if (session.peer.remote && !canLeave(key)) return
     if (!session.peer.hasRoom()) return void this.#all.get(session)!.missed++
     this.reportMissed(session)
     session.peer.notify(change())

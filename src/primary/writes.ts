@@ -1,8 +1,9 @@
 /** The writes to one key that clients ask for, as opposed to evictions and expiry. */
-import type { Key, Stored } from '../protocol/entry.js'
+import { canLeave, type Key, type Stored } from '../protocol/entry.js'
 import { CacheError, show } from '../protocol/errors.js'
-import type { WriteOutcome, WriteRules } from '../protocol/messages.js'
+import type { EntryDetail, WriteOutcome, WriteRules } from '../protocol/messages.js'
 import type { Namespace } from './namespace.js'
+import { info } from './reports.js'
 import type { Session } from './session.js'
 import { NONE } from './table.js'
 
@@ -85,12 +86,13 @@ export function take(session: Session, key: Key): Stored | undefined {
 }
 
 /** As in lru-cache, this is an eviction, and an expired value is returned like any other. */
-export function pop(session: Session): Stored | undefined {
+export function pop(session: Session): [Key, EntryDetail] | undefined {
   const { store } = session
   while (store.table.oldest !== NONE && store.sweeper.reap(store.table.oldest));
   const slot = store.table.oldest
   if (slot === NONE) return undefined
-  const value = session.present(store.table.values[slot])
+  const key = store.table.keys[slot]!
+  const entry = info(session, key)!
   store.remove(slot, 'evict')
-  return value
+  return [session.peer.remote && !canLeave(key) ? '' : key, entry]
 }

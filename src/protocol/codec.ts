@@ -36,8 +36,8 @@ export function isPrimitive(encoded: string): boolean {
   return encoded[0] === Mark.text || (isJson(encoded) && encoded[0] !== '{' && encoded[0] !== '[')
 }
 
-const bytesOf = (encoded: string): Buffer => Buffer.from(encoded.slice(1), 'latin1')
-const textOf = (bytes: Uint8Array): string =>
+export const bytesOf = (encoded: string): Buffer => Buffer.from(encoded.slice(1), 'latin1')
+export const textOf = (bytes: Uint8Array): string =>
   Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength).toString('latin1')
 
 export class Codec {

@@ -1,7 +1,12 @@
 /** The forms that keys and values take between a client and the owner, and what they weigh. */
+import { ENTRY_OVERHEAD } from './limits.js'
 
 /** An object is a key only inside the owner, and never reaches a frame. */
 export type Key = string | number | object
+
+export function canLeave(key: Key): key is string | number {
+  return typeof key === 'string' || typeof key === 'number'
+}
 
 /** A value as codec.ts writes it. Numbers stay numbers, so that the owner can count with them. */
 export type Encoded = string | number
@@ -30,6 +35,11 @@ export function isWide(text: string): boolean {
 export function byteSize(item: unknown): number {
   if (typeof item !== 'string') return 8
   return isWide(item) ? item.length * 2 : item.length
+}
+
+/** What an entry counts towards `maxSize`, unless it is given a size. */
+export function entrySize(key: Key, value: Encoded): number {
+  return ENTRY_OVERHEAD + byteSize(key) + byteSize(value)
 }
 
 /** A cheap lower bound of `byteSize`, to decide where a page ends. */

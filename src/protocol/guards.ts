@@ -58,6 +58,7 @@ export const text = (value: unknown): value is string =>
 export const key = (value: unknown): value is Key => typeof value === 'number' || text(value)
 export const value = (item: unknown): item is Stored =>
   typeof item === 'number' || (typeof item === 'string' && item.length <= MAX_VALUE_BYTES + 1)
+export const number = (item: unknown): item is number => typeof item === 'number'
 export const finite = passes<number>(FINITE)
 export const count = (item: unknown): item is number =>
   Number.isSafeInteger(item) && (item as number) >= 0

@@ -8,7 +8,7 @@
  * An operation's code in a frame is its place in the table: any change here needs a new
  * PROTOCOL_VERSION.
  */
-import type { Stored } from './entry.js'
+import type { Key, Stored } from './entry.js'
 import * as is from './guards.js'
 import type {
   Acquired,
@@ -49,8 +49,8 @@ type Found = Stored | undefined
 
 // prettier-ignore
 export const OPERATIONS = {
-  /** A constructor's settings. */
-  declare:        row<Override[]>()('constructor', 'write', is.settings),
+  /** A constructor's settings, and others that hold only until someone gives them. */
+  declare:        row<Override[]>()('constructor', 'write', is.settings, is.optional(is.settings)),
   configure:      row<Settings>()('configure', 'write', is.settings),
   destroy:        row<true>()('destroy', 'write'),
   stats:          row<NamespaceStats>()('stats', 'read'),
@@ -77,13 +77,15 @@ export const OPERATIONS = {
   delete:         row<boolean>()('delete', 'write-key', is.key),
   touch:          row<boolean>()('touch', 'write-key', is.key, is.optional(is.duration)),
   incr:           row<number>()('incr', 'write-key', is.key, is.finite, is.writeRules),
+  /** For compat: what is not a number counts from 0, and each count restarts the TTL. */
+  incrLoosely:    row<number>()('incr', 'write-key', is.key, is.number),
   /** With the flag, only if the key is absent. */
   setAndReport:   row<WriteReport>()('set', 'write-key', is.key, is.value, is.writeRules, is.flag),
   incrAndReport:  row<[number, WriteReport]>()('incr', 'write-key', is.key, is.finite, is.writeRules),
   /** Sets the second value if the first is there, and otherwise answers with what is. */
   swap:           row<boolean | [Found]>()('update', 'write-key', is.key, is.optional(is.value), is.optional(is.value), is.writeRules),
   take:           row<Found>()('take', 'write-key', is.key),
-  pop:            row<Found>()('pop', 'write'),
+  popEntry:       row<[Key, EntryDetail] | undefined>()('pop', 'write'),
   /** An undefined value deletes. The rules are one for all entries, or one for each. */
   setMany:        row<number>()('setMany', 'write-keys', is.page(is.key), is.page(is.optional(is.value)), is.page(is.writeRules)),
   deleteMany:     row<number>()('deleteMany', 'write-keys', is.page(is.key)),

@@ -3,10 +3,13 @@ import cluster, { type Worker } from 'node:cluster'
 import { isMainThread } from 'node:worker_threads'
 import { Owner } from '../primary/owner.js'
 import { Server } from '../primary/server.js'
+import { Snapshot } from '../primary/snapshot.js'
 import { type Address, primaryAddress } from '../protocol/address.js'
 import { CacheError, messageOf, warn } from '../protocol/errors.js'
 import { PROTOCOL_VERSION } from '../protocol/frames.js'
 import { IpcStream, listenTo, post } from '../protocol/ipc.js'
+import { invalidOption } from '../protocol/rules.js'
+import { atShutdown } from './shutdown.js'
 
 /** Two copies of the package in one process find the one host here. */
 const SHARED = Symbol.for('hivecache.host')
@@ -19,6 +22,7 @@ export class Host {
   #server: Server | undefined
   #listening: Promise<boolean> | undefined
   #stopped = false
+  #snapshot: Snapshot | undefined
 
   constructor() {
     // A thread says `isPrimary` too, even inside a cluster worker.
@@ -31,28 +35,51 @@ export class Host {
     return (this.#address ??= primaryAddress(process.pid))
   }
 
-  /** Lets others in, unless `stop` has been called. Resolves to whether there is a socket. */
+  /** Lets others in, unless `close` has been called. Resolves to whether there is a socket. */
   listen(): Promise<boolean> {
     if (this.#stopped) return Promise.resolve(false)
     return (this.#listening ??= this.#start())
   }
 
-  /** Like `listen`, but undoes a `stop`. */
+  /** Like `listen`, but undoes a `close`. */
   serve(): Promise<boolean> {
     this.#stopped = false
     return this.listen()
   }
 
-  readonly stop = (): void => {
+  /** Loads it now, and saves it at `close` and when the process ends. */
+  keepSnapshot(path: string): void {
+    const snapshot = new Snapshot(path, this.owner)
+    if (this.#snapshot?.path === snapshot.path) return
+    if (this.#snapshot) throw invalidOption(`Option snapshot is already ${this.#snapshot.path}.`)
+    snapshot.load()
+    this.#snapshot = snapshot
+    atShutdown(() => this.close())
+  }
+
+  close(): void {
+    this.#stop()
+    const snapshot = this.#snapshot
+    if (!snapshot) return
+    snapshot.save()
+    // Local caches go on. Otherwise: one deletes k, the process crashes, and the next loads k.
+    for (const namespace of this.owner.namespaces.values()) namespace.wasWritten = false
+    this.owner.beforeWrite = () => {
+      snapshot.retract()
+      this.owner.beforeWrite = undefined
+    }
+  }
+
+  readonly #stop = (): void => {
     this.#stopped = true
-    process.off('exit', this.stop)
+    process.off('exit', this.#stop)
     this.#server?.close()
     this.#server = this.#listening = undefined
   }
 
   async #start(): Promise<boolean> {
     const server = (this.#server = new Server(this.owner, this.address))
-    process.on('exit', this.stop)
+    process.on('exit', this.#stop)
     try {
       return await server.listen()
     } catch (error) {

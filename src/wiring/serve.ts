@@ -1,7 +1,9 @@
 import { isMainThread } from 'node:worker_threads'
 import { Daemon } from '../primary/daemon.js'
-import { checkOptions, NAME, type Rules } from '../protocol/rules.js'
+import { type CacheError, warn } from '../protocol/errors.js'
+import { checkOptions, invalidOption, NAME, rule, type Rules } from '../protocol/rules.js'
 import { host } from './host.js'
+import { atShutdown } from './shutdown.js'
 import { chooseTarget } from './target.js'
 
 export interface ServeOptions {
@@ -10,14 +12,22 @@ export interface ServeOptions {
    * workers. The process then stays alive until `close()`.
    */
   name?: string
+  /**
+   * A file that is loaded now, and written at a clean shutdown: `close()`, the end of the process,
+   * SIGTERM or SIGINT. Call this before the first write.
+   */
+  snapshot?: string
 }
 
 export interface CacheServer {
-  /** Disconnects the other processes. Local caches in this process go on working. */
+  /** Disconnects the other processes, and writes the snapshot. Local caches go on working. */
   close(): Promise<void>
 }
 
-const SERVE_RULES: Rules<ServeOptions> = { name: NAME }
+const SERVE_RULES: Rules<ServeOptions> = {
+  name: NAME,
+  snapshot: rule('a path', (path) => typeof path === 'string' && path !== ''),
+}
 
 /**
  * Makes this process the owner for its cluster workers and worker threads, as creating a
@@ -28,22 +38,42 @@ const SERVE_RULES: Rules<ServeOptions> = { name: NAME }
  */
 export async function serve(options: ServeOptions = {}): Promise<CacheServer> {
   checkOptions<ServeOptions>(options, SERVE_RULES)
-  if (options.name !== undefined) return serveByName(options.name)
+  if (options.name !== undefined) return serveByName(options.name, options.snapshot)
 
-  chooseTarget({})
+  const usual = chooseTarget({})
   const isOwner = chooseTarget({ mode: 'cluster' }).mode === 'local' && isMainThread
+  if (options.snapshot !== undefined) {
+    if (!isOwner || usual.mode === 'daemon') {
+      throw invalidOption(
+        "Option snapshot is for the owner, and this process's caches live elsewhere. Give it in the " +
+          'cluster primary, or for a daemon run `hivecache serve --snapshot`.',
+      )
+    }
+    host().keepSnapshot(options.snapshot)
+  }
   if (isOwner) await host().serve()
   return {
     async close() {
-      if (isOwner) host().stop()
+      if (isOwner) host().close()
     },
   }
 }
 
-async function serveByName(name: string): Promise<CacheServer> {
-  const daemon = await Daemon.start({ name })
-  const atExit = (): void => daemon.stop('the process is exiting')
-  process.on('exit', atExit)
-  void daemon.stopped.then(() => process.off('exit', atExit))
-  return { close: async () => daemon.stop('closed') }
+async function serveByName(name: string, snapshot: string | undefined): Promise<CacheServer> {
+  const daemon = await Daemon.start({ name, snapshot })
+  const cancel = atShutdown(() => {
+    const error = daemon.stop('the process is ending')
+    if (error) throw error as Error
+  })
+  let awaited = false
+  daemon.stopped.finally(cancel).catch((error: CacheError) => {
+    if (!awaited) warn(error.code, error.message)
+  })
+  return {
+    async close() {
+      awaited = true
+      daemon.stop('closed')
+      await daemon.stopped
+    },
+  }
 }

@@ -65,6 +65,7 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
     super(client)
     this.#client = client
     Object.defineProperty(this, CLIENT, { value: client })
+    client.declare()
   }
 
   /** Where the store lives. */
@@ -160,7 +161,9 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
 
   /** Evicts the least recently used entry, expired or not, and resolves to its value. */
   async pop(): Promise<V | undefined> {
-    return this.#client.call('pop', [], decoded) as Any
+    return this.#client.call('popEntry', [], (popped, client) =>
+      decoded(popped?.[1].value, client),
+    ) as Any
   }
 
   /**

@@ -2,7 +2,6 @@ import type { Key } from '../protocol/entry.js'
 import type { CacheError } from '../protocol/errors.js'
 import type { Change, Notice, Override, Topic } from '../protocol/messages.js'
 import type { ArgsOf, Operation, ResultOf } from '../protocol/operations.js'
-import type { Settings } from '../protocol/settings.js'
 import type { Client } from './client.js'
 import { Flights } from './fetch/flights.js'
 import type { NearCopies } from './near/near-copies.js'
@@ -59,7 +58,7 @@ export abstract class Channel {
   abstract tell<Op extends Operation>(op: Op, args: ArgsOf<Op>): void
 
   /** A constructor's settings. Unlike a call, they wait for the owner however long it takes. */
-  abstract declare(settings: Partial<Settings>): Promise<Override[]>
+  abstract declare(...args: ArgsOf<'declare'>): Promise<Override[]>
 
   /** Undefined in the owner, which has the entries themselves. */
   abstract nearCopies(): NearCopies | undefined

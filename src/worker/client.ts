@@ -65,8 +65,12 @@ export class Client {
     this.near = options.near === false ? undefined : channel.nearCopies()
     if (typeof options.near === 'object') this.near?.bound(options.near)
     channel.retain()
-    channel.declare(pickSettings(options)).then(
-      (overrides) => warnOfOverrides(channel.namespace, overrides),
+  }
+
+  /** Gives the owner the settings among the options. */
+  declare(): void {
+    this.channel.declare(pickSettings(this.options), undefined).then(
+      (overrides) => warnOfOverrides(this.channel.namespace, overrides),
       (error: CacheError) => warn(error.code, messageOf(error)),
     )
   }

@@ -1,7 +1,6 @@
 import type { DirectOwner, DirectSession } from '../protocol/direct.js'
 import type { Notice, Override } from '../protocol/messages.js'
 import type { ArgsOf, Operation } from '../protocol/operations.js'
-import type { Settings } from '../protocol/settings.js'
 import { microtask } from '../protocol/timers.js'
 import { Channel, type Finish } from './channel.js'
 import type { Client } from './client.js'
@@ -38,8 +37,8 @@ export class DirectChannel extends Channel {
     void this.session.run(op, args)
   }
 
-  async declare(settings: Partial<Settings>): Promise<Override[]> {
-    return this.session.run('declare', [settings])
+  async declare(...args: ArgsOf<'declare'>): Promise<Override[]> {
+    return this.session.run('declare', args)
   }
 
   nearCopies(): undefined {}

@@ -270,7 +270,7 @@ export class Link {
     } else if (this.#everConnected) {
       return new CacheError(code, message, { cause, outcome })
     } else if (cause) {
-      message = `No cache owner in ${owner} after ${client.connectTimeout} ms. ${advice}`
+      message = `No cache owner in ${owner} after ${Math.max(client.connectTimeout, client.timeout)} ms. ${advice}`
     }
     // A set-up that can never work must not pass for a cache that always misses.
     if (failsafe === 'resolve' && !this.#warned) {

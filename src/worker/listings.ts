@@ -6,13 +6,15 @@ import { asIs, type Client } from './client.js'
 
 let lastCursor = 0
 
+export const newCursor = (): number => ++lastCursor
+
 /** Yields undefined, and ends, if the owner does not answer and `failsafe` is `'resolve'`. */
 export async function* pages(
   client: Client,
   rules: ScanRules,
   failsafe = client.failsafe,
 ): AsyncGenerator<Page | undefined, void> {
-  const cursor = ++lastCursor
+  const cursor = newCursor()
   const scan = (opening?: ScanRules): Promise<Page | undefined> => {
     client.checkReady()
     return client.channel.call(client, 'scan', [cursor, opening], asIs, failsafe)

@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from 'node:util'
 import type { CacheError } from '../protocol/errors.js'
 import type { Notice, Override } from '../protocol/messages.js'
 import { type ArgsOf, type Effect, type Operation, OPERATIONS } from '../protocol/operations.js'
-import { type Settings, type StampedSettings, unstamp } from '../protocol/settings.js'
+import { type StampedSettings, unstamp } from '../protocol/settings.js'
 import { Channel, type Finish } from './channel.js'
 import type { Client } from './client.js'
 import type { Link, LinkUser } from './link.js'
@@ -20,7 +20,7 @@ export class RemoteChannel extends Channel implements LinkUser {
   #near: NearCopies | undefined
   #unreportedHits = 0
   #wasLost = false
-  #unconfirmed: Partial<Settings> | undefined
+  #unconfirmed: ArgsOf<'declare'> | undefined
 
   constructor(link: Link, namespace: string, onUnused: () => void) {
     super(namespace, onUnused)
@@ -66,20 +66,21 @@ export class RemoteChannel extends Channel implements LinkUser {
     this.#unreportedHits = 0
   }
 
-  declare(settings: Partial<Settings>): Promise<Override[]> {
+  declare(...args: ArgsOf<'declare'>): Promise<Override[]> {
+    const [settings] = args
     // A program that makes an instance per request must not pile these up while the owner is away.
-    const repeats = this.#unconfirmed && isDeepStrictEqual(settings, this.#unconfirmed)
+    const repeats = isDeepStrictEqual(args, this.#unconfirmed)
     if (repeats) return Promise.resolve([])
-    this.#unconfirmed = settings
+    this.#unconfirmed = args
     const known = unstamp(this.settings)
     if (!isDeepStrictEqual({ ...known, ...settings }, known)) this.#near?.before('write', undefined)
     return new Promise<Override[]>((resolve, reject) => {
-      const request = new Request(this.#handle, 'declare', [settings], 'standing')
+      const request = new Request(this.#handle, 'declare', args, 'standing')
       request.answer = (overrides) => resolve(overrides as Override[])
       request.refuse = reject
       this.#link.send(request)
     }).finally(() => {
-      if (this.#unconfirmed === settings) this.#unconfirmed = undefined
+      if (this.#unconfirmed === args) this.#unconfirmed = undefined
     })
   }
 

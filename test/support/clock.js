@@ -16,5 +16,5 @@ export const clock = {
   /** Moves the wall clock alone, as an administrator or NTP would. */
   jump: (ms) => void (wallSkew += ms),
   /** At a whole millisecond, so that sums of times are exact. */
-  freeze: () => void (frozen = { now: Math.ceil(realNow()), date: realDate() }),
+  freeze: (date = realDate()) => void (frozen = { now: Math.ceil(realNow()), date }),
 }

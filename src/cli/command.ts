@@ -1,0 +1,143 @@
+/** What a command is, and the flags that commands take. */
+import { parseArgs } from 'node:util'
+import { CacheError, messageOf } from '../protocol/errors.js'
+import { parseCount, parseDuration, parseSize } from './units.js'
+
+export const Exit = { notFound: 1, usage: 2, unreachable: 3, failed: 4 } as const
+
+export class Failure extends Error {
+  constructor(
+    readonly kind: keyof typeof Exit,
+    message: string,
+  ) {
+    super(message)
+  }
+}
+
+export function exitCodeOf(error: unknown): number {
+  if (error instanceof Failure) return Exit[error.kind]
+  if (!(error instanceof CacheError)) return Exit.failed
+  if (error.outcome || error.code === 'ERR_CACHE_DIRECTORY') return Exit.unreachable
+  return error.code.startsWith('ERR_CACHE_INVALID') ? Exit.usage : Exit.failed
+}
+
+export interface Flag {
+  readonly help: string
+  readonly short?: string
+  /** What its value is called in the help. A flag without one is a switch. */
+  readonly value?: string
+  /** Undefined for text that makes no sense. */
+  readonly parse?: (text: string) => number | undefined
+  readonly multiple?: boolean
+}
+
+const count = { value: 'COUNT', parse: parseCount }
+const duration = { value: 'TIME', parse: parseDuration }
+const size = { value: 'SIZE', parse: parseSize }
+
+export const FLAGS = {
+  name: { value: 'NAME', help: "A daemon's name, or a PM2 app's. Default: $HIVECACHE_NAME" },
+  pid: { ...count, value: 'PID', help: 'The process id of a cluster primary or a daemon' },
+  namespace: { short: 'n', value: 'NAME', help: 'The namespace' },
+  timeout: { ...duration, help: 'How long to wait for an answer. Default: 5s' },
+  snapshot: { value: 'FILE', help: 'Load this file at the start, and write it at a clean stop' },
+  idle: { ...duration, help: 'Stop after this long without a client' },
+  max: { ...count, help: 'The most entries in a namespace whose clients give no max' },
+  'max-size': { ...size, help: 'The same for maxSize' },
+  'max-entry-size': { ...size, help: 'The same for maxEntrySize' },
+  ttl: { ...duration, help: 'How long entries live; 0 is for ever' },
+  tag: { value: 'TAG', multiple: true, help: 'A tag. May be repeated' },
+  prefix: { value: 'TEXT', help: 'The keys that start with this' },
+  number: { help: 'Keys are numbers, not strings' },
+  parse: { help: 'VALUE is JSON, not a string' },
+  limit: { ...count, help: 'The most keys to print' },
+  all: { help: 'Every namespace' },
+  replace: { help: "Clear the file's namespaces first" },
+  interval: { ...duration, help: 'The time between samples. Default: 1s' },
+  count: { ...count, help: 'Stop after this many samples' },
+  json: { help: 'Print JSON' },
+  help: { short: 'h', help: 'Print help' },
+  version: { short: 'v', help: 'Print the version' },
+} satisfies Record<string, Flag>
+
+export type FlagName = keyof typeof FLAGS
+
+type ValueOf<F> = F extends { parse: unknown }
+  ? number
+  : F extends { multiple: true }
+    ? string[]
+    : F extends { value: string }
+      ? string
+      : boolean
+
+export type Flags = { [Name in FlagName]?: ValueOf<(typeof FLAGS)[Name]> }
+
+export const OWNER_FLAGS: FlagName[] = ['name', 'pid', 'timeout']
+export const COMMON_FLAGS: FlagName[] = ['json', 'help']
+
+export interface Command {
+  readonly summary: string
+  /** Such as `KEY`, `[FILE]` and `[KEY...]`. */
+  readonly operands: string[]
+  readonly flags: FlagName[]
+  run(args: string[], flags: Flags): Promise<void>
+}
+
+const EXAMPLES = {
+  COUNT: '1000 or 10k',
+  PID: '4121',
+  TIME: '500ms, 30s, 10m or 1h30m',
+  SIZE: '64kb or 512mb',
+}
+
+export function parseCommandLine(
+  argv: string[],
+  commands: Map<string, Command>,
+): { name: string | undefined; args: string[]; flags: Flags } {
+  const { values, positionals } = split(argv)
+  if (positionals[0] === 'help') values.help = positionals.shift() !== undefined
+  const [name, ...args] = positionals as [string | undefined, ...string[]]
+  if (name === undefined) return { name, args, flags: values }
+  const command = commands.get(name)
+  if (!command) {
+    throw new Failure(
+      'usage',
+      `There is no command "${name}". Use one of: ${[...commands.keys()].join(', ')}.`,
+    )
+  }
+  if (values.help || values.version) return { name, args, flags: values }
+
+  for (const [flag, given] of Object.entries(values)) {
+    if (![...command.flags, ...COMMON_FLAGS].includes(flag as FlagName)) {
+      throw new Failure('usage', `${name} has no flag --${flag}. See hivecache ${name} --help.`)
+    }
+    const { parse, value }: Flag = FLAGS[flag as FlagName]
+    if (parse && (values[flag] = parse(given as string)) === undefined) {
+      const example = EXAMPLES[value as keyof typeof EXAMPLES]
+      throw new Failure(
+        'usage',
+        `--${flag} takes a value such as ${example}, not "${given as string}".`,
+      )
+    }
+  }
+  const { operands } = command
+  const least = operands.filter((operand) => !operand.startsWith('[')).length
+  if (args.length < least || (args.length > operands.length && !operands.at(-1)?.includes('...'))) {
+    throw new Failure('usage', `Usage: hivecache ${[name, ...operands].join(' ')} [flags]`)
+  }
+  return { name, args, flags: values }
+}
+
+function split(args: string[]): { values: Record<string, unknown>; positionals: string[] } {
+  const options = Object.entries(FLAGS).map(
+    ([name, { short, value, multiple }]: [string, Flag]) => {
+      const type = value ? 'string' : 'boolean'
+      return [name, { type, multiple: multiple ?? false, ...(short && { short }) }] as const
+    },
+  )
+  try {
+    return parseArgs({ args, options: Object.fromEntries(options), allowPositionals: true })
+  } catch (error) {
+    throw new Failure('usage', messageOf(error).replaceAll('\n', ' '))
+  }
+}

@@ -1,0 +1,155 @@
+/** The commands that move entries to and from JSON Lines, a page at a time. */
+import { Codec } from '../protocol/codec.js'
+import {
+  type ParsedEntry,
+  parseEntry,
+  parseObject,
+  rulesOf,
+  toEntryLine,
+} from '../protocol/entry-line.js'
+import { type Encoded, roughSize } from '../protocol/entry.js'
+import { messageOf } from '../protocol/errors.js'
+import { PAGE_BYTES, PAGE_ITEMS } from '../protocol/limits.js'
+import { readLines } from '../protocol/lines.js'
+import { pagesOf } from '../worker/batches.js'
+import { pages } from '../worker/listings.js'
+import { type Command, Failure, OWNER_FLAGS } from './command.js'
+import { type Input, isStandard, withInput, withOutput } from './files.js'
+import { jsonLine, Progress, report } from './output.js'
+import { type Remote, withOwner } from './owners.js'
+import { formatCount } from './units.js'
+
+export const dump: Command = {
+  summary: 'Write the entries of all namespaces, or of one, as JSON Lines',
+  operands: ['[FILE]'],
+  flags: [...OWNER_FLAGS, 'namespace'],
+  run: ([file], flags) =>
+    withOwner(flags, async (remote) => {
+      const namespaces = await remote.namespaces()
+      const total = namespaces.reduce((sum, { size }) => sum + size, 0)
+      const progress = new Progress(isStandard(file) && process.stdout.isTTY)
+      let dumped = 0
+      await withOutput(file, async (write) => {
+        for (const { name } of namespaces) {
+          const rules = { listing: 'details', oldestFirst: true, allowStale: false } as const
+          for await (const page of pages(remote.client(name), rules)) {
+            const lines = page!.details.map((detail, i) =>
+              jsonLine(toEntryLine(name, page!.keys[i] as string, detail.value as Encoded, detail)),
+            )
+            await write(lines)
+            progress.update('Dumping', (dumped += lines.length), total)
+          }
+        }
+      }).finally(() => progress.end())
+      if (!isStandard(file))
+        await report(flags.json, { dumped }, `Dumped ${formatCount(dumped)} entries.`)
+    }),
+}
+
+export const load: Command = {
+  summary: 'Add the entries of a dump. If any line is bad, nothing changes',
+  operands: ['[FILE]'],
+  flags: [...OWNER_FLAGS, 'namespace', 'replace'],
+  run: ([file], flags) =>
+    withOwner(flags, (remote) =>
+      withInput(file, async (input) => {
+        const progress = new Progress()
+        try {
+          const namespaces = check(input, progress)
+          if (flags.namespace !== undefined && namespaces.size > 1) {
+            throw new Failure(
+              'usage',
+              `${input.name} has several namespaces, so it cannot go into one.`,
+            )
+          }
+          const cleared = flags.namespace === undefined ? namespaces : [flags.namespace]
+          if (flags.replace)
+            for (const name of cleared) await remote.client(name).insist('clear', [])
+          const counts = await send(remote, input, progress)
+          progress.end()
+          await report(flags.json, counts, summary(counts))
+        } finally {
+          progress.end()
+        }
+      }),
+    ),
+}
+
+function* entriesOf(
+  input: Input,
+  verb: string,
+  progress: Progress,
+  check?: (entry: ParsedEntry) => unknown,
+): Generator<ParsedEntry, void> {
+  for (const { number, text, position } of readLines(input.fd)) {
+    let entry
+    try {
+      entry = parseEntry(parseObject(text))
+      check?.(entry)
+    } catch (error) {
+      const problem = `Line ${number} of ${input.name} is bad: ${messageOf(error).replace(/\.$/, '')}.`
+      throw new Failure(
+        'usage',
+        `${problem} ${check ? 'Nothing was loaded.' : 'The file changed during the load.'}`,
+      )
+    }
+    progress.update(verb, position, input.size)
+    yield entry
+  }
+}
+
+/** Returns the file's namespaces. */
+function check(input: Input, progress: Progress): Set<string> {
+  const codec = new Codec()
+  const decodes = ({ line, value }: ParsedEntry): unknown =>
+    line.type === 'v8' && codec.decode(value)
+  const namespaces = new Set<string>()
+  for (const { namespace } of entriesOf(input, 'Checking', progress, decodes)) {
+    namespaces.add(namespace ?? 'default')
+  }
+  return namespaces
+}
+
+interface Counts {
+  loaded: number
+  expired: number
+  tooLarge: number
+}
+
+async function send(remote: Remote, input: Input, progress: Progress): Promise<Counts> {
+  const counts = { loaded: 0, expired: 0, tooLarge: 0 }
+  let batch: ParsedEntry[] = []
+  let bytes = 0
+  const flush = async (): Promise<void> => {
+    if (batch.length === 0) return
+    const client = remote.client(remote.flags.namespace ?? batch[0].namespace)
+    const [keys, values] = [batch.map(({ key }) => key), batch.map(({ value }) => value)]
+    for (const page of pagesOf([keys, values, batch.map(({ line }) => rulesOf(line))])) {
+      const stored = await client.insist('setMany', page)
+      counts.loaded += stored
+      counts.tooLarge += page[0].length - stored
+    }
+    batch = []
+    bytes = 0
+  }
+
+  for (const entry of entriesOf(input, 'Loading', progress)) {
+    if ((entry.line.expires ?? Infinity) <= Date.now()) {
+      counts.expired++
+      continue
+    }
+    const isFull = batch.length === PAGE_ITEMS || bytes >= PAGE_BYTES
+    if (isFull || entry.namespace !== batch.at(0)?.namespace) await flush()
+    batch.push(entry)
+    bytes += roughSize(entry.key) + roughSize(entry.value)
+  }
+  await flush()
+  return counts
+}
+
+function summary({ loaded, expired, tooLarge }: Counts): string {
+  let sentence = `Loaded ${formatCount(loaded)} entries.`
+  if (expired > 0) sentence += ` ${formatCount(expired)} had expired.`
+  if (tooLarge > 0) sentence += ` ${formatCount(tooLarge)} were too large for their namespace.`
+  return sentence
+}

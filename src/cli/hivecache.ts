@@ -1,0 +1,47 @@
+#!/usr/bin/env node
+/** The `hivecache` command. docs/cli.md is its manual. */
+import { readFileSync } from 'node:fs'
+import { codeOf, messageOf } from '../protocol/errors.js'
+import { type Command, Exit, exitCodeOf, Failure, parseCommandLine } from './command.js'
+import { dump, load } from './dumps.js'
+import { clear, del, get, keys, set } from './entries.js'
+import { commandHelp, generalHelp } from './help.js'
+import { escaped, jsonLine, print } from './output.js'
+import { serve, stop } from './serve.js'
+import { list, status } from './status.js'
+import { top } from './top.js'
+
+const COMMANDS = new Map<string, Command>(
+  Object.entries({ serve, list, status, top, get, set, del, keys, clear, dump, load, stop }),
+)
+
+async function main(argv: string[]): Promise<void> {
+  const { name, flags, args } = parseCommandLine(argv, COMMANDS)
+  if (flags.version) {
+    const manifest = readFileSync(new URL('../../../package.json', import.meta.url), 'utf8')
+    return print((JSON.parse(manifest) as { version: string }).version)
+  }
+  if (flags.help)
+    return print(name ? commandHelp(name, COMMANDS.get(name)!) : generalHelp(COMMANDS))
+  if (name) return COMMANDS.get(name)!.run(args, flags)
+  process.stderr.write(`${generalHelp(COMMANDS)}\n`)
+  process.exitCode = Exit.usage
+}
+
+process.stdout.on('error', (error: Error) => {
+  // A reader such as `head` has had enough.
+  if (codeOf(error) === 'EPIPE') process.exit(0)
+  process.stderr.write(`hivecache: ${error.message}\n`)
+  process.exit(Exit.failed)
+})
+
+const argv = process.argv.slice(2)
+main(argv).catch((error: unknown) => {
+  const message = messageOf(error)
+  const code = error instanceof Failure ? error.kind : codeOf(error)
+  const report = argv.includes('--json')
+    ? jsonLine({ error: message, code })
+    : `hivecache: ${escaped(message)}`
+  process.stderr.write(`${report}\n`)
+  process.exitCode = exitCodeOf(error)
+})

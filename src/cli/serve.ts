@@ -1,0 +1,78 @@
+/** The commands that start and stop a daemon. */
+import { Daemon } from '../primary/daemon.js'
+import { checkOption, NAME } from '../protocol/rules.js'
+import { pickSettings } from '../protocol/settings.js'
+import { realNow, sleep } from '../protocol/timers.js'
+import { type Command, Failure, OWNER_FLAGS } from './command.js'
+import { escaped, report } from './output.js'
+import { choose, describe, greet, timeoutOf } from './owners.js'
+import { formatCount } from './units.js'
+
+/** Writing a large snapshot takes a while. */
+const STOP_MS = 120_000
+
+export const serve: Command = {
+  summary: 'Run a daemon in the foreground',
+  operands: [],
+  flags: ['name', 'snapshot', 'idle', 'max', 'max-size', 'max-entry-size', 'ttl'],
+  async run(_args, flags) {
+    const { name = process.env.HIVECACHE_NAME || 'default', snapshot, idle, max, ttl, json } = flags
+    checkOption('--name', name, NAME)
+    if (snapshot === '') throw new Failure('usage', '--snapshot takes a path.')
+    const sizes = { maxSize: flags['max-size'], maxEntrySize: flags['max-entry-size'] }
+    const defaults = pickSettings({ max, ttl, ...sizes })
+    process.removeAllListeners('warning').on('warning', ({ message }) => {
+      process.stderr.write(`hivecache: ${escaped(message)}\n`)
+    })
+
+    const starting = Daemon.start({ name, snapshot, idle: idle || undefined, defaults })
+    // From the start: a signal that came during the load would lose the snapshot.
+    for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) {
+      process.on(
+        signal,
+        () =>
+          void starting.then(
+            (daemon) => daemon.stop(signal),
+            () => {},
+          ),
+      )
+    }
+    const daemon = await starting
+    const { pid } = process
+    const loaded = daemon.snapshot?.loaded
+    const warm =
+      loaded === undefined ? '' : `, with ${formatCount(loaded)} entries from the snapshot`
+    await report(
+      json,
+      { event: 'serving', name, pid, loaded },
+      `Serving "${name}" (pid ${pid})${warm}.`,
+    )
+    const reason = await daemon.stopped
+    await report(json, { event: 'stopped', reason }, `Stopped: ${reason}.`)
+  },
+}
+
+export const stop: Command = {
+  summary: 'Stop a daemon, and wait until it has written its snapshot',
+  operands: [],
+  flags: OWNER_FLAGS,
+  async run(_args, flags) {
+    const found = await choose(flags)
+    const { name, pid } = found.welcome
+    if (name === undefined) {
+      throw new Failure(
+        'usage',
+        `Only a daemon can be stopped, and ${describe(found)} is an application.`,
+      )
+    }
+    await greet(found.address, timeoutOf(flags), true)
+    for (const end = realNow() + (flags.timeout ?? STOP_MS); realNow() < end; await sleep(20)) {
+      const now = await greet(found.address, timeoutOf(flags))
+      // Its clients may have started another already.
+      if (!now || (now.welcome && now.welcome.pid !== pid)) {
+        return report(flags.json, { stopped: true, name, pid }, `Stopped ${describe(found)}.`)
+      }
+    }
+    throw new Failure('failed', `Asked ${describe(found)} to stop, but it is still there.`)
+  },
+}

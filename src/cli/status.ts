@@ -1,0 +1,103 @@
+/** The commands that describe owners. */
+import { runtimeDirectory } from '../protocol/address.js'
+import { messageOf } from '../protocol/errors.js'
+import type { NamespaceOverview, OwnerOverview } from '../protocol/messages.js'
+import { type Command, type Flags, OWNER_FLAGS } from './command.js'
+import { escaped, jsonLine, print, table } from './output.js'
+import { findAll, type Found, withOwner } from './owners.js'
+import { formatCount, formatDuration, formatShare, formatSize } from './units.js'
+
+interface Listed extends Partial<Omit<OwnerOverview, 'namespaces'>> {
+  kind: 'daemon' | 'primary'
+  namespaces?: number
+  entries?: number
+  problem?: string
+}
+
+export const list: Command = {
+  summary: "List this user's owners",
+  operands: [],
+  flags: ['timeout'],
+  async run(_args, flags) {
+    const owners = await Promise.all((await findAll(flags)).map((found) => listed(found, flags)))
+    if (flags.json) return print(jsonLine(owners))
+    if (owners.length === 0) return print(escaped(`No owner is running in ${runtimeDirectory()}.`))
+    const rows = owners.map(({ name, kind, pid, uptime, rss, clients, namespaces, entries }) => [
+      name ?? '-',
+      kind,
+      String(pid ?? '-'),
+      uptime === undefined ? '-' : formatDuration(uptime),
+      ...[clients, namespaces, entries].map((count) =>
+        count === undefined ? '-' : formatCount(count),
+      ),
+      rss === undefined ? '-' : formatSize(rss),
+    ])
+    const head = ['NAME', 'KIND', 'PID', 'UPTIME', 'CLIENTS', 'NAMESPACES', 'ENTRIES', 'MEMORY']
+    const problems = owners.flatMap(({ problem }) => (problem ? escaped(problem) : []))
+    await print(...table([head, ...rows], 2), ...problems)
+  },
+}
+
+async function listed(found: Found, flags: Flags): Promise<Listed> {
+  const { address, welcome } = found
+  const kind = address.id.startsWith('d-') ? 'daemon' : 'primary'
+  if (!welcome) return { kind, problem: `${address.id} does not answer.` }
+  try {
+    const { namespaces, ...owner } = await withOwner(flags, (remote) => remote.overview(), found)
+    const entries = namespaces.reduce((sum, { size }) => sum + size, 0)
+    return { kind, ...owner, namespaces: namespaces.length, entries }
+  } catch (error) {
+    return { kind, name: welcome.name, pid: welcome.pid, problem: messageOf(error) }
+  }
+}
+
+export function headline({ name, pid, uptime, clients, rss }: OwnerOverview): string {
+  const who = name === undefined ? 'Cluster primary' : `Daemon "${escaped(name)}"`
+  const users = `${clients} ${clients === 1 ? 'client' : 'clients'}`
+  return `${who}, pid ${pid}, up ${formatDuration(uptime)}, ${users}, ${formatSize(rss)} resident`
+}
+
+export const status: Command = {
+  summary: "Show an owner's namespaces, with their counts and bounds",
+  operands: [],
+  flags: [...OWNER_FLAGS, 'namespace'],
+  run: (_args, flags) =>
+    withOwner(flags, async (remote) => {
+      const overview = { ...(await remote.overview()), namespaces: await remote.namespaces() }
+      if (flags.json) return print(jsonLine(overview))
+      const head = [
+        'NAMESPACE',
+        'ENTRIES',
+        'MAX',
+        'SIZE',
+        'MAX SIZE',
+        'TTL',
+        'HIT RATE',
+        'EVICTED',
+        'CLIENTS',
+      ]
+      const rows = overview.namespaces.map(rowOf)
+      await print(
+        headline(overview),
+        '',
+        ...(rows.length > 0 ? table([head, ...rows]) : ['No namespaces.']),
+      )
+    }),
+}
+
+function rowOf(namespace: NamespaceOverview): string[] {
+  const { name, size, calculatedSize, hits, misses, evictions, clients, settings } = namespace
+  const bound = (value: number, format: (value: number) => string): string =>
+    value > 0 && value < Infinity ? format(value) : '-'
+  return [
+    name,
+    formatCount(size),
+    bound(settings.max, formatCount),
+    formatSize(calculatedSize),
+    bound(settings.maxSize, formatSize),
+    bound(settings.ttl, formatDuration),
+    formatShare(hits, hits + misses),
+    formatCount(evictions),
+    formatCount(clients),
+  ]
+}

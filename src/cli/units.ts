@@ -1,0 +1,78 @@
+/** Sizes, counts and durations as people type and read them. A parser gives undefined for nonsense. */
+
+const AMOUNT = /^(\d+(?:\.\d+)?|\.\d+)\s*([a-z]*)$/
+const SIZE_PREFIXES = ['', 'k', 'm', 'g', 't']
+const TIMES: Array<[names: RegExp, ms: number, short: string]> = [
+  [/^(w|weeks?)$/, 604_800_000, 'w'],
+  [/^(d|days?)$/, 86_400_000, 'd'],
+  [/^(h|hrs?|hours?)$/, 3_600_000, 'h'],
+  [/^(m|mins?|minutes?)$/, 60_000, 'm'],
+  [/^(s|secs?|seconds?)$/, 1000, 's'],
+  [/^(ms|milliseconds?)$/, 1, 'ms'],
+]
+
+function scaled(text: string, scale: (unit: string) => number): number | undefined {
+  const plain = text
+    .trim()
+    .toLowerCase()
+    .replace(/(?<=\d)[_,](?=\d{3}(\D|$))/g, '')
+  const [, amount, unit = ''] = AMOUNT.exec(plain) ?? []
+  const product = Number(amount) * scale(unit)
+  return product >= 0 && product <= Number.MAX_SAFE_INTEGER ? product : undefined
+}
+
+const power = (base: number, prefix: string | undefined): number =>
+  SIZE_PREFIXES.includes(prefix!) ? base ** SIZE_PREFIXES.indexOf(prefix!) : NaN
+
+/** `kb` and `kib` are both 1024, as the package's own bounds are. */
+export function parseSize(text: string): number | undefined {
+  const bytes = scaled(text, (unit) => power(1024, /^([kmgt]?)(i?b|bytes?)?$/.exec(unit)?.[1]))
+  return bytes && Math.ceil(bytes)
+}
+
+export function parseCount(text: string): number | undefined {
+  const count = scaled(text, (unit) => power(1000, unit))
+  return count === undefined || Math.abs(count - Math.round(count)) > 1e-6
+    ? undefined
+    : Math.round(count)
+}
+
+/** A bare number is milliseconds, as in the API. */
+export function parseDuration(text: string): number | undefined {
+  const parts = text.trim().split(/(?<=[a-z])\s*(?=[\d.])/i)
+  let total = 0
+  for (const part of parts) {
+    const bare = parts.length === 1 ? 1 : NaN
+    total +=
+      scaled(part, (unit) =>
+        unit ? (TIMES.find(([names]) => names.test(unit))?.[1] ?? NaN) : bare,
+      ) ?? NaN
+  }
+  return Number.isNaN(total) ? undefined : total
+}
+
+function shorten(amount: number, base: number, units: string[]): string {
+  let step = 0
+  for (; amount >= 999.5 && step < units.length - 1; step++) amount /= base
+  return `${amount.toFixed(step > 0 && amount < 99.95 ? 1 : 0)}${units[step]}`
+}
+
+export const formatSize = (bytes: number): string =>
+  shorten(bytes, 1024, [' B', ' KiB', ' MiB', ' GiB', ' TiB'])
+
+export const formatRate = (count: number): string => shorten(count, 1000, ['', 'k', 'M', 'G'])
+
+export const formatCount = (count: number): string => count.toLocaleString('en-US')
+
+export const formatShare = (part: number, whole: number): string =>
+  whole > 0 ? `${((100 * part) / whole).toFixed(1)}%` : '-'
+
+/** Its two largest units. */
+export function formatDuration(ms: number): string {
+  if (ms === Infinity) return 'for ever'
+  const at = TIMES.findIndex(([, size]) => ms >= size)
+  if (at < 0) return '0s'
+  const [[, size, unit], next] = [TIMES[at], TIMES.at(at + 1)]
+  const rest = next && next[1] > 1 ? Math.floor((ms % size) / next[1]) : 0
+  return `${Math.floor(ms / size)}${unit}${rest ? `${rest}${next![2]}` : ''}`
+}

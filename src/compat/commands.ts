@@ -1,0 +1,257 @@
+/**
+ * What `execute` can run: the methods of lru-cache 6, and those that the old package added. Each
+ * sends its first request at once, so that calls keep their order whether or not they are awaited.
+ */
+import type { Key } from '../protocol/entry.js'
+import type { EntryDetail, Page, ScanRules } from '../protocol/messages.js'
+import type { Settings } from '../protocol/settings.js'
+import { pagesOf, type Writes } from '../worker/batches.js'
+import { newCursor } from '../worker/listings.js'
+import { asResult, fromKey, fromStored, toKey, toStored, viaJson } from './dialect.js'
+import { toMax, toTTL, toWriteRules } from './options.js'
+import { type Port, type Soon, then } from './port.js'
+
+export interface Dumped {
+  k: unknown
+  v: unknown
+  /** The `Date.now()` at which it expires, or 0. */
+  e: number
+}
+
+/** An entry as lru-cache 6 holds it. */
+export interface Hit {
+  key: unknown
+  value: unknown
+  length: number
+  now: number
+  maxAge: number
+}
+
+type Visitor = (value: unknown, key: unknown, cache: unknown) => unknown
+
+const nothing = (): void => {}
+
+export class Commands {
+  readonly #port: Port
+  readonly #local: boolean
+  readonly #view: () => unknown
+
+  /** `view` gives what `forEach` passes as the cache. */
+  constructor(port: Port, view: () => unknown) {
+    this.#port = port
+    this.#local = port.local
+    this.#view = view
+  }
+
+  get(key: unknown): unknown {
+    return this.#port.get(this.#key(key))
+  }
+
+  /** Like `get`, it drops an expired entry. */
+  peek(key: unknown): unknown {
+    const found = this.#port.run('readAndReport', this.#key(key), 'peek', undefined)
+    return then(found, ({ state, result }) => {
+      const value = fromStored(result as never, this.#local)
+      return state === 'stale' ? then(this.#dropExpired(key), () => value) : value
+    })
+  }
+
+  has(key: unknown): Soon<boolean> {
+    return this.#port.run('has', this.#key(key), undefined)
+  }
+
+  set(key: unknown, value: unknown, maxAge?: unknown): Soon<boolean> {
+    const rules = toWriteRules(this.#argument(maxAge))
+    return this.#port.run('set', this.#key(key), toStored(value, this.#local), rules)
+  }
+
+  del(key: unknown): Soon<void> {
+    return then(this.#port.run('delete', this.#key(key)), nothing)
+  }
+
+  incr(key: unknown, amount?: unknown): Soon<number | null> {
+    return this.#count(key, amount, 1)
+  }
+
+  decr(key: unknown, amount?: unknown): Soon<number | null> {
+    return this.#count(key, amount, -1)
+  }
+
+  mGet(given: unknown): Soon<Record<string, unknown>> {
+    const keys = Array.isArray(given) ? (this.#argument(given) as unknown[]) : []
+    return then(this.#port.getMany(Array.from(keys, (key) => this.#key(key))), (values) => {
+      const pairs = new Map(values.map((value, i) => [String(keys[i]), value]))
+      return Object.fromEntries(
+        [...pairs].filter(([, value]) => this.#local || value !== undefined),
+      )
+    })
+  }
+
+  mSet(given: unknown, maxAge?: unknown): Soon<void> {
+    const pairs = this.#argument(given)
+    const entries =
+      typeof pairs === 'object' && pairs !== null
+        ? Object.entries(pairs as Record<string, unknown>)
+        : []
+    return this.#write(entries.map(([key, value]) => [key, value, this.#argument(maxAge)]))
+  }
+
+  mDel(keys: unknown): Soon<void> {
+    if (!Array.isArray(keys)) return
+    // To `setMany`, a missing value is a delete.
+    return this.#send([Array.from(keys, (key) => this.#key(key)), [], []])
+  }
+
+  reset(): Soon<void> {
+    return this.#port.run('clear')
+  }
+
+  prune(): Soon<void> {
+    return then(this.#port.run('purgeStale'), nothing)
+  }
+
+  /** With the expired ones, as `values` is. */
+  keys(): Soon<unknown[]> {
+    return this.#list({ listing: 'keys', allowStale: true }, (page) => page.keys.map(fromKey))
+  }
+
+  values(): Soon<unknown[]> {
+    return this.#list({ listing: 'values', allowStale: true }, (page) =>
+      page.values.map((stored) => fromStored(stored, this.#local)),
+    )
+  }
+
+  dump(): Soon<Dumped[]> {
+    return then(this.#hits({ allowStale: false }), (hits) =>
+      hits.map(({ key, value, now, maxAge }) => ({ k: key, v: value, e: now + maxAge })),
+    )
+  }
+
+  load(dumped: unknown): Soon<void> {
+    const now = Date.now()
+    const living = Array.from(this.#argument(dumped) as Dumped[]).filter(({ e }) => !e || e > now)
+    const entries = living.reverse().map(({ k, v, e }) => [k, v, e ? e - now : 0])
+    return all([this.reset(), this.#write(entries)])
+  }
+
+  pop(): Soon<Hit | null> {
+    return then(this.#port.run('popEntry'), (popped) => (popped ? this.#hit(...popped) : null))
+  }
+
+  forEach(visit: Visitor, thisArg?: unknown): Soon<void> {
+    return this.#each(false, visit, thisArg)
+  }
+
+  rforEach(visit: Visitor, thisArg?: unknown): Soon<void> {
+    return this.#each(true, visit, thisArg)
+  }
+
+  /** A copy of the list of entries, where lru-cache 6 gives the list itself. */
+  dumpLru(): Soon<Hit[] & { toArray(): Hit[] }> {
+    return then(this.#hits({ allowStale: true }), (hits) =>
+      Object.assign(hits, { toArray: () => [...hits] }),
+    )
+  }
+
+  length(): Soon<number> {
+    return this.#port.run('size')
+  }
+
+  itemCount(): Soon<number> {
+    return this.length()
+  }
+
+  max(max?: unknown): Soon<number | null> {
+    const given = max || max === 0 ? { max: toMax(max) } : {}
+    return then(this.#configure(given), (now) => asResult(now.max || Infinity, this.#local))
+  }
+
+  maxAge(maxAge?: unknown): Soon<number | null> {
+    const given = maxAge || maxAge === 0 ? { ttl: toTTL(maxAge) } : {}
+    return then(this.#configure(given), (now) => asResult(now.ttl, this.#local))
+  }
+
+  allowStale(stale?: unknown): Soon<boolean> {
+    const given = stale === undefined || stale === null ? {} : { allowStale: Boolean(stale) }
+    return then(this.#configure(given), (now) => now.allowStale)
+  }
+
+  #configure(settings: Partial<Settings>): Soon<Settings> {
+    return this.#port.run('configure', settings)
+  }
+
+  #key(key: unknown): Key {
+    return toKey(key, this.#local)
+  }
+
+  #argument(argument: unknown): unknown {
+    return this.#local ? argument : viaJson(argument)
+  }
+
+  #count(key: unknown, amount: unknown, sign: number): Soon<number | null> {
+    const change = ((this.#argument(amount) as number) || 1) * sign
+    const count = this.#port.run('incrLoosely', this.#key(key), change)
+    return then(count, (count) => asResult(count, this.#local))
+  }
+
+  /** If the key has been set again meanwhile, this only reads it. */
+  #dropExpired(key: unknown): Soon<unknown> {
+    return this.#port.run('get', this.#key(key), undefined)
+  }
+
+  #write(entries: unknown[][]): Soon<void> {
+    return this.#send([
+      entries.map(([key]) => this.#key(key)),
+      entries.map(([, value]) => toStored(value, this.#local)),
+      entries.map(([, , maxAge]) => toWriteRules(maxAge)),
+    ])
+  }
+
+  #send(writes: Writes): Soon<void> {
+    return all(pagesOf(writes).map((page) => this.#port.run('setMany', ...page)))
+  }
+
+  #each(oldestFirst: boolean, visit: Visitor, thisArg: unknown): Soon<void> {
+    const view = this.#view()
+    return then(this.#hits({ oldestFirst }), (hits) => {
+      const pruned = this.prune()
+      for (const { key, value } of hits) visit.call(thisArg || view, value, key, view)
+      return pruned
+    })
+  }
+
+  #hits(rules: Omit<ScanRules, 'listing'>): Soon<Hit[]> {
+    return this.#list({ listing: 'details', ...rules }, (page) =>
+      page.keys.map((key, i) => this.#hit(key, page.details[i])),
+    )
+  }
+
+  #hit(key: Key, { value, ttl = 0, age }: EntryDetail): Hit {
+    const now = ttl ? Math.round(Date.now() - age) : 0
+    return { key: fromKey(key), value: fromStored(value, this.#local), length: 1, now, maxAge: ttl }
+  }
+
+  #list<T>(rules: ScanRules, itemsOf: (page: Page) => T[]): Soon<T[]> {
+    const cursor = newCursor()
+    const items: T[] = []
+    const take = (page: Soon<Page>): Soon<T[]> => {
+      for (; !(page instanceof Promise); page = this.#port.run('scan', cursor, undefined)) {
+        items.push(...itemsOf(page))
+        if (page.done) return items
+      }
+      return page.then(take)
+    }
+    return take(this.#port.run('scan', cursor, rules))
+  }
+}
+
+function all(results: unknown[]): Soon<void> {
+  if (results.some((result) => result instanceof Promise)) return Promise.all(results).then(nothing)
+}
+
+export function execute(commands: Commands, name: string, args: unknown[]): unknown {
+  if (name === 'constructor' || !Object.hasOwn(Commands.prototype, name)) {
+    throw new Error(`LRUCache.${name}() is not a valid function`)
+  }
+  return Reflect.apply(Reflect.get(commands, name) as () => unknown, commands, args)
+}

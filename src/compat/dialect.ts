@@ -1,0 +1,59 @@
+/**
+ * Keys and values as lru-cache-for-clusters-as-promised treats them: in the primary anything goes
+ * and is kept by reference, and a worker's arguments and results have been through JSON.
+ */
+import { Codec, Mark } from '../protocol/codec.js'
+import type { Encoded, Key, Stored } from '../protocol/entry.js'
+
+const native = new Codec()
+/** Starts the keys that stand for something other than a string or a number. */
+const ODD = '\0'
+
+const json = {
+  encode(value: unknown): Encoded {
+    if (typeof value === 'string') return Mark.text + value
+    return JSON.stringify(value) ?? native.encode(undefined)
+  },
+}
+
+/** As an argument arrives in the primary: `undefined`, `NaN` and functions turn into `null`. */
+export function viaJson(argument: unknown): unknown {
+  if (typeof argument === 'string' || Number.isFinite(argument)) return argument
+  return JSON.parse(JSON.stringify(argument) ?? 'null')
+}
+
+export function toKey(given: unknown, local: boolean): Key {
+  const key = local ? given : viaJson(given)
+  if (typeof key === 'string') return key.startsWith(ODD) ? ODD + key : key
+  if (key === undefined) return ODD
+  const byIdentity = local && key !== null && typeof key !== 'boolean'
+  return typeof key === 'number' || byIdentity ? key : ODD + JSON.stringify(key)
+}
+
+export function fromKey(key: Key): unknown {
+  if (typeof key !== 'string' || !key.startsWith(ODD)) return key
+  if (key === ODD) return undefined
+  if (key.startsWith(ODD, 1)) return key.slice(1)
+  try {
+    return JSON.parse(key.slice(1))
+  } catch {
+    // A SharedCache on the same namespace has set it.
+    return key
+  }
+}
+
+export function toStored(value: unknown, local: boolean): Stored {
+  if (typeof value === 'string') return json.encode(value)
+  if (local) return typeof value === 'number' ? value : { value, codec: json }
+  const text = JSON.stringify(value) ?? 'null'
+  // What `toJSON` or a boxed primitive gives must be stored as that primitive would be.
+  return /^[-"\d]/.test(text) ? toStored(JSON.parse(text), true) : text
+}
+
+export function fromStored(stored: Stored | undefined, local: boolean): unknown {
+  return asResult(native.decode(stored), local)
+}
+
+export function asResult<T>(result: T, local: boolean): T | null {
+  return !local && typeof result === 'number' && !Number.isFinite(result) ? null : result
+}

@@ -1,0 +1,54 @@
+/** The old package's options, checked with its errors, as namespace settings. */
+import type { WriteRules } from '../protocol/messages.js'
+import { checkOptions } from '../protocol/rules.js'
+import { SETTING_RULES, type Settings } from '../protocol/settings.js'
+
+export interface Options {
+  /** Default: `'default'`. */
+  namespace?: string
+  /** Milliseconds that a worker waits for an answer. Default: 100. */
+  timeout?: number
+  /** Whether a timeout resolves `undefined`, the default, or rejects. */
+  failsafe?: 'resolve' | 'reject'
+  /** The most entries. Default: no bound. */
+  max?: number
+  /** Milliseconds that entries live. Default: for ever. */
+  maxAge?: number
+  /** Return an expired value once before it is removed. */
+  stale?: boolean
+  updateAgeOnGet?: boolean
+  /** A cron expression on which expired entries are dropped; `false` stops that. */
+  prune?: string | false
+  /** For the `Object` methods. Default: `JSON.parse`. */
+  parse?(this: void, text: string): unknown
+  stringify?(this: void, value: unknown): string
+}
+
+export function toMax(max: unknown): number {
+  if (typeof max !== 'number' || max < 0) throw new TypeError('max must be a non-negative number')
+  return max > 0 && max < Number.MAX_SAFE_INTEGER ? Math.max(Math.floor(max), 1) : 0
+}
+
+export function toTTL(maxAge: unknown): number {
+  if (typeof maxAge !== 'number') throw new TypeError('maxAge must be a non-negative number')
+  return maxAge < 0 ? Number.MIN_VALUE : maxAge || 0
+}
+
+export function toWriteRules(maxAge: unknown): WriteRules | undefined {
+  if (!maxAge) return undefined
+  if (typeof maxAge !== 'number') throw new TypeError('maxAge must be a number')
+  return maxAge > 0 ? { ttl: maxAge } : { ttl: 1, age: 2 }
+}
+
+export function toSettings(options: Options): Partial<Settings> {
+  const { max, maxAge, stale, updateAgeOnGet, prune } = options
+  const settings: Partial<Settings> = {}
+  if (max !== undefined) settings.max = toMax(max)
+  toWriteRules(maxAge)
+  if (maxAge !== undefined) settings.ttl = toTTL(maxAge)
+  if (stale !== undefined) settings.allowStale = Boolean(stale)
+  if (updateAgeOnGet !== undefined) settings.updateAgeOnGet = Boolean(updateAgeOnGet)
+  if (prune !== undefined) settings.prune = prune || false
+  checkOptions<Partial<Settings>>(settings, SETTING_RULES)
+  return settings
+}

@@ -1,0 +1,43 @@
+import type { Key, Stored } from '../protocol/entry.js'
+import type { ArgsOf, Operation, ResultOf } from '../protocol/operations.js'
+import type { DirectSession } from '../protocol/direct.js'
+import { getMany } from '../worker/batches.js'
+import type { Client } from '../worker/client.js'
+import { asResult, fromStored } from './dialect.js'
+
+export type Soon<T> = T | Promise<T>
+
+/** How the commands reach a store. In the primary it answers at once, unless the work is long. */
+export interface Port {
+  readonly local: boolean
+  run<Op extends Operation>(op: Op, ...args: ArgsOf<Op>): Soon<ResultOf<Op>>
+  /** These two give decoded values. */
+  get(key: Key): unknown
+  getMany(keys: Key[]): Soon<unknown[]>
+}
+
+export function then<T, R>(result: Soon<T>, next: (result: T) => Soon<R>): Soon<R> {
+  return result instanceof Promise ? result.then(next) : next(result)
+}
+
+export function localPort(session: Pick<DirectSession, 'run'>): Port {
+  const values = (found: Array<Stored | undefined>): unknown[] =>
+    found.map((stored) => fromStored(stored, true))
+  return {
+    local: true,
+    run: (op, ...args) => session.run(op, args),
+    get: (key) => fromStored(session.run('get', [key, undefined]) as Stored | undefined, true),
+    getMany: (keys) => then(session.run('getMany', [keys, undefined]), values),
+  }
+}
+
+/** The client must reject on a failure. */
+export function remotePort(client: Client): Port {
+  return {
+    local: false,
+    run: (op, ...args) => client.insist(op, args),
+    get: async (key) => asResult(await client.get(client.key(key), undefined), false),
+    getMany: async (keys) =>
+      (await getMany(client, keys, undefined))!.map((value) => asResult(value, false)),
+  }
+}

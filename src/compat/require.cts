@@ -1,0 +1,4 @@
+// For `require`, which must return the class itself.
+import LRUCacheForClustersAsPromised from './index.js'
+
+export = LRUCacheForClustersAsPromised
