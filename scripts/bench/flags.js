@@ -1,0 +1,61 @@
+import { parseArgs } from 'node:util'
+import { PEERS } from './peers.js'
+import { WORKLOADS } from './workloads.js'
+
+export const usage = (sections) => `Usage: npm run bench -- [section...] [flags]
+
+Sections: ${sections.join(', ')}
+
+  --workloads A,B   of ${Object.keys(WORKLOADS).join(', ')} (all)
+  --peers A,B       of ${Object.keys(PEERS).join(', ')} (all)
+  --rounds N        rounds to take the median of (3)
+  --seconds S       measured time in a round (2)
+  --warmup S        unmeasured time before it (1)
+  --workers N       cluster workers (2)
+  --entries N       entries in the memory section (1000000)
+  --profile DIR     write CPU profiles of the owner and the workers, for the measured time
+  --json FILE       write the results there too`
+
+const text = (fallback) => ({ type: 'string', ...(fallback && { default: fallback }) })
+
+function among(what, names, known) {
+  const unknown = names.find((name) => !known.includes(name))
+  if (unknown === undefined) return [...new Set(names)]
+  throw new Error(`There is no ${what} ${JSON.stringify(unknown)}. Choose of: ${known.join(', ')}.`)
+}
+
+function positive(flag, given, isValid = Number.isSafeInteger) {
+  const number = Number(given)
+  if (isValid(number) && number > 0) return number
+  const kind = isValid === Number.isSafeInteger ? 'whole number' : 'number'
+  throw new Error(`--${flag} takes a ${kind} above 0, not ${JSON.stringify(given)}.`)
+}
+
+export function parseFlags(sections) {
+  const { values, positionals } = parseArgs({
+    allowPositionals: true,
+    options: {
+      workloads: text(Object.keys(WORKLOADS).join()),
+      peers: text(Object.keys(PEERS).join()),
+      rounds: text('3'),
+      seconds: text('2'),
+      warmup: text('1'),
+      workers: text(),
+      entries: text('1000000'),
+      profile: text(),
+      json: text(),
+      help: { type: 'boolean', short: 'h' },
+    },
+  })
+  return {
+    ...values,
+    sections: among('section', positionals, sections),
+    workloads: among('workload', values.workloads.split(','), Object.keys(WORKLOADS)),
+    peers: among('peer', values.peers.split(','), Object.keys(PEERS)),
+    rounds: positive('rounds', values.rounds),
+    seconds: positive('seconds', values.seconds, Number.isFinite),
+    warmup: positive('warmup', values.warmup, Number.isFinite),
+    workers: values.workers === undefined ? undefined : positive('workers', values.workers),
+    entries: positive('entries', values.entries),
+  }
+}

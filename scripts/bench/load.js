@@ -1,0 +1,64 @@
+/** The workers' side of a throughput measurement. */
+import { BASE, inParallel, isValueOf, keyOf, planCalls, valueOf } from './traffic.js'
+
+/** Reading the clock for every call would cost as much as a near hit. Prime, to share no rhythm. */
+const SAMPLE_EVERY = 17
+
+const wrongRead = (key, value) => new Error(`Reading ${key} gave ${JSON.stringify(value)}.`)
+
+export function prepare(context, workload) {
+  context.keys = Array.from({ length: workload.keys }, (_, index) => keyOf(index))
+  context.values = context.keys.map((_, index) => valueOf(index))
+  context.plan = planCalls(workload, context.index + 1)
+  context.position = 0
+}
+
+export const preload = ({ cache, keys, values }) =>
+  inParallel(keys.length, 64, (index) => cache.set(keys[index], values[index]))
+
+/** Fills whatever copies the client keeps, so that a slow peer is measured as warm as a fast one. */
+export const readAll = ({ cache, keys }) =>
+  inParallel(keys.length, 64, async (index) => {
+    const value = await cache.get(keys[index])
+    if (!isValueOf(index, value)) throw wrongRead(keys[index], value)
+  })
+
+/** Keeps `inFlight` calls going. Times are in ms, and `start` and `end` compare across processes. */
+export async function drive(context, inFlight, seconds) {
+  const { cache, keys, values, plan } = context
+  const latencies = []
+  const start = performance.now()
+  const deadline = start + seconds * 1000
+  let position = context.position
+  // No timer ends the run: a client that answers from memory may never yield to one.
+  let running = true
+
+  async function lane() {
+    while (running) {
+      const turn = position++
+      const call = plan[turn % plan.length]
+      const index = call >> 1
+      const sampled = turn % SAMPLE_EVERY === 0
+      const before = sampled ? performance.now() : 0
+      if (call & 1) {
+        values[index].version = BASE + (turn % BASE)
+        const stored = await cache.set(keys[index], values[index])
+        if (!stored) throw new Error(`Writing ${keys[index]} gave ${stored}.`)
+      } else {
+        const value = await cache.get(keys[index])
+        if (!isValueOf(index, value)) throw wrongRead(keys[index], value)
+      }
+      if (sampled) {
+        const now = performance.now()
+        latencies.push(now - before)
+        if (now >= deadline) running = false
+      }
+    }
+  }
+
+  await Promise.all(Array.from({ length: inFlight }, lane)).finally(() => (running = false))
+  const calls = position - context.position
+  context.position = position
+  const { timeOrigin } = performance
+  return { calls, start: timeOrigin + start, end: timeOrigin + performance.now(), latencies }
+}

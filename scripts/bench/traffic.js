@@ -1,0 +1,66 @@
+/** Keys, values and the order of calls. It is all made ahead, and is the same for every peer. */
+
+/** A seeded generator of numbers in (0, 1): Park and Miller's. */
+export function seeded(seed) {
+  const modulus = 2 ** 31 - 1
+  let state = (seed * 1_000_003 + 12_345) % modulus
+  return () => (state = (state * 48_271) % modulus) / modulus
+}
+
+/** Returns a function that draws from 0 to `count` - 1, by Zipf's law. A `skew` of 0 is uniform. */
+export function zipf(count, skew, random) {
+  const cumulative = new Float64Array(count)
+  let total = 0
+  for (let rank = 0; rank < count; rank++) cumulative[rank] = total += (rank + 1) ** -skew
+  return () => {
+    const target = random() * total
+    let [low, high] = [0, count - 1]
+    while (low < high) {
+      const middle = (low + high) >>> 1
+      if (cumulative[middle] < target) low = middle + 1
+      else high = middle
+    }
+    return low
+  }
+}
+
+/** Calls in order, each as twice the key's index, plus one for a write. */
+export function planCalls({ keys, skew, writes }, seed) {
+  const random = seeded(seed)
+  const draw = zipf(keys, skew, random)
+  return new Int32Array(2 ** 19).map(() => draw() * 2 + (random() < writes ? 1 : 0))
+}
+
+/** Numbers start here, so that all have seven digits and all values have one size. */
+export const BASE = 1_000_000
+
+export const keyOf = (index) => `user:${index}`
+
+/** A nested object that is 367 bytes of JSON. */
+export function valueOf(index) {
+  const id = BASE + index
+  return {
+    id,
+    version: BASE,
+    name: `Customer ${id}`,
+    email: `customer${id}@example.com`,
+    active: true,
+    roles: ['reader', 'editor'],
+    address: { street: '1200 Harbour Road', city: 'Wellington', country: 'NZ', customer: id },
+    settings: { theme: 'dark', locale: 'en-NZ', alerts: { email: true, sms: false } },
+    balance: 1234.56,
+    createdAt: '2024-03-01T09:30:00Z',
+  }
+}
+
+export const isValueOf = (index, value) =>
+  value?.id === BASE + index && value.address.customer === BASE + index
+
+/** Calls `call(0)` to `call(count - 1)`, with `width` of them in flight. */
+export async function inParallel(count, width, call) {
+  let next = 0
+  const lane = async () => {
+    while (next < count) await call(next++)
+  }
+  await Promise.all(Array.from({ length: width }, lane))
+}

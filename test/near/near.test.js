@@ -1,0 +1,209 @@
+import { readdirSync, rmSync } from 'node:fs'
+import { expect } from 'chai'
+import { useStage } from '../support/stage.js'
+import { range, until } from '../support/tools.js'
+
+const HOUR = 3_600_000
+
+describe('a near copy', () => {
+  const stage = useStage()
+  const logs = () => readdirSync(stage.runtime).filter((file) => file.endsWith('.changes'))
+  const nearHits = async (cache) => (await cache.stats()).client.nearHits
+
+  /** Reads until a read is served from a copy. */
+  async function warm(cache, key = 'k') {
+    const before = await nearHits(cache)
+    await until(async () => (await cache.get(key), (await nearHits(cache)) > before))
+  }
+
+  async function pair(options) {
+    const { primary, workers } = await stage.cluster(2)
+    const [reader, writer, owner] = await Promise.all(
+      [...workers, primary].map((a) => a.cache(options)),
+    )
+    return { reader, writer, owner }
+  }
+
+  const CHANGES = {
+    set: [(cache) => cache.set('k', 2), 2],
+    setMany: [(cache) => cache.setMany({ k: 2 }), 2],
+    incr: [(cache) => cache.incr('k'), 2],
+    update: [(cache) => cache.update('k', (old) => old + 1), 2],
+    fetch: [(cache) => cache.fetch('k', () => 2, { forceRefresh: true }), 2],
+    load: [(cache) => cache.load([['k', { value: 2 }]]), 2],
+    delete: [(cache) => cache.delete('k')],
+    deleteMany: [(cache) => cache.deleteMany(['k'])],
+    take: [(cache) => cache.take('k')],
+    pop: [(cache) => cache.pop()],
+    clear: [(cache) => cache.clear()],
+    prefix: [(cache) => cache.deleteByPrefix('k')],
+    tag: [(cache) => cache.deleteByTag('t')],
+    eviction: [(cache) => cache.setMany({ x: 1, y: 2, z: 3 })],
+    'a value too large': [(cache) => cache.set('k', 'x'.repeat(500))],
+    'a shorter TTL': [(cache, s) => cache.touch('k', 1).then(() => s.sleep(5))],
+    destroy: [(cache, s) => new s.SharedCache({ timeout: 20_000 }).destroy()],
+  }
+
+  for (const side of ['writer', 'owner']) {
+    it(`goes with every kind of change by the ${side}`, async () => {
+      const caches = await pair({ max: 3, maxEntrySize: 500 })
+      for (const [name, [change, after]] of Object.entries(CHANGES)) {
+        await caches[side].clear()
+        await caches[side].set('k', 1, { tags: ['t'] })
+        await warm(caches.reader)
+        await caches[side].use(change)
+        expect(await caches.reader.get('k'), name).to.equal(after)
+      }
+    })
+  }
+
+  it('expires no later than its entry', async () => {
+    const { reader, writer } = await pair()
+    await writer.set('k', 1, { ttl: HOUR })
+    await warm(reader)
+    await stage.advance(HOUR)
+    expect(await reader.get('k')).to.equal(undefined)
+  })
+
+  it('is current after its process was stopped for many laps of the ring', async () => {
+    const { reader, writer, owner } = await pair()
+    await writer.set('k', 'old')
+    await warm(reader)
+    await reader.actor.pause()
+    await writer.set('k', 'new')
+    // Each change of the settings is one record.
+    await owner.use(async (cache) => {
+      for (let i = 1; i < 70_000; i++) await cache.configure({ max: 10 + (i % 2) })
+    })
+    const reading = reader.get('k')
+    reader.actor.signal('SIGCONT')
+    expect(await reading).to.equal('new')
+    await warm(reader)
+  })
+
+  for (const removed of [false, true]) {
+    it(`is not served by a blocked reader after a new owner's write${removed ? ', with the log removed' : ''}`, async () => {
+      const daemon = await stage.daemon()
+      const options = { name: 'test', autostart: false }
+      const reader = await (await stage.process()).cache(options)
+      await reader.set('k', 'old')
+      await warm(reader)
+      const [blocked, go] = [stage.file('blocked'), stage.file('go')]
+      const reading = reader.use(
+        (cache, s, blocked, go) => {
+          s.require('fs').writeFileSync(blocked, '')
+          while (!s.require('fs').existsSync(go)) s.block(5)
+          return cache.get('k')
+        },
+        blocked,
+        go,
+      )
+      await until(() => readdirSync(stage.directory).includes('blocked'))
+      await daemon.kill()
+      if (removed) rmSync(stage.runtime, { recursive: true })
+      await (await (await stage.daemon()).cache(options)).set('k', 'new')
+      stage.file('go', '')
+      expect(await reading).to.be.oneOf(['new', undefined])
+    })
+  }
+
+  it('is not trusted once the log cannot be written', async () => {
+    const { reader, writer, owner } = await pair()
+    await writer.set('k', 'old')
+    await warm(reader)
+    await owner.use((cache, s) => {
+      const full = () => {
+        throw Object.assign(new Error('no space left on device'), { code: 'ENOSPC' })
+      }
+      Object.assign(s.require('fs'), { writeSync: full, ftruncateSync: full })
+      s.require('module').syncBuiltinESMExports()
+    })
+    await writer.set('k', 'new')
+    expect([await reader.get('k'), await reader.get('k')]).to.eql(['new', 'new'])
+    await writer.set('k', 'newer')
+    expect(await reader.get('k')).to.equal('newer')
+  })
+
+  it('stays right while the directory is emptied, and comes back', async () => {
+    const { reader, writer } = await pair()
+    for (const value of range(3)) {
+      await writer.set('k', value)
+      expect(await reader.get('k')).to.equal(value)
+      await until(async () => (await warm(reader), logs().length > 0))
+      for (const file of readdirSync(stage.runtime))
+        rmSync(`${stage.runtime}/${file}`, { force: true })
+    }
+  })
+
+  it('keeps its key from eviction, and counts in the stats of all, unasked', async () => {
+    const { reader, writer } = await pair({ max: 2 })
+    await writer.set('k', 1)
+    await warm(reader)
+    await writer.set('cold', 1)
+    const { hits } = await writer.stats()
+    await reader.get('k')
+    await until(async () => (await writer.stats()).hits === hits + 1)
+    await writer.set('new', 1)
+    expect(await writer.keys()).to.eql(['new', 'k'])
+  })
+
+  it('needs no log while no client takes copies', async () => {
+    const { reader, writer } = await pair({ near: false })
+    await writer.set('k', 1)
+    for (let i = 0; i < 3; i++) await reader.get('k')
+    expect([await nearHits(reader), logs()]).to.eql([0, []])
+  })
+
+  it('is one shared object with clone: false', async () => {
+    const { reader, writer } = await pair({ clone: false })
+    await writer.set('k', { n: 1 })
+    await warm(reader)
+    expect(await reader.use(async (c) => (await c.get('k')) === (await c.get('k')))).to.equal(true)
+  })
+
+  it('serves the hits of fetch', async () => {
+    const { reader } = await pair()
+    await reader.use(async (cache) => {
+      for (let i = 0; i < 10; i++) await cache.fetch('k', () => 1)
+    })
+    expect(await nearHits(reader)).to.be.at.least(8)
+  })
+
+  it('is bounded in count', async () => {
+    const { reader } = await pair({ near: { max: 10 } })
+    await reader.use(async (cache, s) => {
+      await cache.setMany(s.range(100, (i) => [i, i]))
+      for (const key of s.range(100)) await cache.get(key)
+      await Promise.all(s.range(100, (key) => cache.get(key)))
+    })
+    expect(await nearHits(reader)).to.be.within(1, 10)
+  })
+
+  it('is bounded in memory, over all namespaces', async () => {
+    const { workers } = await stage.cluster(1, { execArgv: ['--expose-gc'] })
+    const used = () => workers[0].run(() => (globalThis.gc(), process.memoryUsage().heapUsed))
+    const before = await used()
+    await workers[0].run(async (s) => {
+      for (const namespace of s.range(10, String)) {
+        const cache = (s.caches[namespace] = new s.SharedCache({ namespace, timeout: 20_000 }))
+        const keys = s.range(1000)
+        await cache.setMany(keys.map((key) => [key, { text: 'x'.repeat(10_000) }]))
+        for (let i = 0; i < 3; i++) await Promise.all(keys.map((key) => cache.get(key)))
+      }
+    })
+    expect((await used()) - before).to.be.within(4 * 2 ** 20, 24 * 2 ** 20)
+  })
+
+  it('lets the event loop turn in an endless loop of hits', async () => {
+    const { reader } = await pair()
+    await reader.set('k', 1)
+    await warm(reader)
+    const hits = await reader.use(async (cache) => {
+      let [running, count] = [true, 0]
+      setTimeout(() => (running = false), 20)
+      while (running) count += await cache.get('k')
+      return count
+    })
+    expect(hits).to.be.above(0)
+  })
+})
