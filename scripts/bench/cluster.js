@@ -18,7 +18,7 @@ const HERE = import.meta.url
  *
  * `settings` is `{ max, ttl, options }`, of which `options` is for hivecache alone.
  */
-export async function withCluster({ peer, workers: count, settings = {} }, use) {
+export async function withCluster({ peer, workers: count, settings = {}, heap }, use) {
   const directory = mkdtempSync(join(tmpdir(), 'hivecache-bench-'))
   const redisSocket = join(directory, 'redis.sock')
   const children = []
@@ -36,7 +36,7 @@ export async function withCluster({ peer, workers: count, settings = {} }, use) 
     const env = { ...process.env, HIVECACHE_DIR: directory, HIVECACHE_NAME: undefined }
     const primary = fork(join(import.meta.dirname, 'process.js'), {
       env,
-      execArgv: ['--expose-gc'],
+      execArgv: ['--expose-gc', ...(heap ? [`--max-old-space-size=${heap}`] : [])],
     })
     children.push(primary)
     const owner = remote(primary)

@@ -1,18 +1,24 @@
 import { parseArgs } from 'node:util'
-import { PEERS } from './peers.js'
+import { PEERS, RIVALS } from './peers.js'
 import { WORKLOADS } from './workloads.js'
 
 export const usage = (sections) => `Usage: npm run bench -- [section...] [flags]
 
 Sections: ${sections.join(', ')}
+The default is throughput and memory.
 
+  --all             every section but soak
   --workloads A,B   of ${Object.keys(WORKLOADS).join(', ')} (all)
-  --peers A,B       of ${Object.keys(PEERS).join(', ')} (all)
+  --peers A,B       of ${RIVALS.join(', ')} (all)
   --rounds N        rounds to take the median of (3)
   --seconds S       measured time in a round (2)
   --warmup S        unmeasured time before it (1)
   --workers N       cluster workers (2)
-  --entries N       entries in the memory section (1000000)
+  --entries N       entries in the memory and scale sections (1000000)
+  --trace FILE      replay this file of one key a line
+  --capacity A,B    entries in the cache for the trace (500,2000)
+  --minutes M       length of the soak (10)
+  --chart FILE      draw the throughput there, as SVG
   --profile DIR     write CPU profiles of the owner and the workers, for the measured time
   --json FILE       write the results there too`
 
@@ -36,12 +42,17 @@ export function parseFlags(sections) {
     allowPositionals: true,
     options: {
       workloads: text(Object.keys(WORKLOADS).join()),
-      peers: text(Object.keys(PEERS).join()),
+      peers: text(RIVALS.join()),
       rounds: text('3'),
       seconds: text('2'),
       warmup: text('1'),
       workers: text(),
       entries: text('1000000'),
+      trace: text(),
+      capacity: text('500,2000'),
+      minutes: text('10'),
+      chart: text(),
+      all: { type: 'boolean' },
       profile: text(),
       json: text(),
       help: { type: 'boolean', short: 'h' },
@@ -56,6 +67,8 @@ export function parseFlags(sections) {
     seconds: positive('seconds', values.seconds, Number.isFinite),
     warmup: positive('warmup', values.warmup, Number.isFinite),
     workers: values.workers === undefined ? undefined : positive('workers', values.workers),
+    capacity: values.capacity.split(',').map((given) => positive('capacity', given)),
+    minutes: positive('minutes', values.minutes, Number.isFinite),
     entries: positive('entries', values.entries),
   }
 }

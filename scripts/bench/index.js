@@ -6,11 +6,10 @@ import { PEERS } from './peers.js'
 import { redisVersion } from './redis-server.js'
 
 /** Each is a module in ./sections whose `run(flags)` prints its results and returns them. */
-const SECTIONS = ['throughput', 'memory']
+const SECTIONS =
+  'throughput memory trace overhead sweep local http stale layers recovery scale soak'.split(' ')
 
-function defaultSections() {
-  return ['throughput', 'memory']
-}
+const defaultSections = (flags) => (flags.trace ? ['trace'] : ['throughput', 'memory'])
 
 async function main() {
   const flags = parseFlags(SECTIONS)
@@ -32,7 +31,9 @@ async function main() {
   // Saved at the start too, so that a bad path fails before the minutes are spent.
   const save = () => flags.json && writeFileSync(flags.json, JSON.stringify(results, null, 2))
   save()
-  for (const name of flags.sections.length > 0 ? flags.sections : defaultSections(flags)) {
+  const all = SECTIONS.filter((name) => name !== 'soak' && (name !== 'trace' || flags.trace))
+  const named = flags.sections.length > 0 ? flags.sections : defaultSections(flags)
+  for (const name of flags.all ? all : named) {
     const { run } = await import(`./sections/${name}.js`)
     results[name] = await run(flags)
     save()

@@ -4,28 +4,33 @@ import { BASE, inParallel, isValueOf, keyOf, planCalls, valueOf } from './traffi
 /** Reading the clock for every call would cost as much as a near hit. Prime, to share no rhythm. */
 const SAMPLE_EVERY = 17
 
-const wrongRead = (key, value) => new Error(`Reading ${key} gave ${JSON.stringify(value)}.`)
+const wrongRead = (key, value) =>
+  new Error(`Reading ${key} gave ${JSON.stringify(value)?.slice(0, 200)}.`)
+
+/** Beyond this many keys, a value is made when it is written, and a key is not read ahead. */
+const HOT_KEYS = 10_000
 
 export function prepare(context, workload) {
   context.keys = Array.from({ length: workload.keys }, (_, index) => keyOf(index))
-  context.values = context.keys.map((_, index) => valueOf(index))
+  const values = context.keys.slice(0, HOT_KEYS).map((_, index) => valueOf(index, workload.bytes))
+  context.valueAt = (index) => values[index] ?? valueOf(index, workload.bytes)
   context.plan = planCalls(workload, context.index + 1)
   context.position = 0
 }
 
-export const preload = ({ cache, keys, values }) =>
-  inParallel(keys.length, 64, (index) => cache.set(keys[index], values[index]))
+export const preload = ({ cache, keys, valueAt }) =>
+  inParallel(keys.length, 64, (index) => cache.set(keys[index], valueAt(index)))
 
 /** Fills whatever copies the client keeps, so that a slow peer is measured as warm as a fast one. */
-export const readAll = ({ cache, keys }) =>
-  inParallel(keys.length, 64, async (index) => {
+export const readHot = ({ cache, keys }) =>
+  inParallel(Math.min(keys.length, HOT_KEYS), 64, async (index) => {
     const value = await cache.get(keys[index])
     if (!isValueOf(index, value)) throw wrongRead(keys[index], value)
   })
 
 /** Keeps `inFlight` calls going. Times are in ms, and `start` and `end` compare across processes. */
 export async function drive(context, inFlight, seconds) {
-  const { cache, keys, values, plan } = context
+  const { cache, keys, valueAt, plan } = context
   const latencies = []
   const start = performance.now()
   const deadline = start + seconds * 1000
@@ -41,8 +46,9 @@ export async function drive(context, inFlight, seconds) {
       const sampled = turn % SAMPLE_EVERY === 0
       const before = sampled ? performance.now() : 0
       if (call & 1) {
-        values[index].version = BASE + (turn % BASE)
-        const stored = await cache.set(keys[index], values[index])
+        const value = valueAt(index)
+        value.version = BASE + (turn % BASE)
+        const stored = await cache.set(keys[index], value)
         if (!stored) throw new Error(`Writing ${keys[index]} gave ${stored}.`)
       } else {
         const value = await cache.get(keys[index])

@@ -3,9 +3,6 @@
  * `open` in each worker. Both import lazily, so that a process holds no peer but its own.
  */
 
-/** hivecache's options wherever every read must go to the owner. */
-export const WITHOUT_NEAR_COPIES = { near: false }
-
 /** A stall of the machine should show as latency, and not end the run as a miss. */
 const timeout = 30_000
 
@@ -37,17 +34,21 @@ const incumbent = {
   },
 }
 
+async function connectRedis(path, options) {
+  const { createClient } = await import('redis')
+  return createClient({
+    socket: { path, reconnectStrategy: false },
+    commandOptions: { timeout: undefined },
+    maintNotifications: 'disabled',
+    ...options,
+  }).connect()
+}
+
 const redis = (clientOptions) => ({
   needsRedis: true,
   async own() {},
   async open({ ttl, redisSocket }) {
-    const { createClient } = await import('redis')
-    const client = await createClient({
-      socket: { path: redisSocket, reconnectStrategy: false },
-      commandOptions: { timeout: undefined },
-      maintNotifications: 'disabled',
-      ...clientOptions,
-    }).connect()
+    const client = await connectRedis(redisSocket, clientOptions)
     const expiry = ttl ? { expiration: { type: 'PX', value: ttl } } : undefined
     return {
       get: (key) => client.get(key).then(JSON.parse),
@@ -59,8 +60,32 @@ const redis = (clientOptions) => ({
   },
 })
 
+const layered = {
+  needsRedis: true,
+  own: hivecache.own,
+  async open({ redisSocket }) {
+    const { SharedCache } = await import('hivecache')
+    const { LayeredCache } = await import('hivecache/layers')
+    const { redisLayer } = await import('hivecache/redis')
+    const far = redisLayer({ client: await connectRedis(redisSocket) })
+    const cache = new LayeredCache([await SharedCache.open({ timeout }), far], { timeout })
+    return {
+      get: (key) => cache.get(key),
+      set: (key, value) => cache.set(key, value).then(() => true),
+    }
+  },
+}
+
+/** Those that a section compares, unless it has its own. */
+export const RIVALS = ['hivecache', '1.7.4', 'redis', 'redis-csc']
+
 export const PEERS = {
   hivecache,
+  'no-near': {
+    ...hivecache,
+    open: (given) => hivecache.open({ ...given, options: { near: false } }),
+  },
+  layered,
   '1.7.4': incumbent,
   redis: redis(),
   // Unbounded, so that it holds every key and keeps no LRU order.

@@ -28,7 +28,9 @@ export function zipf(count, skew, random) {
 export function planCalls({ keys, skew, writes }, seed) {
   const random = seeded(seed)
   const draw = zipf(keys, skew, random)
-  return new Int32Array(2 ** 19).map(() => draw() * 2 + (random() < writes ? 1 : 0))
+  return new Int32Array(2 ** (keys > 10_000 ? 22 : 19)).map(
+    () => draw() * 2 + (random() < writes ? 1 : 0),
+  )
 }
 
 /** Numbers start here, so that all have seven digits and all values have one size. */
@@ -36,9 +38,10 @@ export const BASE = 1_000_000
 
 export const keyOf = (index) => `user:${index}`
 
-/** A nested object that is 367 bytes of JSON. */
-export function valueOf(index) {
+/** A nested object that is 367 bytes of JSON, or one that a string pads to `bytes`. */
+export function valueOf(index, bytes) {
   const id = BASE + index
+  if (bytes) return { id, version: BASE, address: { customer: id }, text: 'x'.repeat(bytes - 73) }
   return {
     id,
     version: BASE,

@@ -62,6 +62,10 @@ export const load: Command = {
               `${input.name} has several namespaces, so it cannot go into one.`,
             )
           }
+          // What a failed dump leaves behind must not empty a cache.
+          if (flags.replace && namespaces.size === 0) {
+            throw new Failure('usage', `${input.name} has no entries. To delete all, use clear.`)
+          }
           const cleared = flags.namespace === undefined ? namespaces : [flags.namespace]
           if (flags.replace)
             for (const name of cleared) await remote.client(name).insist('clear', [])

@@ -228,7 +228,7 @@ export class Connection {
   #flush(): void {
     this.#owner.log.commit()
     this.#flushDue = false
-    if (this.#writer.length > 0 && this.#stream.writable) this.#stream.write(this.#writer.take())
+    if (this.#writer.length > 0 && this.#stream.writable) this.#writer.sendTo(this.#stream)
   }
 }
 

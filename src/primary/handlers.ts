@@ -43,14 +43,13 @@ export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
     const value = session.store.get(key, rules)
     return value === undefined ? [value] : [session.present(value), session.lend(key)]
   },
-  used({ namespace, store }, keys, hits) {
+  used({ namespace, store }, slots, hits) {
     if (!namespace.exists) return
     namespace.operations += hits
     store.counts.hits += hits
-    for (const key of keys) {
-      const slot = store.find(key)
-      if (slot !== NONE) store.table.use(slot)
-    }
+    // A slot loses its mark with its entry. At worst, one that was filled and read since moves up.
+    const { table } = store
+    for (const slot of slots) if (table.copied[slot] === 1) table.use(slot)
   },
   peek: (session, key, rules) => session.present(session.store.peek(key, rules)),
   has: ({ store }, key, rules) => store.has(key, rules),

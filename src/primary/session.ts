@@ -73,7 +73,7 @@ export class Session {
     if (remaining <= 0 || readsChangeIt || !this.peer.followLog()) return undefined
     store.table.copied[slot] = 1
     const { head } = this.namespace.owner.log
-    return remaining < Infinity ? [head, remaining] : [head]
+    return remaining < Infinity ? [head, slot, remaining] : [head, slot]
   }
 
   scan(id: number, rules: ScanRules | undefined): Page {

@@ -1,5 +1,6 @@
 import { CacheError } from './errors.js'
 import { HEADER_BYTES, Tag } from './frames.js'
+import { readLatin1 } from './latin1.js'
 import { MAX_FRAME_BYTES } from './limits.js'
 
 /** No real frame comes near these. They bound what a few bad bytes can make us allocate. */
@@ -79,9 +80,9 @@ export class FrameReader {
     const tag = this.#bytes[this.#skip(1)]
     switch (tag) {
       case Tag.narrow:
-        return this.#string('latin1')
+        return readLatin1(this.#bytes, this.#skip(this.#word() >>> 0), this.#at)
       case Tag.wide:
-        return this.#string('utf16le')
+        return this.#bytes.toString('utf16le', this.#skip(this.#word() >>> 0), this.#at)
       case Tag.undefined:
         return undefined
       case Tag.null:
@@ -101,11 +102,6 @@ export class FrameReader {
       default:
         throw malformed(`unknown tag ${tag}`)
     }
-  }
-
-  #string(encoding: BufferEncoding): string {
-    const from = this.#skip(this.#word() >>> 0)
-    return this.#bytes.toString(encoding, from, this.#at)
   }
 
   #array(depth: number): unknown[] {

@@ -1,5 +1,7 @@
+import type { Writable } from 'node:stream'
 import { isWide } from './entry.js'
 import { HEADER_BYTES, Tag } from './frames.js'
+import { writeLatin1 } from './latin1.js'
 
 const SLAB_BYTES = 64 * 1024
 /** Up to this length, a loop copies a string faster than a call into Node does. */
@@ -7,8 +9,7 @@ const SHORT = 24
 
 /** Gathers frames for one write. */
 export class FrameWriter {
-  // The bytes before #start were handed to a socket, which may not have sent them yet, so a slab is
-  // never written twice.
+  // The bytes before #start were handed to a socket, which may not have sent them yet.
   #slab = Buffer.alloc(0)
   #view = new DataView(this.#slab.buffer)
   #start = 0
@@ -30,6 +31,12 @@ export class FrameWriter {
     this.#slab[at + 4] = type
     this.#view.setUint32(at + 5, id, true)
     this.#view.setUint32(at + 9, handle, true)
+  }
+
+  /** Fresh memory costs page faults, so a slab is used again if the stream has sent all of it. */
+  sendTo(stream: Writable): void {
+    stream.write(this.take())
+    if (stream.writableLength === 0 && this.length === 0) this.#start = this.#end = 0
   }
 
   take(): Buffer {
@@ -64,7 +71,9 @@ export class FrameWriter {
     const bytes = wide ? text.length * 2 : text.length
     this.#reserve(5 + bytes)
     this.#head(wide ? Tag.wide : Tag.narrow, bytes)
-    this.#end += this.#slab.write(text, this.#end, bytes, wide ? 'utf16le' : 'latin1')
+    if (wide) this.#slab.write(text, this.#end, bytes, 'utf16le')
+    else writeLatin1(this.#slab, text, this.#end)
+    this.#end += bytes
   }
 
   /** False, with nothing written, if the text turns out to be wide. */

@@ -55,8 +55,8 @@ export interface WriteReport {
   total: number
 }
 
-/** Leave to keep a near copy: the change log's head at the read, and the entry's remaining TTL. */
-export type CopyTerms = [readAt: number, remaining?: number]
+/** Leave to keep a near copy: the change log's head at the read, the entry's slot and its TTL left. */
+export type CopyTerms = [readAt: number, slot: number, remaining?: number]
 
 export type Listing = 'keys' | 'values' | 'entries' | 'details'
 

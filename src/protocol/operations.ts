@@ -61,8 +61,8 @@ export const OPERATIONS = {
 
   get:            row<Found>()('get', 'read-key', is.key, is.readRules),
   getAndCopy:     row<[Found, CopyTerms?]>()('get', 'read-key', is.key, is.readRules),
-  /** The keys of near hits, in the order of their last use, and the count of the hits. */
-  used:           row<void>()('get', 'owner', is.page(is.key), is.count),
+  /** The slots of near hits, in the order of their last use, and the count of the hits. */
+  used:           row<void>()('get', 'owner', is.page(is.count), is.count),
   peek:           row<Found>()('peek', 'read-key', is.key, is.readRules),
   has:            row<boolean>()('has', 'read-key', is.key, is.readRules),
   remainingTTL:   row<number>()('getRemainingTTL', 'read-key', is.key),

@@ -148,7 +148,7 @@ export class Link {
     let next = 0
     while (next < queue.length && stream?.writable && !stream.writableNeedDrain) {
       while (next < queue.length && writer.length < WRITE_BYTES) this.#write(queue[next++])
-      stream.write(writer.take())
+      writer.sendTo(stream)
     }
     if (next > 0) this.#queue = queue.slice(next)
   }

@@ -59,10 +59,10 @@ export class RemoteChannel extends Channel implements LinkUser {
   }
 
   /** Near hits go on while the owner is stuck, and their reports must not pile up without end. */
-  reportUsage(keys: Array<string | number>, hits: number): void {
+  reportUsage(slots: number[], hits: number): void {
     this.#unreportedHits += hits
     if (this.#link.backedUp) return
-    this.tell('used', [keys, this.#unreportedHits])
+    this.tell('used', [slots, this.#unreportedHits])
     this.#unreportedHits = 0
   }
 

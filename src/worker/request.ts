@@ -2,6 +2,7 @@ import { roughSize } from '../protocol/entry.js'
 import type { CacheError } from '../protocol/errors.js'
 import { FrameType } from '../protocol/frames.js'
 import { type Operation, OPERATION_NAMES, type ResultOf } from '../protocol/operations.js'
+import { capture, captured } from './capture.js'
 import type { Finish } from './channel.js'
 import type { Client } from './client.js'
 import type { Failsafe } from './options.js'
@@ -43,8 +44,8 @@ export class Request {
 export class Call<Op extends Operation = Operation, R = unknown> extends Request {
   readonly promise: Promise<R | undefined>
   readonly #finish: Finish<Op, R>
-  #resolve!: (value: R | undefined) => void
-  #reject!: (error: unknown) => void
+  readonly #resolve: (value: R | undefined) => void
+  readonly #reject: (error: unknown) => void
 
   constructor(
     handle: number,
@@ -56,10 +57,9 @@ export class Call<Op extends Operation = Operation, R = unknown> extends Request
   ) {
     super(handle, op, args, 'call')
     this.#finish = finish
-    this.promise = new Promise((resolve, reject) => {
-      this.#resolve = resolve
-      this.#reject = reject
-    })
+    this.promise = new Promise(capture)
+    this.#resolve = captured.resolve
+    this.#reject = captured.reject
     client.callStarted()
   }
 

@@ -251,6 +251,7 @@ describe('the hivecache command', function () {
           '--replace',
         )
       }
+      await fails(2, /no entries/, 'load', stage.file('empty', ''), '--replace', '-n', 'default')
       await fails(2, /Cannot read/, 'load', stage.file('missing'))
       expect(await cache.keys()).to.eql(['kept'])
     })

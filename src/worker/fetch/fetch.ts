@@ -99,13 +99,14 @@ function acquire(call: Fetch, near?: NearCopies): Promise<unknown> {
   let answered = false
   const finish = ([stored, terms, grant, entry]: Acquired): unknown => {
     answered = true
-    fill?.(stored as Encoded | undefined, terms)
+    const value = grant ? undefined : client.codec.decode(stored)
+    fill?.(stored as Encoded | undefined, terms, value)
     if (grant) return new Flight(call, ticket, again).start(grant, stored)
     if (options?.status) {
       options.status.fetch = 'hit'
       noteTimes(options.status, entry)
     }
-    return client.codec.decode(stored)
+    return value
   }
   const asked = channel.call(client, 'acquire', [key, ticket, rules], finish)
   if (channel.direct) return asked

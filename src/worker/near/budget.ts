@@ -21,19 +21,21 @@ export class Budget {
   size = 0
   /** Copies dropped so far. */
   drops = 0
+  /** It has had to evict, and is still over half full. */
+  full = false
 
   readonly #copies = new Set<Copy>()
   /** Kept between evictions: a new iterator would first step over all that has been deleted. */
   #hand: Iterator<Copy, undefined> | undefined
-  #full = false
 
   constructor({ max, maxSize }: NearOptions = {}) {
     this.max = max || Infinity
     this.maxSize = maxSize || DEFAULT_BYTES
   }
 
+  /** For when it is full. */
   admits(): boolean {
-    return !this.#full || Math.random() < ADMITTED
+    return Math.random() < ADMITTED
   }
 
   add(copy: Copy): void {
@@ -61,7 +63,7 @@ export class Budget {
     copy.hold(undefined)
     this.size -= copy.charged
     if (this.size < this.maxSize / 2 && this.#copies.size < this.max / 2) {
-      this.#full = false
+      this.full = false
       // An iterator that stands still keeps alive every table that its Set has outgrown since.
       this.#hand = undefined
     }
@@ -74,7 +76,7 @@ export class Budget {
       else if (copy.recent) copy.recent = false
       else {
         this.drop(copy)
-        this.#full = true
+        this.full = true
         return
       }
     }

@@ -2,38 +2,45 @@ import { type Codec, isJson, isPrimitive } from '../../protocol/codec.js'
 import { byteSize, type Encoded } from '../../protocol/entry.js'
 import type { Client } from '../client.js'
 import type { Follower } from './follower.js'
-import { Template } from './template.js'
+import { type Template, Templater } from './template.js'
 
 /** This object, and its places in a Map and a Set. */
 const OVERHEAD = 256
 
-/** One key's near copy, or the place for one that is on its way. */
+const templater = new Templater()
+
+/**
+ * One key's near copy, or the place for one that is on its way. A hit costs what its misses of the
+ * CPU's caches cost, so the fields that it reads come first, and none holds a fraction, which V8
+ * would keep in an object of its own.
+ */
 export class Copy {
   /** The log that the copy depends on. Undefined while there is no value. */
   log: Follower | undefined
-  /** The log's head when the owner read the value. */
+  /** A record of the log at which the value is known to have been current. */
   readAt = 0
-  /** By this process's clock, and never later than the entry does. */
-  expires = Infinity
-  /** Goes up with each write of the key by this process. A reply from before that must not fill it. */
-  turn = 0
+  /** By this process's clock, and never later than the entry does. 0 is never. */
+  expires = 0
+  #template: Template | undefined
+  /** The entry's place in the owner. */
+  slot = 0
+  /** Its latest place among the uses that have yet to be reported. */
+  place = 0
+  /** Hits that wait at the gate. */
+  waiting = 0
   /** Read since eviction last looked at it. */
   recent = false
   /** Read since this process last set the key. */
   wanted = true
-  /** Hits that wait at the gate. */
-  waiting = 0
-  /** Its latest place among the uses that have yet to be reported. */
-  place = -1
+  /** A hit has made it larger than the budget knows. */
+  grew = false
+  /** Goes up with each write of the key by this process. A reply from before that must not fill it. */
+  turn = 0
   /** What the budget has been charged. */
   charged = 0
-  /** A hit has made it larger than that. */
-  grew = false
 
   #bytes = 0
-  #hits = 0
   #encoded: Encoded | undefined
-  #template: Template | undefined
   /** The one object for `clone: false`, and whose codec made it. */
   #shared: { codec: Codec; value: unknown } | undefined
 
@@ -44,15 +51,15 @@ export class Copy {
   ) {}
 
   get size(): number {
-    const decoded = (this.#template?.overhead ?? 0) + (this.#shared ? 2 * this.#bytes : 0)
-    return OVERHEAD + byteSize(this.key) + this.#bytes + decoded
+    return OVERHEAD + byteSize(this.key) + (this.#shared ? 3 : 1) * this.#bytes
   }
 
-  hold(encoded: Encoded | undefined): void {
+  /** `decoded` saves a parse, if the caller has just made it and has not handed it out yet. */
+  hold(encoded: Encoded | undefined, decoded?: unknown): void {
     this.#encoded = encoded
     this.#bytes = encoded === undefined ? 0 : byteSize(encoded)
-    this.#hits = 0
     this.#template = this.#shared = undefined
+    if (decoded !== undefined) this.#learn(decoded)
   }
 
   /** A value that the caller may keep. */
@@ -66,15 +73,20 @@ export class Copy {
   }
 
   #fresh(codec: Codec): unknown {
-    if (this.#template !== undefined) return this.#template.copy()
+    const template = this.#template
+    if (template !== undefined) return template[0](template)
+    const value = codec.decode(this.#encoded)
+    this.#learn(value)
+    return value
+  }
+
+  #learn(decoded: unknown): void {
     const encoded = this.#encoded
-    const value = codec.decode(encoded)
-    if (typeof encoded !== 'string' || !isJson(encoded) || isPrimitive(encoded)) return value
-    // Building a template costs about as much as a parse, so it waits for a second hit.
-    if (this.#hits++ === 0) return value
-    this.#template = new Template(value as object)
+    if (typeof encoded !== 'string' || !isJson(encoded) || isPrimitive(encoded)) return
+    this.#template = templater.of(decoded as object)
+    if (this.#template === undefined) return
     this.#encoded = undefined
+    this.#bytes += templater.overhead
     this.grew = true
-    return this.#template.copy()
   }
 }

@@ -45,13 +45,17 @@ export class Follower {
     this.#next = head + 1
   }
 
-  /** As of the last `catchUp`. */
-  isCurrent(readAt: number, keyHash: number, namespaceHash: number): boolean {
-    return (
-      readAt >= this.#floor &&
-      readAt >= this.#keys[keyHash & (KEY_PLACES - 1)] &&
-      readAt >= this.#namespaces[namespaceHash & (NAMESPACE_PLACES - 1)]
-    )
+  /** Whether the copy is current, as of the last `catchUp`. */
+  vouchesFor(copy: { readAt: number; readonly hash: number }, namespaceHash: number): boolean {
+    const { readAt } = copy
+    const head = this.#next - 1
+    if (readAt < this.#floor) return false
+    if (readAt >= head) return true
+    if (readAt < this.#keys[copy.hash & (KEY_PLACES - 1)]) return false
+    if (readAt < this.#namespaces[namespaceHash & (NAMESPACE_PLACES - 1)]) return false
+    // Until there is more news, its hits need not look at the tables.
+    copy.readAt = head
+    return true
   }
 
   /** A reply has come that was read at this record. A reader that lost its place starts again there. */

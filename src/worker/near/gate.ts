@@ -13,6 +13,7 @@ import { Follower, type LogSource } from './follower.js'
 /** A loop of near hits never waits for I/O. After this long it is made to let the event loop turn. */
 const HOG_MS = 2
 const MAX_ROUND = 4096
+const MAX_PASSES = 32
 const REOPEN_MS = 1000
 
 export interface Hit {
@@ -33,6 +34,9 @@ export class Gate {
   /** When the first round of this turn of the event loop ran. */
   #turnAt: number | undefined
   #deferred = false
+  /** Rounds in a row that had one hit, and the hits that may now go without a round. */
+  #loneRounds = 0
+  #passes = 0
 
   constructor(openLog: (path: string) => LogSource) {
     this.#openLog = openLog
@@ -64,6 +68,19 @@ export class Gate {
     }
   }
 
+  /**
+   * For a caller that awaits each read, waiting for company only adds to the cost. After rounds of
+   * one, this reads the log at once and returns the time. A real round is still tried now and then.
+   */
+  passAlone(): number | undefined {
+    if (this.#passes === 0 || this.#scheduled || this.#turnAt === undefined) return undefined
+    const now = realNow()
+    if (now - this.#turnAt > HOG_MS) return undefined
+    this.#passes--
+    this.follower?.catchUp(now)
+    return now
+  }
+
   join(hit: Hit): void {
     if (this.#round.push(hit) >= MAX_ROUND) return this.settle()
     if (this.#scheduled) return
@@ -91,6 +108,8 @@ export class Gate {
       return
     }
     this.#scheduled = false
+    this.#loneRounds = this.#round.length === 1 ? this.#loneRounds + 1 : 0
+    this.#passes = Math.min(this.#loneRounds >> 2, MAX_PASSES)
     this.settle(now)
   }
 

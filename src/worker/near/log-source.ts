@@ -2,7 +2,8 @@ import { accessSync, closeSync, constants, openSync, readSync } from 'node:fs'
 import type { LogSource } from './follower.js'
 
 export function openLogSource(path: string): LogSource {
-  const fd = openSync(path, 'r')
+  // Otherwise the first read after each write would also write the inode.
+  const fd = openSync(path, constants.O_RDONLY | (constants.O_NOATIME ?? 0))
   return {
     read: (into, length, position) => readSync(fd, into, 0, length, position),
     isPresent() {

@@ -11,11 +11,13 @@ import type { Encoded, Key } from '../../protocol/entry.js'
 import type { CopyTerms, ReadRules, WriteRules } from '../../protocol/messages.js'
 import type { Effect } from '../../protocol/operations.js'
 import { realNow } from '../../protocol/timers.js'
+import { capture, captured } from '../capture.js'
 import { asIs, type Client, decoded } from '../client.js'
 import type { RemoteChannel } from '../remote-channel.js'
 import { Budget, type NearOptions, processBudget } from './budget.js'
 import { Copy } from './copy.js'
 import type { Gate, Hit } from './gate.js'
+import { Payoff } from './payoff.js'
 import { Usage } from './usage.js'
 
 /** Longer keys get no copy: hashing and reporting them would cost what it saves. */
@@ -24,7 +26,11 @@ const MAX_KEY_LENGTH = 2048
 type NearKey = string | number
 
 /** Takes the value from a reply, if the owner gave terms with it. */
-export type Fill = (encoded: Encoded | undefined, terms: CopyTerms | undefined) => void
+export type Fill = (
+  encoded: Encoded | undefined,
+  terms: CopyTerms | undefined,
+  decoded?: unknown,
+) => void
 
 export class NearCopies {
   readonly #channel: RemoteChannel
@@ -32,6 +38,7 @@ export class NearCopies {
   readonly #hash: number
   readonly #copies = new Map<NearKey, Copy>()
   readonly #usage: Usage
+  readonly #payoff = new Payoff()
   #budget = processBudget
   /** Hits at the gate, and the budget's count of drops when the first of them came. */
   #waiting = 0
@@ -43,7 +50,7 @@ export class NearCopies {
     this.#channel = channel
     this.#gate = gate
     this.#hash = hashNamespace(channel.namespace)
-    this.#usage = new Usage((keys, hits) => channel.reportUsage(keys, hits))
+    this.#usage = new Usage((slots, hits) => channel.reportUsage(slots, hits))
     // Writes that were sent before there was anything here to hear of them.
     this.raiseBarrier()
   }
@@ -59,9 +66,15 @@ export class NearCopies {
   }
 
   get(client: Client, key: Key, rules: ReadRules | undefined): Promise<unknown> {
+    if (!this.#payoff.tries()) return this.#channel.call(client, 'get', [key, rules], decoded)
     const copy = this.find(key)
     if (copy === undefined) return this.ask(client, key, rules)
-    return this.serve(new NearHit(this, copy, client, rules))
+    const now = this.#gate.passAlone()
+    if (now === undefined) return this.serve(new NearHit(this, copy, client, rules))
+    if (!this.#countIfGood(copy, now)) return this.ask(client, key, rules)
+    copy.recent = copy.wanted = true
+    this.#usage.use(copy)
+    return Promise.resolve(this.valueOf(copy, client))
   }
 
   /** The key's copy, unless it is already known to be out of date. */
@@ -85,12 +98,13 @@ export class NearCopies {
   confirm(copy: Copy, now: number, margin: number): boolean {
     copy.waiting--
     this.#waiting--
-    if (!this.#isCurrent(copy) || now + margin >= copy.expires) return false
-    this.#usage.countHit()
-    return true
+    if (this.#countIfGood(copy, now + margin)) return true
+    this.#usage.strike(copy)
+    return false
   }
 
   valueOf(copy: Copy, client: Client): unknown {
+    client.nearHits++
     const value = copy.valueFor(client)
     if (copy.grew) this.#budget.charge(copy)
     return value
@@ -101,15 +115,19 @@ export class NearCopies {
     const fill = this.expect(key)
     if (!fill) return this.#channel.call(client, 'get', [key, rules], decoded)
     return this.#channel.call(client, 'getAndCopy', [key, rules], ([stored, terms]) => {
-      fill(stored as Encoded | undefined, terms)
-      return client.codec.decode(stored)
+      const value = client.codec.decode(stored)
+      fill(stored as Encoded | undefined, terms, value)
+      return value
     })
   }
 
   /** For a read that is about to be sent. Undefined if it is not worth a copy. */
   expect(key: Key): Fill | undefined {
     let copy = this.#copies.get(key as NearKey)
-    if (copy === undefined && !this.#budget.admits()) return undefined
+    if (copy === undefined && this.#budget.full) {
+      this.#payoff.crowdedOut()
+      if (!this.#budget.admits()) return undefined
+    }
     if (!this.#gate.takesCopies || (typeof key === 'string' && key.length > MAX_KEY_LENGTH)) return
     if (copy === undefined) {
       copy = new Copy(this.#copies, key as NearKey, hashKey(this.#hash, key as NearKey))
@@ -165,8 +183,14 @@ export class NearCopies {
     this.#usage.close()
   }
 
+  #countIfGood(copy: Copy, until: number): boolean {
+    if (!this.#isCurrent(copy) || (copy.expires !== 0 && until >= copy.expires)) return false
+    this.#usage.countHit()
+    return true
+  }
+
   #isCurrent(copy: Copy): boolean {
-    return copy.log !== undefined && copy.log.isCurrent(copy.readAt, copy.hash, this.#hash)
+    return copy.log !== undefined && copy.log.vouchesFor(copy, this.#hash)
   }
 
   #outdate(key: NearKey): void {
@@ -187,7 +211,7 @@ export class NearCopies {
     const barriers = this.#barriersRaised
     // The owner counts the entry's remaining life from some later moment.
     const sentAt = realNow()
-    return (encoded, terms) => {
+    return (encoded, terms, decoded) => {
       if (barriers > this.#barriersFallen) this.#barriersFallen = barriers
       if (copy.turn !== turn) return
       const log = this.#gate.follower
@@ -195,8 +219,9 @@ export class NearCopies {
       log.anchor(terms[0])
       copy.log = log
       copy.readAt = terms[0]
-      copy.expires = sentAt + (terms[1] ?? Infinity)
-      copy.hold(encoded)
+      copy.slot = terms[1]
+      copy.expires = terms[2] === undefined ? 0 : Math.floor(sentAt + terms[2]) || 1
+      copy.hold(encoded, decoded)
       this.#budget.charge(copy)
     }
   }
@@ -205,7 +230,7 @@ export class NearCopies {
 /** A read that has found a copy, and waits at the gate. */
 export class NearHit implements Hit {
   readonly promise: Promise<unknown>
-  #resolve!: (value: unknown) => void
+  readonly #resolve: (value: unknown) => void
 
   constructor(
     readonly near: NearCopies,
@@ -213,7 +238,8 @@ export class NearHit implements Hit {
     readonly client: Client,
     readonly rules: ReadRules | undefined,
   ) {
-    this.promise = new Promise((resolve) => (this.#resolve = resolve))
+    this.promise = new Promise(capture)
+    this.#resolve = captured.resolve
     client.callStarted()
   }
 
@@ -230,7 +256,6 @@ export class NearHit implements Hit {
     const { near, copy, client } = this
     try {
       if (near.confirm(copy, now, this.margin())) {
-        client.nearHits++
         this.#resolve(near.valueOf(copy, client))
       } else {
         this.#resolve(this.fallBack())

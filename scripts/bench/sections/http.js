@@ -1,0 +1,58 @@
+/** A real HTTP cluster whose handler makes three reads, one after another. */
+import { once } from 'node:events'
+import { createServer } from 'node:http'
+import { connect } from 'node:net'
+import { inRounds, summaryOf, withLoadedCluster } from '../measure.js'
+import { printSpeeds } from '../report.js'
+import { isValueOf } from '../traffic.js'
+import { WORKLOADS } from '../workloads.js'
+
+const CONNECTIONS = 32
+const REQUEST = 'GET / HTTP/1.1\r\nHost: bench\r\n\r\n'
+
+export async function listen(context) {
+  const { cache, keys, plan } = context
+  const server = createServer(async (request, response) => {
+    for (let i = 0; i < 3; i++) {
+      const index = plan[context.position++ % plan.length] >> 1
+      if (!isValueOf(index, await cache.get(keys[index]))) response.statusCode = 500
+    }
+    response.end('ok')
+  })
+  await once(server.listen(0, '127.0.0.1'), 'listening')
+  return server.address().port
+}
+
+/** Not an HTTP client, which would take more of the cores than the server does. */
+function hammer(port, seconds) {
+  const start = performance.now()
+  const latencies = []
+  return new Promise((resolve, reject) => {
+    const socket = connect({ port, host: '127.0.0.1', noDelay: true }).on('error', reject)
+    let [sentAt, response] = [start, '']
+    socket.setEncoding('latin1').write(REQUEST)
+    socket.on('data', (text) => {
+      if (!(response += text).endsWith('\r\n\r\nok')) return
+      if (!response.startsWith('HTTP/1.1 200')) socket.destroy(new Error('A read was wrong.'))
+      const now = performance.now()
+      latencies.push(now - sentAt)
+      ;[sentAt, response] = [now, '']
+      if (now < start + seconds * 1000) return socket.write(REQUEST)
+      socket.destroy()
+      resolve({ calls: latencies.length, start, end: now, latencies })
+    })
+  })
+}
+
+export async function run(flags) {
+  console.log(`\nhttp: requests with three reads each, over ${CONNECTIONS} connections`)
+  const measure = (peer) =>
+    withLoadedCluster(peer, WORKLOADS['read-only'], flags.workers ?? 2, async ({ all }) => {
+      const [port] = await all(import.meta.url, 'listen')
+      const load = (seconds) =>
+        Promise.all(Array.from({ length: CONNECTIONS }, () => hammer(port, seconds)))
+      await load(flags.warmup)
+      return summaryOf(await load(flags.seconds))
+    })
+  return printSpeeds(await inRounds(flags, measure))
+}

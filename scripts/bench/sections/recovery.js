@@ -1,0 +1,51 @@
+/** How long clients go without service when a daemon that they started is killed. */
+import { mkdtempSync, rmSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { withCluster } from '../cluster.js'
+import { figure, median, verdict } from '../report.js'
+
+const KILLS = 10
+
+export async function daemonPid({ shared }) {
+  return (await shared[Symbol.for('hivecache.client')].insist('overview', [])).pid
+}
+
+export async function open(context, directory) {
+  const { SharedCache } = await import('hivecache')
+  process.env.HIVECACHE_DIR = directory
+  context.shared = await SharedCache.open({ name: 'recovery', max: 100 })
+}
+
+/** Until a new daemon answers, with the namespace's settings. */
+export async function served({ shared }) {
+  while ((await shared.configure())?.max !== 100);
+}
+
+export async function run({ workers = 4 }) {
+  const directory = mkdtempSync(join(tmpdir(), 'hivecache-bench-'))
+  const times = []
+  let pid
+  try {
+    await withCluster({ peer: 'hivecache', workers }, async ({ all }) => {
+      await all(import.meta.url, 'open', directory)
+      ;[pid] = await all(import.meta.url, 'daemonPid')
+      while (times.length < KILLS) {
+        const start = performance.now()
+        process.kill(pid, 'SIGKILL')
+        await all(import.meta.url, 'served')
+        times.push(performance.now() - start)
+        ;[pid] = await all(import.meta.url, 'daemonPid')
+      }
+    })
+  } finally {
+    if (pid) process.kill(pid, 'SIGKILL')
+    rmSync(directory, { recursive: true, force: true })
+  }
+  const [middle, worst] = [median(times), Math.max(...times)]
+  console.log(`\nrecovery: ${KILLS} kills of the daemon, until all ${workers} clients are served`)
+  console.log(
+    `  median ${figure(middle)} ms, worst ${figure(worst)} ms ${verdict(1000, worst <= 1000)}`,
+  )
+  return { median: middle, worst }
+}

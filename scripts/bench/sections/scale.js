@@ -1,0 +1,135 @@
+/** How long another client waits during long work, and what an entry costs in a very large store. */
+import { setTimeout as sleep } from 'node:timers/promises'
+import { withCluster } from '../cluster.js'
+import { figure, printTable, verdict } from '../report.js'
+import { inParallel, seeded } from '../traffic.js'
+
+const HERE = import.meta.url
+const MEMORY = import.meta.resolve('./memory.js')
+const HOUR = 3_600_000
+const READS = 500_000
+
+/** Each has the TTL of the entries that it works on, and checks what it did. */
+const JOBS = {
+  prune: [1, async (cache) => (await cache.purgeStale()) && (await cache.size()) === 0],
+  clear: [HOUR, async (cache) => (await cache.clear(), (await cache.size()) === 0)],
+  shrink: [
+    HOUR,
+    async (cache) => (await cache.configure({ max: 10 }), (await cache.size()) === 10),
+  ],
+  'prefix deletion': [
+    HOUR,
+    async (cache, entries) => (await cache.deleteByPrefix('key:')) === entries,
+  ],
+  listing: [HOUR, async (cache, entries) => (await cache.entries()).length === entries],
+}
+
+export async function open(context, namespace) {
+  const { SharedCache } = await import('hivecache')
+  context.shared = await SharedCache.open({
+    namespace,
+    near: false,
+    timeout: 30_000,
+    maxSize: Infinity,
+  })
+}
+
+/** Resolves to the ms that it took. */
+export async function fill({ shared }, entries, ttl) {
+  const start = performance.now()
+  await inParallel(entries, 256, (i) => shared.set(`key:${i}`, String(i).padEnd(100, 'x'), { ttl }))
+  return performance.now() - start
+}
+
+export async function readAtRandom({ shared }, entries) {
+  const random = seeded(1)
+  const start = performance.now()
+  await inParallel(READS, 256, async () => {
+    const i = Math.floor(random() * entries)
+    if (!(await shared.get(`key:${i}`))?.startsWith(i))
+      throw new Error(`Reading key:${i} was wrong.`)
+  })
+  return performance.now() - start
+}
+
+export async function work({ shared }, job, entries) {
+  const start = performance.now()
+  if (!(await JOBS[job][1](shared, entries))) throw new Error(`${job} did not do its work.`)
+  return performance.now() - start
+}
+
+export function startProbe(context) {
+  context.probing = true
+  context.probe = (async () => {
+    let longest = 0
+    while (context.probing) {
+      const start = performance.now()
+      await context.shared.get('probe')
+      longest = Math.max(longest, performance.now() - start)
+    }
+    return longest
+  })()
+}
+
+export function stopProbe(context) {
+  context.probing = false
+  return context.probe
+}
+
+function withStore(use) {
+  return withCluster({ peer: 'hivecache', workers: 2, heap: 8192 }, async ({ owner, workers }) => {
+    await Promise.all(workers.map((worker, i) => worker.run(HERE, 'open', `namespace ${i}`)))
+    return use(owner, ...workers)
+  })
+}
+
+const pauseOf = (job, entries) =>
+  withStore(async (owner, worker, other) => {
+    await worker.run(HERE, 'fill', entries, JOBS[job][0])
+    await other.run(HERE, 'startProbe')
+    const took = await worker.run(HERE, 'work', job, entries)
+    await sleep(200)
+    return { took, wait: await other.run(HERE, 'stopProbe') }
+  })
+
+const costOf = (entries) =>
+  withStore(async (owner, worker) => {
+    const before = await owner.run(MEMORY, 'ownerUsage')
+    const set = ((await worker.run(HERE, 'fill', entries, HOUR)) * 1000) / entries
+    const get = ((await worker.run(HERE, 'readAtRandom', entries)) * 1000) / READS
+    const bytes = ((await owner.run(MEMORY, 'ownerUsage')).used - before.used) / entries
+    return { set, get, bytes }
+  })
+
+export async function run({ entries }) {
+  console.log(`\nscale: long work on ${figure(entries)} entries, and another client's longest wait`)
+  const pauses = {}
+  for (const job of Object.keys(JOBS)) pauses[job] = await pauseOf(job, entries)
+  const rows = Object.entries(pauses).map(([job, { took, wait }]) => [
+    job,
+    figure(took),
+    figure(wait, 1),
+    verdict(50, wait < 50),
+  ])
+  printTable([['', 'took ms', 'wait ms', ''], ...rows])
+
+  console.log(`\nscale: the cost of an entry at ${figure(entries)} and at ten times that`)
+  const [small, large] = [await costOf(entries), await costOf(10 * entries)]
+  const row = (name, field, digits) => {
+    const ratio = large[field] / small[field]
+    return [
+      name,
+      figure(small[field], digits),
+      figure(large[field], digits),
+      figure(ratio, 2),
+      verdict(1.5, ratio <= 1.5),
+    ]
+  }
+  printTable([
+    ['', '1 ×', '10 ×', 'ratio', ''],
+    row('µs a set', 'set', 2),
+    row('µs a get', 'get', 2),
+    row('bytes', 'bytes', 0),
+  ])
+  return { pauses, small, large }
+}

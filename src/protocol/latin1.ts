@@ -1,0 +1,16 @@
+/**
+ * What `toString` and `write` call for Latin-1, once they have checked their arguments and looked the
+ * encoding up by name. For a short key those steps cost more than the copy. The caller checks bounds.
+ */
+interface Latin1 {
+  latin1Slice(from: number, to: number): string
+  latin1Write(text: string, at: number, length: number): number
+}
+
+export function readLatin1(bytes: Buffer, from: number, to: number): string {
+  return (bytes as unknown as Latin1).latin1Slice(from, to)
+}
+
+export function writeLatin1(bytes: Buffer, text: string, at: number): void {
+  ;(bytes as unknown as Latin1).latin1Write(text, at, text.length)
+}
