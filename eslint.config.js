@@ -39,4 +39,10 @@ export default defineConfig(
   boundary('daemon', ['protocol/', 'primary/']),
   boundary('worker/*', ['\\.\\./protocol/', '[a-z]']),
   boundary('worker', ['protocol/']),
+  boundary('wiring', ['protocol/', 'primary/', 'worker/', 'daemon/']),
+  boundary('layers', ['protocol/', 'worker/']),
+  boundary('redis', ['protocol/', 'worker/', 'layers/']),
+  boundary('compat', ['protocol/', 'worker/', 'wiring/']),
+  boundary('adapters', ['protocol/', 'worker/', 'wiring/', 'shared-cache']),
+  boundary('cli', ['protocol/', 'worker/', 'wiring/', 'primary/']),
 )

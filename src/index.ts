@@ -12,6 +12,7 @@ export type {
   WriteOptions,
 } from './worker/call-options.js'
 export type { ClientStats } from './worker/client.js'
+export type { FailureMessage, OperationMessage } from './worker/diagnostics.js'
 export type { DumpEntry } from './worker/dumps.js'
 export type { CacheEvents } from './worker/emitter.js'
 export type { MemoizeOptions } from './worker/fetch/memoize.js'

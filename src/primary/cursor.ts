@@ -1,8 +1,7 @@
-import { canLeave, roughSize, type Stored } from '../protocol/entry.js'
+import { canLeave, hasPrefix, roughSize, type Stored } from '../protocol/entry.js'
 import { PAGE_BYTES, PAGE_ITEMS } from '../protocol/limits.js'
 import type { Page, ScanRules } from '../protocol/messages.js'
 import type { Store } from './store.js'
-import { hasPrefix } from './sweeper.js'
 import { NONE, type Table } from './table.js'
 
 /** Slots that one page may look at, so that a filter which matches little stays within a slice. */

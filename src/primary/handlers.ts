@@ -1,8 +1,10 @@
 /** What the owner does for each row of the operation table. */
 import { roughSize, type Stored } from '../protocol/entry.js'
+import { HELD_TAG } from '../protocol/holds.js'
 import { PAGE_BYTES } from '../protocol/limits.js'
 import type { ArgsOf, Operation, ResultOf } from '../protocol/operations.js'
 import { acquire } from './acquire.js'
+import * as held from './held-writes.js'
 import * as reports from './reports.js'
 import type { Session } from './session.js'
 import { NONE } from './table.js'
@@ -85,6 +87,10 @@ export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
     writes.set(namespace, key, count, undefined)
     return count
   },
+  decrToZero({ namespace, store }, key) {
+    const count = store.table.values[writes.findForWrite(namespace, key)]
+    if (typeof count === 'number' && count >= 1) writes.incr(namespace, key, -1, undefined)
+  },
   setAndReport(session, key, value, rules, ifAbsent) {
     const { namespace, store } = session
     if (ifAbsent && writes.findForWrite(namespace, key) !== NONE) {
@@ -123,13 +129,19 @@ export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
     return true
   },
 
+  hold: held.hold,
+  letGo: held.release,
+  writeHeld: held.write,
+
   clear: ({ namespace }) => namespace.clear(),
   deleteByPrefix({ namespace, store }, prefix) {
     namespace.leases.cancelAll(prefix)
+    namespace.holds.breakAll(prefix)
     return store.sweeper.deleteByPrefix(prefix)
   },
   deleteByTag({ namespace, store }, tag) {
     namespace.leases.cancelTag(tag)
+    if (tag.startsWith(HELD_TAG)) namespace.holds.breakAll()
     return store.sweeper.deleteByTag(tag)
   },
   purgeStale: ({ store }) => store.sweeper.purgeStale(),

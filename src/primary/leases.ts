@@ -4,13 +4,12 @@
  * A lease is the right to store a loaded value. Any write to the key cancels it. Otherwise: A reads
  * the database, B updates the database and deletes k, A stores what it read, and k is stale for good.
  */
-import type { Key, Stored } from '../protocol/entry.js'
+import { hasPrefix, type Key, type Stored } from '../protocol/entry.js'
 import { CacheError } from '../protocol/errors.js'
 import { MAX_PENDING_CALLS, MAX_TIMER } from '../protocol/limits.js'
 import type { LeaseNews, LoadError, WriteOutcome, WriteRules } from '../protocol/messages.js'
 import type { Session } from './session.js'
 import type { Store } from './store.js'
-import { hasPrefix } from './sweeper.js'
 
 /** A leader that is running ends its own lease on time. This is for one that is blocked or stopped. */
 const GRACE_MS = 50

@@ -1,5 +1,6 @@
 import { hashKey, hashNamespace } from '../protocol/change-log.js'
 import type { Key } from '../protocol/entry.js'
+import { Holds } from '../protocol/holds.js'
 import type { NamespaceStats, Override } from '../protocol/messages.js'
 import {
   SETTING_NAMES,
@@ -22,6 +23,7 @@ type Stamps = Partial<Record<SettingName, [value: unknown, stamp: number]>>
 export class Namespace implements StoreObserver {
   readonly store: Store = new Store(this)
   readonly leases = new Leases(this.store)
+  readonly holds = new Holds()
   readonly subscribers = new Subscribers(this.store)
   readonly sessions = new Set<Session>()
   stamped: StampedSettings = {}
@@ -93,6 +95,7 @@ export class Namespace implements StoreObserver {
   /** The entries go at once. A promise tells when the subscribers have heard of them all. */
   clear(): void | Promise<void> {
     this.leases.cancelAll()
+    this.holds.breakAll()
     return this.subscribers.cleared(this.store.clear())
   }
 

@@ -1,5 +1,6 @@
 import { type Key, type Stored, toEncoded } from '../protocol/entry.js'
 import { CacheError } from '../protocol/errors.js'
+import type { KeyHold } from '../protocol/holds.js'
 import { MAX_CURSORS } from '../protocol/limits.js'
 import type { CopyTerms, Notice, Page, ScanRules } from '../protocol/messages.js'
 import type { StampedSettings } from '../protocol/settings.js'
@@ -25,6 +26,7 @@ export class Session {
   readonly store: Store
   /** The client's fetches that lead or wait on a lease, by ticket. */
   readonly claims = new Map<number, Claimant>()
+  readonly holds = new Map<number, KeyHold>()
   /** The settings to bring back if the session is used again after a `destroy`. */
   dormant: StampedSettings | undefined
 
@@ -105,6 +107,7 @@ export class Session {
     for (const id of this.#cursors.keys()) this.endScan(id)
     this.namespace.subscribers.set(this, [])
     this.namespace.leases.release(this)
+    for (const hold of this.holds.values()) this.namespace.holds.release(hold)
     this.namespace.sessions.delete(this)
     this.namespace.owner.forgetIfUnused(this.namespace)
   }

@@ -3,7 +3,7 @@
  * slices, between which requests change the store. A job walks slots by number, which no request
  * can disturb, and ends early if the table was replaced, since its entries have then gone anyway.
  */
-import type { Key } from '../protocol/entry.js'
+import { hasPrefix } from '../protocol/entry.js'
 import { MAX_TIMER } from '../protocol/limits.js'
 import { microtask } from '../protocol/timers.js'
 import { Deadlines } from './deadlines.js'
@@ -208,11 +208,6 @@ export class Sweeper {
     }
     this.#store.replaceTable(table)
   }
-}
-
-/** Only a string has a prefix. */
-export function hasPrefix(key: Key | undefined, prefix: string): boolean {
-  return typeof key === 'string' && key.startsWith(prefix)
 }
 
 function* range(from: number, to: number): Iterable<number> {

@@ -14,11 +14,13 @@ export function set(
   rules: WriteRules | undefined,
 ): WriteOutcome {
   namespace.leases.cancel(key, 'replaced')
+  namespace.holds.break(key)
   return namespace.store.set(key, value, rules)
 }
 
 export function remove(namespace: Namespace, key: Key): boolean {
   namespace.leases.cancel(key, 'deleted')
+  namespace.holds.break(key)
   return namespace.store.delete(key)
 }
 

@@ -87,7 +87,7 @@ export function toEntryLine(
   }
 }
 
-function spell(value: Encoded): Pick<EntryLine, 'value' | 'type'> {
+export function spell(value: Encoded): Pick<EntryLine, 'value' | 'type'> {
   if (typeof value === 'number') {
     const isOdd = !Number.isFinite(value) || Object.is(value, -0)
     return isOdd ? { value: show(value), type: 'number' } : { value }
@@ -132,7 +132,7 @@ export function parseEntry(fields: Record<string, unknown>): ParsedEntry {
   return { namespace: line.namespace, key, value, line }
 }
 
-function unspell({ value, type }: EntryLine): Encoded {
+export function unspell({ value, type }: Pick<EntryLine, 'value' | 'type'>): Encoded {
   if (type === undefined) return codec.encode(value)
   if (type === 'number') return oddNumber(value)
   const [mark, binary] = TYPES[type]

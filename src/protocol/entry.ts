@@ -46,3 +46,8 @@ export function entrySize(key: Key, value: Encoded): number {
 export function roughSize(item: unknown): number {
   return typeof item === 'string' ? item.length : 8
 }
+
+/** Only a string has a prefix. */
+export function hasPrefix(key: Key | undefined, prefix: string): boolean {
+  return typeof key === 'string' && key.startsWith(prefix)
+}

@@ -22,6 +22,7 @@ export type CacheErrorCode =
   | 'ERR_CACHE_ABORTED'
   | 'ERR_CACHE_LOAD_TIMEOUT'
   | 'ERR_CACHE_NO_VALUE'
+  | 'ERR_CACHE_LAYER'
   | 'ERR_CACHE_LISTENER'
   | 'ERR_CACHE_INTERNAL'
 
@@ -81,4 +82,20 @@ export function codeOf(thrown: unknown): string | undefined {
 /** Reports trouble that no call can carry. */
 export function warn(code: string, message: string): void {
   process.emitWarning(message, { type: 'HivecacheWarning', code })
+}
+
+/** A listener that throws must stop neither the others nor the code that is calling them. */
+export function guarded(name: string, listener: () => unknown): void {
+  const report = (error: unknown): void =>
+    warn('ERR_CACHE_LISTENER', `A listener for ${name} threw: ${messageOf(error)}`)
+  try {
+    const result = listener()
+    if (result instanceof Promise) result.catch(report)
+  } catch (error) {
+    report(error)
+  }
+}
+
+export function closedError(): CacheError {
+  return new CacheError('ERR_CACHE_CLOSED', 'The cache has been closed.', { outcome: 'not-sent' })
 }

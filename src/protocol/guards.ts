@@ -1,5 +1,6 @@
 /** What the owner accepts as arguments from a socket. Handlers trust whatever passes. */
 import type { Key, Stored } from './entry.js'
+import { type Condition, CONDITIONS, HOLD_MODES, type HoldMode } from './holds.js'
 import { MAX_KEY_LENGTH, MAX_VALUE_BYTES, PAGE_ITEMS } from './limits.js'
 import {
   type FetchRules,
@@ -65,6 +66,8 @@ export const count = (item: unknown): item is number =>
 export const duration = passes<number>(DURATION)
 export const flag = passes<boolean>(FLAG)
 export const readKind = passes<ReadKind>(oneOf('get', 'peek', 'has'))
+export const holdMode = passes<HoldMode>(oneOf(...HOLD_MODES))
+export const condition = passes<Condition>(oneOf(...CONDITIONS))
 export const topic = passes<Topic>(oneOf(...TOPICS))
 
 export const READ_RULES: Rules<ReadRules> = {

@@ -10,6 +10,7 @@
  */
 import type { Key, Stored } from './entry.js'
 import * as is from './guards.js'
+import type { Written } from './holds.js'
 import type {
   Acquired,
   CopyTerms,
@@ -79,6 +80,8 @@ export const OPERATIONS = {
   incr:           row<number>()('incr', 'write-key', is.key, is.finite, is.writeRules),
   /** For compat: what is not a number counts from 0, and each count restarts the TTL. */
   incrLoosely:    row<number>()('incr', 'write-key', is.key, is.number),
+  /** For the rate limiter: it neither makes a counter nor takes one below 0. */
+  decrToZero:     row<void>()('decr', 'write-key', is.key),
   /** With the flag, only if the key is absent. */
   setAndReport:   row<WriteReport>()('set', 'write-key', is.key, is.value, is.writeRules, is.flag),
   incrAndReport:  row<[number, WriteReport]>()('incr', 'write-key', is.key, is.finite, is.writeRules),
@@ -95,6 +98,11 @@ export const OPERATIONS = {
   fulfil:         row<WriteReport>()('fetch', 'write-key', is.key, is.count, is.optional(is.value), is.writeRules),
   /** With an error the waiters fail too. With the flag the key's old value goes. */
   abandon:        row<true>()('fetch', 'write-key', is.key, is.count, is.optional(is.loadError), is.flag),
+
+  /** For layers: see holds.ts. The number is a ticket. It answers which keys were free, and the TTL. */
+  hold:           row<[boolean[], number]>()('set', 'owner', is.count, is.page(is.key), is.holdMode, is.duration),
+  letGo:          row<void>()('set', 'owner', is.count, is.optional(is.page(is.key))),
+  writeHeld:      row<Written[]>()('set', 'write-keys', is.page(is.key), is.page(is.optional(is.value)), is.page(is.writeRules), is.count, is.condition),
 
   clear:          row<void>()('clear', 'write'),
   deleteByPrefix: row<number>()('deleteByPrefix', 'write', is.text),

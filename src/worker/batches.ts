@@ -85,7 +85,7 @@ export function pagesOf([keys, values, rules]: Writes): Writes[] {
   })
 }
 
-function ranges(
+export function ranges(
   keys: Key[],
   values: Writes[1] = [],
   rules: Writes[2] = [],
@@ -114,13 +114,13 @@ function keysOf(client: Client, given: unknown): Key[] {
   return itemsOf('keys', given).map((key) => client.key(key))
 }
 
-function pairsOf(entries: unknown): unknown {
+export function pairsOf(entries: unknown): unknown {
   if (!isRecord(entries) || isIterable(entries)) return entries
   // A forgotten await would otherwise be an empty batch.
   return types.isPromise(entries) ? entries : Object.entries(entries)
 }
 
-function itemsOf(name: string, given: unknown): unknown[] {
+export function itemsOf(name: string, given: unknown): unknown[] {
   if (!isIterable(given)) {
     throw badArgument(`Argument ${name} must be an array or another iterable; got ${show(given)}.`)
   }

@@ -24,6 +24,7 @@ import {
   type WriteOptions,
 } from './call-options.js'
 import { type Client, type ClientStats, decoded } from './client.js'
+import { publishOperations } from './diagnostics.js'
 import { dump, type DumpEntry, load, toInfo } from './dumps.js'
 import { CacheEmitter } from './emitter.js'
 import { fetch } from './fetch/fetch.js'
@@ -60,12 +61,16 @@ export function clientOf(cache: object): Client {
 export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
   readonly #client: Client
 
-  /** @internal */
-  constructor(client: Client) {
-    super(client)
+  /** @internal A borrowed client is another cache's, which has declared it and has its events. */
+  constructor(client: Client, borrowed?: 'borrowed') {
+    super(client, borrowed)
     this.#client = client
     Object.defineProperty(this, CLIENT, { value: client })
-    client.declare()
+    if (!borrowed) client.declare()
+  }
+
+  static {
+    publishOperations(this.prototype)
   }
 
   /** Where the store lives. */

@@ -9,6 +9,6 @@ interface Settlers {
 export const captured: Settlers = { resolve() {}, reject() {} }
 
 export function capture(resolve: (value: never) => void, reject: Settlers['reject']): void {
-  captured.resolve = resolve as Settlers['resolve']
+  captured.resolve = resolve
   captured.reject = reject
 }

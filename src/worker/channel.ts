@@ -32,6 +32,7 @@ export abstract class Channel {
   protected readonly watchers = new Set<Watcher>()
   protected topics: Topic[] = []
   #users = 0
+  #lastTicket = 0
   readonly #onUnused: () => void
 
   constructor(
@@ -79,6 +80,11 @@ export abstract class Channel {
     else if (!this.watchers.delete(watcher)) return
     const topics = [...new Set([...this.watchers].flatMap((each) => each.topics))].sort()
     if (topics.join() !== this.topics.join()) this.tell('subscribe', [(this.topics = topics)])
+  }
+
+  /** A number by which the owner knows one fetch or hold of this channel. */
+  newTicket(): number {
+    return ++this.#lastTicket
   }
 
   retain(): void {

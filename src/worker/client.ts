@@ -1,11 +1,12 @@
 import { Codec } from '../protocol/codec.js'
 import { byteSize, type Encoded, type Key, type Stored } from '../protocol/entry.js'
-import { CacheError, messageOf, show, warn } from '../protocol/errors.js'
+import { CacheError, closedError, messageOf, show, warn } from '../protocol/errors.js'
 import { DEFAULT_VALUE_BYTES, MAX_KEY_LENGTH, MAX_VALUE_BYTES } from '../protocol/limits.js'
 import type { Override, ReadRules, WriteRules } from '../protocol/messages.js'
 import type { ArgsOf, Operation, ResultOf } from '../protocol/operations.js'
 import { pickSettings } from '../protocol/settings.js'
 import type { Channel, Finish } from './channel.js'
+import { failures } from './diagnostics.js'
 import type { NearCopies } from './near/near-copies.js'
 import type { AnyCacheOptions, Failsafe, Mode } from './options.js'
 
@@ -36,11 +37,11 @@ export class Client {
   readonly failsafe: Failsafe
   readonly clone: boolean
   readonly near: NearCopies | undefined
-  nearHits = 0
   onFailure: ((error: CacheError) => void) | undefined
 
   readonly #objectKeys: boolean
   readonly #maxValueBytes: number
+  #nearHits = 0
   #failures = 0
   #timeouts = 0
   #pending = 0
@@ -73,6 +74,15 @@ export class Client {
       (overrides) => warnOfOverrides(this.channel.namespace, overrides),
       (error: CacheError) => warn(error.code, messageOf(error)),
     )
+  }
+
+  /**
+   * A client for code that must never take a failure for a miss, whatever the user's `failsafe`. It
+   * counts in this one's stats, and is closed when this one is.
+   */
+  rejecting(): Client {
+    this.checkReady()
+    return this.failsafe === 'reject' ? this : new Twin(this)
   }
 
   /** Starts a user's call. Throws if it cannot be made. */
@@ -115,11 +125,7 @@ export class Client {
   }
 
   checkReady(): void {
-    if (this.#closing) {
-      throw new CacheError('ERR_CACHE_CLOSED', 'The cache has been closed.', {
-        outcome: 'not-sent',
-      })
-    }
+    if (this.#closing) throw closedError()
     this.channel.checkRoom()
   }
 
@@ -168,15 +174,21 @@ export class Client {
     if (--this.#pending === 0) this.#onIdle?.()
   }
 
+  countNearHit(): void {
+    this.#nearHits++
+  }
+
   reportFailure(error: CacheError): void {
     this.#failures++
     if (error.code === 'ERR_CACHE_TIMEOUT') this.#timeouts++
+    if (failures.hasSubscribers)
+      failures.publish({ namespace: this.channel.namespace, mode: this.mode, error })
     this.onFailure?.(error)
   }
 
   stats(): ClientStats {
     return {
-      nearHits: this.nearHits,
+      nearHits: this.#nearHits,
       failures: this.#failures,
       timeouts: this.#timeouts,
       pending: this.#pending,
@@ -196,6 +208,37 @@ export class Client {
     })
     this.channel.flights.close(this)
     return this.#closing
+  }
+}
+
+class Twin extends Client {
+  readonly #original: Client
+
+  constructor(original: Client) {
+    super({ ...original.options, failsafe: 'reject' }, original.mode, original.channel)
+    this.#original = original
+    // The original keeps the channel for both.
+    original.channel.release()
+  }
+
+  override checkReady(): void {
+    this.#original.checkReady()
+  }
+
+  override callStarted(): void {
+    this.#original.callStarted()
+  }
+
+  override callEnded(): void {
+    this.#original.callEnded()
+  }
+
+  override countNearHit(): void {
+    this.#original.countNearHit()
+  }
+
+  override reportFailure(error: CacheError): void {
+    this.#original.reportFailure(error)
   }
 }
 

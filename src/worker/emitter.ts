@@ -1,6 +1,6 @@
 import { EventEmitter } from 'node:events'
 import type { Key, Stored } from '../protocol/entry.js'
-import { type CacheError, messageOf, warn } from '../protocol/errors.js'
+import { type CacheError, guarded, warn } from '../protocol/errors.js'
 import { type Change, type Removal, type Topic, topicOf } from '../protocol/messages.js'
 import { microtask } from '../protocol/timers.js'
 import type { Watcher } from './channel.js'
@@ -39,9 +39,10 @@ export class CacheEmitter<V, K> extends EventEmitter<CacheEvents<V, K>> {
   #closed = false
 
   /** @internal */
-  constructor(client: Client) {
+  constructor(client: Client, borrowed?: 'borrowed') {
     super()
     this.#client = client
+    if (borrowed) return
     client.onFailure = (error) => this.#emit('failure', error)
     if (client.channel.connected) microtask(() => this.#emit('connect'))
     this.#watch()
@@ -124,17 +125,5 @@ export class CacheEmitter<V, K> extends EventEmitter<CacheEvents<V, K>> {
     for (const listener of this.rawListeners(event) as AnyListener[]) {
       guarded(event, () => listener.apply(this, args as never[]))
     }
-  }
-}
-
-/** A listener that throws must stop neither the others nor the link that is calling them. */
-function guarded(name: string, listener: () => unknown): void {
-  const report = (error: unknown): void =>
-    warn('ERR_CACHE_LISTENER', `A listener for ${name} threw: ${messageOf(error)}`)
-  try {
-    const result = listener()
-    if (result instanceof Promise) result.catch(report)
-  } catch (error) {
-    report(error)
   }
 }

@@ -76,10 +76,10 @@ export interface CacheOptions<V = unknown, K = string | number>
 
 export type AnyCacheOptions = CacheOptions<unknown, unknown>
 
-const isSerializer = (value: unknown): boolean => {
+export const SERIALIZER = rule('an object with stringify and parse functions', (value) => {
   const serializer = value as Partial<Serializer> | null
   return typeof serializer?.stringify === 'function' && typeof serializer.parse === 'function'
-}
+})
 
 const CACHE_RULES: Rules<AnyCacheOptions> = {
   ...SETTING_RULES,
@@ -91,7 +91,7 @@ const CACHE_RULES: Rules<AnyCacheOptions> = {
   timeout: WAIT,
   connectTimeout: DURATION,
   failsafe: oneOf('resolve', 'reject'),
-  serializer: rule('an object with stringify and parse functions', isSerializer),
+  serializer: SERIALIZER,
   clone: FLAG,
   near: rule(
     'true, false or { max, maxSize }',

@@ -13,7 +13,7 @@ export function gate() {
 
 /** For what no message announces. Resolves to the first truthy result. */
 export async function until(check, ms = 15_000) {
-  for (let waited = 0; waited < ms; waited += 10) {
+  for (const end = process.uptime() + ms / 1000; process.uptime() < end;) {
     const result = await check()
     if (result) return result
     await sleep(10)

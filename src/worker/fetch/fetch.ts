@@ -23,8 +23,6 @@ export interface Fetch {
   readonly options: AnyFetchOptions | undefined
 }
 
-let lastTicket = 0
-
 /** Throws on a bad argument. The loader may be left out, with the options in its place. */
 export function fetch(
   client: Client,
@@ -81,7 +79,7 @@ class FetchHit extends NearHit {
 function acquire(call: Fetch, near?: NearCopies): Promise<unknown> {
   const { client, key, options } = call
   const { channel } = client
-  const ticket = ++lastTicket
+  const ticket = channel.newTicket()
   const fill = near?.expect(key)
   const rules: FetchRules = {
     timeout: options?.loadTimeout ?? client.options.loadTimeout ?? DEFAULT_LOAD_TIMEOUT,

@@ -104,7 +104,7 @@ export class NearCopies {
   }
 
   valueOf(copy: Copy, client: Client): unknown {
-    client.nearHits++
+    client.countNearHit()
     const value = copy.valueFor(client)
     if (copy.grew) this.#budget.charge(copy)
     return value

@@ -1,0 +1,27 @@
+// Two workers ask for one product at once, and the database is asked once.
+import cluster from 'node:cluster'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { SharedCache } from 'hivecache'
+
+const queries = new SharedCache({ namespace: 'queries', timeout: 1000 })
+const products = new SharedCache({
+  namespace: 'products',
+  ttl: 60_000,
+  refreshAhead: 10_000,
+  timeout: 1000,
+  async fetchMethod(id, staleValue, { signal }) {
+    await queries.incr('count')
+    return sleep(100, { id, name: `Product ${id}` }, { signal })
+  },
+})
+
+if (cluster.isPrimary) {
+  const exits = [cluster.fork(), cluster.fork()].map(
+    (worker) => new Promise((resolve) => worker.on('exit', resolve)),
+  )
+  await Promise.all(exits)
+  console.log(`database queries: ${await queries.get('count')}`)
+} else {
+  console.log((await products.fetch(7)).name)
+  cluster.worker.disconnect()
+}

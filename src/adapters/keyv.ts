@@ -1,0 +1,104 @@
+/** A storage adapter for Keyv 5 and 6, and so for cache-manager and NestJS. */
+import { EventEmitter } from 'node:events'
+import { invalidOption } from '../protocol/rules.js'
+import { clientOf } from '../worker/cache.js'
+import { entriesOf, pages } from '../worker/listings.js'
+import { type CacheSource, FRESH, type Opened, openSource, withTTL } from './source.js'
+
+// eslint-disable-next-line @typescript-eslint/no-explicit-any -- Keyv's callers choose the type
+type Value = any
+
+/** An owner that does not answer is a rejection, which Keyv turns into a miss or an `error` event. */
+export class KeyvStore extends EventEmitter {
+  /** Keyv 5 offers `iterator()` only for the dialects on a list of its own, and reads nothing else here. */
+  opts: Value = { dialect: 'valkey', url: '' }
+
+  readonly #opened: Opened<unknown>
+  #namespace: string | undefined
+  #prefix = ':'
+  #isTaken = false
+
+  /** Default namespace: `'keyv'`. Keyv's own namespaces divide it further. */
+  constructor(source: CacheSource = {}) {
+    super()
+    this.#opened = openSource(source, { namespace: 'keyv' })
+  }
+
+  /** Keyv's, which it sets. */
+  get namespace(): string | undefined {
+    return this.#namespace
+  }
+
+  set namespace(namespace: string | undefined) {
+    // Each Keyv listens for errors and then sets this. `clear` could not tell which of two is calling.
+    if (this.#isTaken && namespace !== this.#namespace && this.listenerCount('error') > 1) {
+      throw invalidOption(
+        'Keyvs with different namespaces each need their own KeyvStore. The stores may share a SharedCache.',
+      )
+    }
+    this.#isTaken = true
+    this.#namespace = namespace
+    // With its colons escaped, no namespace is the start of another.
+    this.#prefix = `${namespace?.replace(/[%:]/g, encodeURIComponent) ?? ''}:`
+  }
+
+  async get(key: string): Promise<Value> {
+    return this.#opened.cache.get(this.#prefix + key, FRESH)
+  }
+
+  async getMany(keys: string[]): Promise<Value[]> {
+    return this.#opened.cache.getMany(
+      keys.map((key) => this.#prefix + key),
+      FRESH,
+    )
+  }
+
+  async has(key: string): Promise<boolean> {
+    return this.#opened.cache.has(this.#prefix + key, FRESH)
+  }
+
+  async hasMany(keys: string[]): Promise<boolean[]> {
+    return Promise.all(keys.map((key) => this.has(key)))
+  }
+
+  async set(key: string, value: unknown, ttl?: number): Promise<boolean> {
+    const expired = typeof ttl === 'number' && ttl < 0
+    return this.#opened.cache.set(
+      this.#prefix + key,
+      expired ? undefined : value,
+      withTTL(expired ? 0 : (ttl ?? undefined)),
+    )
+  }
+
+  async setMany(entries: Array<{ key: string; value: unknown; ttl?: number }>): Promise<Value> {
+    return Promise.all(entries.map(({ key, value, ttl }) => this.set(key, value, ttl)))
+  }
+
+  async delete(key: string): Promise<boolean> {
+    return this.#opened.cache.delete(this.#prefix + key)
+  }
+
+  /** Resolves to whether all were there. */
+  async deleteMany(keys: string[]): Promise<boolean> {
+    const distinct = new Set(keys.map((key) => this.#prefix + key))
+    return (await this.#opened.cache.deleteMany(distinct)) === distinct.size
+  }
+
+  /** Only this Keyv's namespace. */
+  async clear(): Promise<void> {
+    await this.#opened.cache.deleteByPrefix(this.#prefix)
+  }
+
+  async *iterator(): AsyncGenerator<Value, void> {
+    const client = clientOf(this.#opened.cache)
+    const prefix = this.#prefix
+    for await (const page of pages(client, { listing: 'entries', prefix, allowStale: false })) {
+      for (const [key, value] of entriesOf(page!, client))
+        yield [(key as string).slice(prefix.length), value]
+    }
+  }
+
+  disconnect(): Promise<void> {
+    return this.#opened.close()
+  }
+}

@@ -1,0 +1,139 @@
+/** Prometheus metrics. They are the owner's own counts, so any one process reports for all. */
+import { CacheError } from '../protocol/errors.js'
+import type { NamespaceOverview, OwnerOverview } from '../protocol/messages.js'
+import { checkArgument, rule } from '../protocol/rules.js'
+import { openClient } from '../wiring/connect.js'
+import { clientOf } from '../worker/cache.js'
+import { checkCacheOptions } from '../worker/options.js'
+import { type CacheSource, isCache } from './source.js'
+
+export const METRICS_CONTENT_TYPE = 'text/plain; version=0.0.4; charset=utf-8'
+
+/** A prom-client `Registry`. */
+export interface MetricsRegistry {
+  registerMetric(metric: never): unknown
+  removeSingleMetric(name: string): unknown
+}
+
+interface Sample {
+  labels: { namespace?: string }
+  value: number
+}
+
+interface Family {
+  readonly name: string
+  readonly type: 'counter' | 'gauge'
+  readonly help: string
+  /** The overview is undefined if the owner did not answer. */
+  samples(overview: OwnerOverview | undefined): Sample[]
+}
+
+const family = (name: string, help: string, samples: Family['samples']): Family => ({
+  name: `hivecache_${name}`,
+  type: name.endsWith('_total') ? 'counter' : 'gauge',
+  help,
+  samples,
+})
+
+const ofOwner = (name: string, help: string, read: (owner: OwnerOverview) => number): Family =>
+  family(name, help, (owner) => (owner ? [{ labels: {}, value: read(owner) }] : []))
+
+/** A bound that is not set has no sample. */
+const ofNamespaces = (
+  name: string,
+  help: string,
+  read: (namespace: NamespaceOverview) => number,
+): Family =>
+  family(name, help, (owner) =>
+    (owner?.namespaces ?? [])
+      .map((namespace) => ({ labels: { namespace: namespace.name }, value: read(namespace) }))
+      .filter(({ value }) => value < Infinity),
+  )
+
+// prettier-ignore
+const FAMILIES = [
+  family('up', 'Whether the owner answered.', (owner) => [{ labels: {}, value: owner ? 1 : 0 }]),
+  ofOwner('owner_uptime_seconds', 'Time since the owner started.', (owner) => owner.uptime / 1000),
+  ofOwner('owner_resident_bytes', "Resident memory of the owner's process.", (owner) => owner.rss),
+  ofNamespaces('operations_total', 'Operations, near hits among them.', (n) => n.operations),
+  ofNamespaces('hits_total', 'Reads that returned a value.', (n) => n.hits),
+  ofNamespaces('misses_total', 'Reads that returned none.', (n) => n.misses),
+  ofNamespaces('sets_total', 'Values stored.', (n) => n.sets),
+  ofNamespaces('deletes_total', 'Entries deleted.', (n) => n.deletes),
+  ofNamespaces('evictions_total', 'Entries evicted to make room.', (n) => n.evictions),
+  ofNamespaces('expirations_total', 'Entries dropped after their TTL.', (n) => n.expirations),
+  ofNamespaces('entries', 'Entries held.', (n) => n.size),
+  ofNamespaces('max_entries', 'The setting max.', (n) => n.settings.max || Infinity),
+  ofNamespaces('size', 'What maxSize bounds: bytes, unless entries are given sizes.', (n) => n.calculatedSize),
+  ofNamespaces('max_size', 'The setting maxSize.', (n) => n.settings.maxSize || Infinity),
+  ofNamespaces('clients', 'Processes and threads that have the namespace open.', (n) => n.clients),
+]
+
+/** A scrape must not fail as a whole when the owner is away: `hivecache_up` says that. */
+async function overviewOf(source: CacheSource): Promise<OwnerOverview | undefined> {
+  if (!isCache(source)) checkCacheOptions(source)
+  // Under a name that nobody uses, so that asking neither makes a namespace nor counts as its client.
+  const client = isCache(source)
+    ? clientOf(source)
+    : openClient({ ...(source as object), namespace: '\0' })
+  try {
+    return await client.insist('overview', [])
+  } catch (error) {
+    if (error instanceof CacheError && error.outcome) return undefined
+    throw error
+  } finally {
+    if (!isCache(source)) await client.close()
+  }
+}
+
+const escaped = (label: string): string => label.replace(/[\\"]/g, '\\$&').replaceAll('\n', '\\n')
+
+/** The text for every namespace of the owner that this cache, or one with these options, uses. */
+export async function metricsText(source: CacheSource = {}): Promise<string> {
+  const overview = await overviewOf(source)
+  const lines = FAMILIES.flatMap((family) => [
+    `# HELP ${family.name} ${family.help}`,
+    `# TYPE ${family.name} ${family.type}`,
+    ...family
+      .samples(overview)
+      .map(({ labels: { namespace }, value }) =>
+        namespace === undefined
+          ? `${family.name} ${value}`
+          : `${family.name}{namespace="${escaped(namespace)}"} ${value}`,
+      ),
+  ])
+  return `${lines.join('\n')}\n`
+}
+
+const REGISTRY = rule(
+  'a prom-client Registry',
+  (given) => typeof (given as MetricsRegistry | null)?.registerMetric === 'function',
+)
+
+/** Adds the same metrics to a prom-client registry. Returns what removes them. */
+export function registerMetrics(registry: MetricsRegistry, source: CacheSource = {}): () => void {
+  checkArgument('registry', registry, REGISTRY)
+  if (!isCache(source)) checkCacheOptions(source)
+  // A registry collects all its metrics at once, and they share one request.
+  let asking: Promise<OwnerOverview | undefined> | undefined
+  const overview = (): Promise<OwnerOverview | undefined> =>
+    (asking ??= overviewOf(source).finally(() => (asking = undefined)))
+
+  for (const family of FAMILIES) {
+    const { name, help, type } = family
+    // Every worker reports the same totals, so a cluster's aggregator must not add them up.
+    const described = { name, help, type, aggregator: 'first' }
+    const metric = {
+      ...described,
+      // An OpenMetrics registry renames a counter in place.
+      get: async (): Promise<object> => ({
+        ...described,
+        name: metric.name,
+        values: family.samples(await overview()),
+      }),
+      reset(): void {},
+    }
+    registry.registerMetric(metric as never)
+  }
+  return () => FAMILIES.forEach(({ name }) => registry.removeSingleMetric(name))
+}

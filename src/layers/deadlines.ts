@@ -1,0 +1,54 @@
+import { Watchdog } from '../worker/watchdog.js'
+
+interface Waiter {
+  previous: Waiter
+  next: Waiter
+  since: number
+  expire: (() => void) | undefined
+}
+
+/**
+ * Times out one layer's calls. A timer for each would cost more than a near hit does, and would count
+ * the time for which this process itself was blocked.
+ */
+export class Deadlines {
+  readonly #ms: number
+  readonly #watchdog = new Watchdog(() => this.#tick())
+  /** Closes the ring of waiters, which is in order of age. */
+  readonly #ring = { since: 0 } as Waiter
+
+  constructor(ms: number) {
+    this.#ms = ms
+    this.#ring.previous = this.#ring.next = this.#ring
+  }
+
+  add(expire: () => void): Waiter {
+    const ring = this.#ring
+    const waiter = { previous: ring.previous, next: ring, since: -1, expire }
+    ring.previous = ring.previous.next = waiter
+    this.#watchdog.watch(this.#ms)
+    return waiter
+  }
+
+  /** False if it has expired. */
+  remove(waiter: Waiter): boolean {
+    if (!waiter.expire) return false
+    waiter.expire = undefined
+    waiter.previous.next = waiter.next
+    waiter.next.previous = waiter.previous
+    return true
+  }
+
+  #tick(): boolean {
+    const { time } = this.#watchdog
+    const ring = this.#ring
+    for (let young = ring.previous; young.since < 0; young = young.previous) young.since = time
+    for (let old = ring.next; old !== ring && old.since >= 0; old = ring.next) {
+      if (time - old.since < this.#ms) break
+      const expire = old.expire!
+      this.remove(old)
+      expire()
+    }
+    return ring.next !== ring
+  }
+}

@@ -1,0 +1,319 @@
+/** The methods that users call. */
+import { EventEmitter } from 'node:events'
+import { guarded, messageOf, show, warn } from '../protocol/errors.js'
+import {
+  checkArgument,
+  checkOption,
+  checkOptions,
+  DURATION,
+  FINITE,
+  FUNCTION,
+  invalidOption,
+} from '../protocol/rules.js'
+import { badArgument, itemsOf, pairsOf } from '../worker/batches.js'
+import { checked } from '../worker/call-options.js'
+import type { LayerKey } from './driver.js'
+import { Invalidation } from './invalidation.js'
+import { keepFresh } from './keep-fresh.js'
+import { has, lookUp } from './lookup.js'
+import {
+  type AnyOptions,
+  type CallOptions,
+  KEEP_FRESH_RULES,
+  type KeepFreshOptions,
+  LAYERED_RULES,
+  type LayeredOptions,
+  type LayerSource,
+} from './options.js'
+import { type Call, Stack } from './stack.js'
+import { type LayerError, type LayerStats, Tier } from './tier.js'
+import type { Entry } from './transaction.js'
+import * as writes from './writes.js'
+
+export interface LayerEvents {
+  /** A layer failed or timed out, whether or not a call rejected for it. */
+  failure: [error: LayerError]
+  /** A refresh in the background failed. It will be tried again. */
+  refreshError: [error: unknown, key: LayerKey]
+}
+
+export interface LayeredStats {
+  /** Calls of `compute` in this process. */
+  computes: number
+  /** This instance's counts. */
+  layers: LayerStats[]
+}
+
+type Entries<V, Q> =
+  | Iterable<readonly [query: Q, value: V | undefined, options?: { ttl?: number }]>
+  | Readonly<Record<string, V | undefined>>
+
+const VIEW_METHODS = [
+  'get',
+  'getMany',
+  'has',
+  'hasMany',
+  'set',
+  'setMany',
+  'delete',
+  'deleteMany',
+  'clear',
+] as const
+
+/** One layer alone, with the cache's keys and no `compute`. */
+export interface LayerView<V, Q> extends Pick<LayeredCache<V, Q>, (typeof VIEW_METHODS)[number]> {
+  readonly name: string
+  /** What was given as the layer. */
+  readonly source: object
+  /** Its count of entries, if it can tell. In Redis this scans the keys. */
+  size(): Promise<number | undefined>
+}
+
+/** Several caches as one, the fastest first. `Q` is what callers pass: a key, unless `key` maps it. */
+export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerEvents> {
+  readonly #stack: Stack
+  readonly #invalidations: Invalidation[] = []
+  readonly #refreshers = new Map<LayerKey, () => void>()
+  /** The first layer, if `get` can try it with none of the preparation that a miss needs. */
+  readonly #quick: Tier | undefined
+  readonly #pending = new Set<Promise<unknown>>()
+  #closing: Promise<void> | undefined
+
+  /** Throws if a layer or an option is bad. */
+  constructor(layers: ReadonlyArray<LayerSource<V>>, options: LayeredOptions<V, Q> = {}) {
+    super()
+    if (!Array.isArray(layers))
+      throw invalidOption('The layers must be an array, the fastest first.')
+    checkOptions<AnyOptions>(options, LAYERED_RULES)
+    const own = { ...options } as AnyOptions
+    const tiers = layers.map(
+      (layer, i) => new Tier(layer, i, own, (error, isNew) => this.#failed(error, isNew)),
+    )
+    const stack = (this.#stack = new Stack(tiers, own))
+    const first = stack.usual.readable.at(0)
+    this.#quick = first?.driver.get && first
+
+    for (const source of tiers) {
+      const above = tiers
+        .slice(0, source.index)
+        .filter((tier) => tier.writable && tier.driver.scope !== 'fleet')
+      if (source.driver.listen && above.length > 0)
+        this.#invalidations.push(new Invalidation(stack, source, above))
+    }
+    if (this.#invalidations.length === 0) return
+    const started = this.#invalidations.map((invalidation) => invalidation.started)
+    stack.starting = Promise.all(started).then(() => (stack.starting = undefined))
+  }
+
+  /** The count of layers. */
+  get depth(): number {
+    return this.#stack.tiers.length
+  }
+
+  /** From the fastest layer that has it, or else from `compute`. */
+  get(query: Q, options?: CallOptions<V, Q>): Promise<V | undefined> {
+    const stack = this.#stack
+    const tier = this.#quick
+    if (options !== undefined || !tier || stack.starting || stack.closed || !tier.admits()) {
+      return this.getMany([query], options).then(([value]) => value)
+    }
+    try {
+      const key = stack.keyOf(query)
+      const below = async (): Promise<unknown> =>
+        (await this.#track(lookUp(stack, stack.usual, new Map([[key, query]]), tier))).get(key)
+      return tier
+        .call('read', () => tier.driver.get!(key))
+        .then((value) => {
+          tier.recovered('read')
+          if (!stack.isValue(value)) return (tier.counts.misses++, below())
+          tier.counts.hits++
+          return value
+        }, below) as Promise<V | undefined>
+    } catch (error) {
+      return Promise.reject(error)
+    }
+  }
+
+  /** The values in the order of the queries. Each layer is asked once, for what is still missing. */
+  async getMany(queries: Iterable<Q>, options?: CallOptions<V, Q>): Promise<Array<V | undefined>> {
+    const [keys, all] = this.#keysOf(queries)
+    const wanted = new Map(keys.map((key, i) => [key, all[i]]))
+    const values = await this.#run(options, (stack, call) => lookUp(stack, call, wanted))
+    return keys.map((key) => values.get(key) as V | undefined)
+  }
+
+  async has(query: Q, options?: CallOptions<V, Q>): Promise<boolean> {
+    return (await this.hasMany([query], options))[0]
+  }
+
+  async hasMany(queries: Iterable<Q>, options?: CallOptions<V, Q>): Promise<boolean[]> {
+    const [keys] = this.#keysOf(queries)
+    return this.#run(options, (stack, call) => has(stack, call, keys))
+  }
+
+  /** Writes every writable layer. Rejects, after trying all, if one did not confirm it. */
+  set(query: Q, value: V | undefined, options?: CallOptions<V, Q>): Promise<void> {
+    return this.setMany([[query, value]], options)
+  }
+
+  /** Takes `[query, value, { ttl }?]` items, a Map or a plain object. */
+  async setMany(entries: Entries<V, Q>, options?: CallOptions<V, Q>): Promise<void> {
+    const stack = this.#stack
+    const call = stack.callOf(options)
+    const now = performance.now()
+    const byKey = new Map<LayerKey, Entry>()
+    for (const item of itemsOf('entries', pairsOf(entries))) {
+      if (!Array.isArray(item) || item.length < 2 || item.length > 3) {
+        throw badArgument(
+          `Each entry must be [key, value] or [key, value, { ttl }]; got ${show(item)}.`,
+        )
+      }
+      const key = stack.keyOf(item[0])
+      const ttl = checked<{ ttl?: number }>(item[2], { ttl: DURATION })?.ttl ?? call.ttl
+      byKey.set(key, { key, value: item[1], deadline: now + (ttl || Infinity) })
+    }
+    const encoded = writes.encode(stack, call, [...byKey.values()])
+    await this.#run(options, () => writes.write(stack, call, encoded))
+  }
+
+  /** Resolves to whether some layer said that it had the key. */
+  async delete(query: Q, options?: CallOptions<V, Q>): Promise<boolean> {
+    return (await this.deleteMany([query], options)) > 0
+  }
+
+  async deleteMany(queries: Iterable<Q>, options?: CallOptions<V, Q>): Promise<number> {
+    const gone = [...new Set(this.#keysOf(queries)[0])].map((key) => ({
+      key,
+      value: undefined,
+      deadline: 0,
+    }))
+    return (await this.#run(options, (stack, call) => writes.write(stack, call, gone))).deleted.size
+  }
+
+  /** With a namespace, only its keys. */
+  async clear(options?: CallOptions<V, Q>): Promise<void> {
+    return this.#run(options, writes.clear)
+  }
+
+  /** Counts atomically in Redis, or without one in the SharedCache. The first TTL is kept. */
+  async incr(query: Q, amount = 1, options?: CallOptions<V, Q>): Promise<number> {
+    checkArgument('amount', amount, FINITE)
+    const key = this.#stack.keyOf(query)
+    return this.#run(options, (stack, call) => writes.incr(stack, call, key, amount))
+  }
+
+  async decr(query: Q, amount = 1, options?: CallOptions<V, Q>): Promise<number> {
+    checkArgument('amount', amount, FINITE)
+    return this.incr(query, -amount, options)
+  }
+
+  /** Computes the value again, and writes it to every layer. */
+  async refresh(query: Q, options?: CallOptions<V, Q>): Promise<V | undefined> {
+    const key = this.#stack.keyOf(query)
+    return this.#run(options, (stack, call) => {
+      checkOption('compute', call.compute, FUNCTION)
+      return writes.refresh(stack, call, key, query) as Promise<V | undefined>
+    })
+  }
+
+  /** Copies what the last layer has to the others, and resolves to it. */
+  async sync(query: Q, options?: CallOptions<V, Q>): Promise<V | undefined> {
+    return (await this.syncMany([query], options))[0]
+  }
+
+  async syncMany(queries: Iterable<Q>, options?: CallOptions<V, Q>): Promise<Array<V | undefined>> {
+    const [keys] = this.#keysOf(queries)
+    const distinct = [...new Set(keys)]
+    const values = await this.#run(options, (stack, call) => writes.sync(stack, call, distinct))
+    const byKey = new Map(distinct.map((key, i) => [key, values[i]]))
+    return keys.map((key) => byKey.get(key) as V | undefined)
+  }
+
+  /**
+   * Computes the key whenever it is missing or about to expire, until the returned function is called.
+   * However many processes ask for this, one does each refresh.
+   */
+  keepFresh(query: Q, options?: KeepFreshOptions<V, Q>): () => void {
+    const stack = this.#stack
+    stack.checkOpen()
+    const key = stack.keyOf(query)
+    const { ahead, ...rest } = checked(options, KEEP_FRESH_RULES) ?? {}
+    const onError = (error: unknown): void => this.#refreshFailed(error, key)
+    const stop = keepFresh(stack, stack.callOf(rest), { key, query, ahead, onError })
+    this.#refreshers.get(key)?.()
+    this.#refreshers.set(key, stop)
+    return () => {
+      stop()
+      if (this.#refreshers.get(key) === stop) this.#refreshers.delete(key)
+    }
+  }
+
+  /** By index or name. */
+  layer(which: number | string): LayerView<V, Q> {
+    const tier = this.#stack.tierOf(which)
+    const arity = { clear: 0, set: 2 } as Record<string, number | undefined>
+    const methods = VIEW_METHODS.map((name) => {
+      const at = arity[name] ?? 1
+      const method = (...args: unknown[]): unknown => {
+        args[at] = { ...(args[at] as object), layers: [tier.index], compute: false }
+        return (this[name] as (...args: unknown[]) => unknown)(...args)
+      }
+      return [name, method]
+    })
+    const size = (): Promise<number | undefined> =>
+      tier.driver.size(this.#stack.prefix, tier.stepper('read'))
+    return {
+      ...Object.fromEntries(methods),
+      name: tier.name,
+      source: tier.source,
+      size,
+    } as LayerView<V, Q>
+  }
+
+  async stats(): Promise<LayeredStats> {
+    return { computes: this.#stack.computes, layers: this.#stack.tiers.map((tier) => tier.stats()) }
+  }
+
+  /** Ends, once pending calls have, what it started. Caches and clients that it was given stay open. */
+  close(): Promise<void> {
+    this.#stack.closed = true
+    for (const stop of this.#refreshers.values()) stop()
+    return (this.#closing ??= Promise.allSettled(this.#pending).then(() => {
+      for (const invalidation of this.#invalidations) invalidation.close()
+      for (const tier of this.#stack.tiers) tier.driver.close?.()
+    }))
+  }
+
+  #run<T>(options: unknown, work: (stack: Stack, call: Call) => Promise<T>): Promise<T> {
+    const stack = this.#stack
+    stack.checkOpen()
+    const call = stack.callOf(options)
+    return this.#track(
+      stack.starting ? stack.starting.then(() => work(stack, call)) : work(stack, call),
+    )
+  }
+
+  #track<T>(work: Promise<T>): Promise<T> {
+    const done = (): boolean => this.#pending.delete(work)
+    this.#pending.add(work)
+    work.then(done, done)
+    return work
+  }
+
+  #keysOf(queries: unknown): [keys: LayerKey[], queries: unknown[]] {
+    const all = itemsOf('keys', queries)
+    return [all.map((query) => this.#stack.keyOf(query)), all]
+  }
+
+  /** A layer that is down must not pass for one that always misses. */
+  #failed(error: LayerError, isNew: boolean): void {
+    if (isNew && this.listenerCount('failure') === 0) warn(error.code, error.message)
+    guarded('failure', () => this.emit('failure', error))
+  }
+
+  #refreshFailed(error: unknown, key: LayerKey): void {
+    if (this.listenerCount('refreshError') > 0)
+      guarded('refreshError', () => this.emit('refreshError', error, key))
+    else warn('HIVECACHE_REFRESH', `Refreshing key ${show(key)} failed: ${messageOf(error)}`)
+  }
+}

@@ -1,0 +1,202 @@
+/** Drives a user's layer, an lru-cache or a Map. Its holds live in this process. */
+import { show } from '../protocol/errors.js'
+import { type Condition, type HoldMode, Holds, type KeyHold, Written } from '../protocol/holds.js'
+import { MAX_TIMER } from '../protocol/limits.js'
+import { sleep } from '../protocol/timers.js'
+import type { Change, Driver, Found, Hold, LayerKey, Step, Writer } from './driver.js'
+import type { Layer } from './options.js'
+
+interface OwnHold extends Hold {
+  readonly held: KeyHold
+}
+
+/** What all the caches over one object share. */
+interface Shared {
+  readonly holds: Holds
+  /** Each key's latest write that has yet to end. A `clear` is under the key undefined. */
+  readonly writes: Map<LayerKey | undefined, Promise<unknown>>
+}
+
+const sharedBySource = new WeakMap<object, Shared>()
+
+export class OwnDriver implements Driver {
+  readonly scope = 'process'
+  readonly writable: boolean
+  readonly get: Driver['get']
+  readonly has: Driver['has']
+
+  readonly #layer: Layer
+  readonly #shared: Shared
+  readonly #timeout: number
+
+  /** `layer` stands for `source`, and is known to answer at once if it is another object. */
+  constructor(
+    readonly kind: string,
+    source: object,
+    layer: Layer,
+    timeout: number,
+  ) {
+    this.#layer = layer
+    this.#timeout = Math.min(timeout, MAX_TIMER)
+    this.#shared = sharedBySource.get(source) ?? { holds: new Holds(), writes: new Map() }
+    sharedBySource.set(source, this.#shared)
+    this.writable = !!(layer.set ?? layer.setMany)
+    if (layer !== source) this.get = (key) => layer.get!(key, {})
+    if (layer.has ?? layer.hasMany) this.has = (keys, context) => this.#ask('has', keys, context)
+  }
+
+  get ttl(): number {
+    return this.#layer.ttl ?? 0
+  }
+
+  encode(_key: LayerKey, value: unknown): unknown {
+    return value
+  }
+
+  async read(
+    keys: LayerKey[],
+    timed: boolean,
+    context: unknown,
+  ): Promise<Array<Found | undefined>> {
+    const layer = this.#layer
+    const start = performance.now()
+    const found = async (value: unknown, i: number): Promise<Found | undefined> => {
+      if (value === undefined) return undefined
+      const left = timed && layer.getRemainingTTL ? await layer.getRemainingTTL(keys[i]) : Infinity
+      return { value, deadline: start + left }
+    }
+    return Promise.all(Array.from(await this.#ask('get', keys, context), found))
+  }
+
+  hold(keys: LayerKey[], mode: HoldMode): OwnHold {
+    const { holds } = this.#shared
+    const [held] = holds.take(keys, mode === 'steal' ? mode : 'watch', 0)
+    return { held, has: () => true, release: (keys) => holds.release(held, keys) }
+  }
+
+  write(
+    changes: Change[],
+    condition: Condition,
+    hold: Hold | undefined,
+    by: Writer,
+  ): Promise<Written[]> {
+    const keys = changes.map(({ key }) => key)
+    const isHeld = (key: LayerKey): boolean =>
+      condition === 'always' || !!(hold as OwnHold | undefined)?.held.keys.has(key)
+    const { holds, writes } = this.#shared
+    return this.#inTurn(
+      keys,
+      [...keys, undefined].map((key) => writes.get(key)),
+      async () => {
+        const applied = changes.flatMap((change): Change[] => {
+          if (isHeld(change.key)) return [change]
+          if (condition === 'if-held') return []
+          return [
+            (this.#layer.delete ?? this.#layer.deleteMany)
+              ? { ...change, stored: undefined }
+              : change,
+          ]
+        })
+        // Also at the end: a hold taken meanwhile may go with a read that saw the old value.
+        const breakHolds = (): void => applied.forEach(({ key }) => holds.break(key))
+        breakHolds()
+        const results = await this.#apply(applied, condition, by).finally(breakHolds)
+        return keys.map((key) => results.get(key) ?? Written.lost)
+      },
+    )
+  }
+
+  clear(prefix: string | undefined, { context }: Writer, step: Step): Promise<unknown> {
+    const { holds, writes } = this.#shared
+    const clear = async (): Promise<void> => {
+      holds.breakAll(prefix)
+      if (!this.#layer.clear) throw new Unsupported('clear')
+      await this.#layer.clear({ prefix, context })
+    }
+    return step(() => this.#inTurn([undefined], [...writes.values()], clear))
+  }
+
+  size(_prefix: string | undefined, step: Step): Promise<number | undefined> {
+    const layer = this.#layer
+    return step(() => (typeof layer.size === 'function' ? layer.size() : layer.size))
+  }
+
+  async #ask<T>(method: 'get' | 'has', keys: LayerKey[], context: unknown): Promise<T[]> {
+    const layer = this.#layer
+    const many = `${method}Many` as const
+    if (layer[method] && (keys.length === 1 || !layer[many])) {
+      return Promise.all(keys.map(async (key) => (await layer[method]!(key, { context })) as T))
+    }
+    const answers: unknown = await layer[many]!([...keys], { context })
+    if (Array.isArray(answers) && answers.length === keys.length) return answers as T[]
+    throw new Error(
+      `${many} must return one item for each of ${keys.length} keys; got ${show(answers)}`,
+    )
+  }
+
+  async #apply(
+    changes: Change[],
+    condition: Condition,
+    { context }: Writer,
+  ): Promise<Map<LayerKey, Written>> {
+    const layer = this.#layer
+    const results = new Map<LayerKey, Written>(changes.map(({ key }) => [key, Written.done]))
+    const now = performance.now()
+    const sets = changes
+      .filter(({ stored }) => stored !== undefined)
+      .map(({ key, stored, deadline }): [LayerKey, unknown, { ttl?: number }] => {
+        const ttl = deadline === Infinity ? undefined : Math.max(Math.floor(deadline - now), 1)
+        return [key, stored, { ttl }]
+      })
+    const deletes = changes.filter(({ stored }) => stored === undefined).map(({ key }) => key)
+
+    if (!layer.set || (layer.setMany && sets.length > 1)) {
+      if (sets.length > 0) await layer.setMany!(sets, { context })
+    } else {
+      await Promise.all(
+        sets.map(async ([key, value, { ttl }]) => layer.set!(key, value, { ttl, context })),
+      )
+    }
+    if (deletes.length === 0) return results
+    if (layer.deleteMany && (!layer.delete || deletes.length > 1)) {
+      await layer.deleteMany(deletes, { context })
+    } else if (layer.delete) {
+      const remove = async (key: LayerKey): Promise<unknown> =>
+        (await layer.delete!(key, { context })) && results.set(key, Written.deleted)
+      await Promise.all(deletes.map(remove))
+    } else if (condition !== 'if-held') {
+      throw new Unsupported('delete')
+    }
+    return results
+  }
+
+  /**
+   * One key's writes take turns. Otherwise: a slow fill starts, a delete starts and ends, and the fill
+   * lands. One that hangs is waited for only until its successor's caller has been told of a failure.
+   */
+  #inTurn<T>(
+    keys: Array<LayerKey | undefined>,
+    earlier: unknown[],
+    write: () => Promise<T>,
+  ): Promise<T> {
+    const { writes } = this.#shared
+    const waits = earlier.some(Boolean)
+    const result = waits
+      ? Promise.race([
+          Promise.all(earlier),
+          sleep(Math.min(2 * this.#timeout, MAX_TIMER), false),
+        ]).then(write)
+      : write()
+    const end = (): void => keys.forEach((key) => writes.get(key) === turn && writes.delete(key))
+    const turn = result.then(end, end)
+    for (const key of keys) writes.set(key, turn)
+    return result
+  }
+}
+
+/** The layer works, but cannot do this. */
+export class Unsupported extends Error {
+  constructor(method: string) {
+    super(`it has no ${method} method`)
+  }
+}

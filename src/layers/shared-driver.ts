@@ -1,0 +1,157 @@
+/** Drives a SharedCache. Its holds live in the owner, so they see the writes of every process. */
+import type { Stored } from '../protocol/entry.js'
+import type { Condition, HoldMode, Written } from '../protocol/holds.js'
+import type { WriteRules } from '../protocol/messages.js'
+import { getMany, pagesOf, ranges } from '../worker/batches.js'
+import { sizeOf } from '../worker/call-options.js'
+import type { Client } from '../worker/client.js'
+import { pages } from '../worker/listings.js'
+import type { Change, Driver, Found, Hold, LayerKey, Step, Writer } from './driver.js'
+import { FRESH_ONLY } from './in-memory.js'
+
+interface Encoded {
+  value: Stored
+  size: number | undefined
+}
+
+/** A page of keys has a ticket of its own. */
+interface Page {
+  readonly ticket: number
+  readonly keys: LayerKey[]
+  /** When the owner's answer came, which is no earlier than it took the hold. */
+  answeredAt: number
+}
+
+interface SharedHold extends Hold {
+  readonly pageOf: Map<LayerKey, Page>
+}
+
+const failIn =
+  (step: Step) =>
+  (error: unknown): Promise<never> =>
+    step(() => Promise.reject(error))
+
+export class SharedDriver implements Driver {
+  readonly kind = 'hivecache'
+  readonly scope = 'machine'
+  readonly writable = true
+  ttl = 0
+
+  readonly #client: Client
+  #tags: string[] | undefined
+
+  constructor(client: Client) {
+    this.#client = client.rejecting()
+  }
+
+  readonly get = (key: LayerKey): Promise<unknown> => this.#client.get(key, FRESH_ONLY)
+
+  encode(key: LayerKey, value: unknown): Encoded {
+    return { value: this.#client.store(key, value), size: sizeOf(this.#client, key, value) }
+  }
+
+  async read(keys: LayerKey[], timed: boolean): Promise<Array<Found | undefined>> {
+    const client = this.#client
+    const start = performance.now()
+    const values =
+      keys.length === 1 ? [await this.get(keys[0])] : await getMany(client, keys, FRESH_ONLY)
+    const found = async (value: unknown, i: number): Promise<Found | undefined> => {
+      if (value === undefined) return undefined
+      const left = timed ? await client.insist('remainingTTL', [keys[i]]) : Infinity
+      return { value, deadline: start + left }
+    }
+    return Promise.all(values!.map(found))
+  }
+
+  async hold(keys: LayerKey[], mode: HoldMode, lockMs: number): Promise<SharedHold> {
+    const client = this.#client
+    const { channel } = client
+    const pageOf = new Map<LayerKey, Page>()
+    const free = new Set<LayerKey>()
+    const slices = keys.length > 0 ? ranges(keys).map(([from, to]) => keys.slice(from, to)) : [[]]
+    const all = slices.map((keys): Page => ({ ticket: channel.newTicket(), keys, answeredAt: 0 }))
+    const release = (some?: LayerKey[]): void => {
+      if (keys.length === 0) return
+      if (!some) return all.forEach(({ ticket }) => channel.tell('letGo', [ticket, undefined]))
+      for (const key of some) channel.tell('letGo', [pageOf.get(key)?.ticket ?? 0, [key]])
+    }
+    const take = async (page: Page): Promise<void> => {
+      const [granted, ttl] = await client.insist('hold', [page.ticket, page.keys, mode, lockMs])
+      page.answeredAt = performance.now()
+      this.ttl = ttl
+      page.keys.forEach((key, i) => pageOf.set(key, page) && granted[i] && free.add(key))
+    }
+    try {
+      await Promise.all(all.map(take))
+    } catch (error) {
+      // The request may yet reach the owner.
+      release()
+      throw error
+    }
+    return { pageOf, has: (key) => free.has(key), release }
+  }
+
+  async write(changes: Change[], condition: Condition, hold: Hold | undefined): Promise<Written[]> {
+    const byPage = new Map<Page | undefined, Change[]>()
+    for (const change of changes) {
+      const page = (hold as SharedHold | undefined)?.pageOf.get(change.key)
+      if (!byPage.get(page)?.push(change)) byPage.set(page, [change])
+    }
+    const results = new Map<unknown, Written>()
+    const sending = [...byPage].flatMap(([page, own]) => {
+      const from = page?.answeredAt ?? performance.now()
+      const values = own.map(({ stored }) => (stored as Encoded | undefined)?.value)
+      const rules = own.map((change) => this.#rulesOf(change, from))
+      return pagesOf([own.map(({ key }) => key), values, rules]).map(async (writes) => {
+        const written = await this.#client.insist('writeHeld', [
+          ...writes,
+          page?.ticket ?? 0,
+          condition,
+        ])
+        writes[0].forEach((key, i) => results.set(key, written[i]))
+      })
+    })
+    await Promise.all(sending)
+    return changes.map(({ key }) => results.get(key)!)
+  }
+
+  clear(prefix: string | undefined, _by: Writer, step: Step): Promise<unknown> {
+    return this.#atLength<unknown>(step, (client) =>
+      prefix === undefined ? client.insist('clear', []) : client.insist('deleteByPrefix', [prefix]),
+    )
+  }
+
+  size(prefix: string | undefined, step: Step): Promise<number> {
+    return this.#atLength(step, async (client) => {
+      if (prefix === undefined) return client.insist('size', [])
+      let count = 0
+      for await (const page of pages(client, { listing: 'keys', prefix }))
+        count += page!.keys.length
+      return count
+    })
+  }
+
+  incr(key: LayerKey, amount: number, ttl: number): Promise<number> {
+    const size = sizeOf(this.#client, key, amount)
+    return this.#client.insist('incr', [key, amount, { ttl, size, tags: this.#tags }])
+  }
+
+  /** By a tag, so that what the application keeps in the same namespace is left alone. */
+  markCopies(mark: string): (step: Step) => Promise<unknown> {
+    ;(this.#tags ??= []).push(mark)
+    return (step) => this.#atLength(step, (client) => client.insist('deleteByTag', [mark]))
+  }
+
+  /** An owner that has answered the ping is at work, and the client times any silence after that. */
+  async #atLength<T>(step: Step, work: (client: Client) => Promise<T>): Promise<T> {
+    const ping = step(() => this.#client.insist('ping', []))
+    const [, result] = await Promise.all([ping, work(this.#client).catch(failIn(step))])
+    return result
+  }
+
+  #rulesOf({ stored, deadline }: Change, from: number): WriteRules | undefined {
+    if (stored === undefined) return undefined
+    const ttl = Math.max(deadline - from, Number.MIN_VALUE)
+    return { ttl, size: (stored as Encoded).size, tags: this.#tags, noUpdateTTL: false }
+  }
+}

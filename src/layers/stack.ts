@@ -1,0 +1,119 @@
+/** What the parts of one LayeredCache share. */
+import { randomBytes } from 'node:crypto'
+import { CacheError, closedError, show } from '../protocol/errors.js'
+import { MAX_KEY_LENGTH } from '../protocol/limits.js'
+import { invalidOption } from '../protocol/rules.js'
+import { checked } from '../worker/call-options.js'
+import type { LayerKey } from './driver.js'
+import { type AnyOptions, CALL_RULES, type Compute } from './options.js'
+import type { Tier } from './tier.js'
+
+/** One call's options, over the cache's. */
+export interface Call {
+  /** Those that it uses, fastest first. */
+  readonly tiers: Tier[]
+  readonly readable: Tier[]
+  readonly writable: Tier[]
+  /** The slowest writable layer that other processes share. Its locks decide who computes. */
+  readonly arbiter: Tier | undefined
+  /** Infinity for none. */
+  readonly ttl: number
+  readonly hydrate: boolean
+  readonly compute: Compute<unknown, unknown> | undefined
+  readonly context: unknown
+}
+
+/** What a compute came to, for the calls that waited on it. Undefined: they must look again. */
+export type Computed = { value: unknown } | undefined
+
+const newOrigin = (): string => randomBytes(8).toString('hex')
+
+export class Stack {
+  /** Of every key, if there is a namespace. */
+  readonly prefix: string | undefined
+  readonly usual: Call
+  readonly computeTimeout: number
+  /** The keys that this process is computing, or waiting on another to. */
+  readonly computing = new Map<LayerKey, Promise<Computed>>()
+  computes = 0
+  /** Calls wait for this while there is one. */
+  starting: Promise<unknown> | undefined
+  /** Resolves when the latest write has been given to its slowest layer. */
+  lastWrite: Promise<void> | undefined
+  closed = false
+  /** Marks this cache's writes, so that it can ignore the word of them. */
+  origin = newOrigin()
+
+  constructor(
+    readonly tiers: Tier[],
+    readonly options: AnyOptions,
+  ) {
+    const { namespace } = options
+    // With its colons escaped, no namespace is the start of another.
+    this.prefix = namespace && `${namespace.replace(/[%:]/g, encodeURIComponent)}:`
+    this.computeTimeout = options.computeTimeout ?? 30_000
+    this.usual = this.callOf({})
+  }
+
+  /** A write that was given up on may land later. Its word must then be acted on, like any other. */
+  disownWrites(): void {
+    this.origin = newOrigin()
+  }
+
+  /** A write that leaves out a faster layer must have its copies dropped, as another's would. */
+  originOf(call: Call, { index }: Tier): string {
+    const above = this.tiers.slice(0, index).filter((tier) => tier.writable)
+    return above.every((tier) => call.writable.includes(tier)) ? this.origin : ''
+  }
+
+  checkOpen(): void {
+    if (this.closed) throw closedError()
+  }
+
+  isValue(value: unknown): boolean {
+    const { isValue } = this.options
+    return value !== undefined && (isValue === undefined || isValue(value))
+  }
+
+  /** The key as the layers know it. */
+  keyOf(query: unknown): LayerKey {
+    const key = this.options.key ? this.options.key(query) : query
+    const { prefix = '' } = this
+    if (typeof key === 'number') return prefix ? `${prefix}#${key}` : key + 0
+    if (typeof key === 'string' && prefix.length + key.length < MAX_KEY_LENGTH) {
+      return prefix && key.startsWith('#') ? `${prefix}#${key}` : prefix + key
+    }
+    const message =
+      `A key must be a number or a string of under ${MAX_KEY_LENGTH} characters; got ${show(key)}. ` +
+      'The key option turns other queries into one.'
+    throw new CacheError('ERR_CACHE_INVALID_KEY', message)
+  }
+
+  callOf(given: unknown): Call {
+    if (given === undefined) return this.usual
+    const own = checked(given, CALL_RULES)!
+    const { options } = this
+    const chosen = (own.layers ?? options.layers)?.map((which) => this.tierOf(which))
+    const tiers = this.tiers.filter((tier) => !chosen || chosen.includes(tier))
+    const writable = tiers.filter((tier) => tier.writable)
+    return {
+      tiers,
+      readable: tiers.filter((tier) => own.layers || !tier.options.skipReads),
+      writable,
+      arbiter: writable.findLast(
+        ({ driver, options }) => driver.scope !== 'process' && !options.skipReads,
+      ),
+      ttl: (own.ttl ?? options.ttl) || Infinity,
+      hydrate: own.hydrate ?? options.hydrate ?? true,
+      compute: (own.compute ?? options.compute) || undefined,
+      context: own.context,
+    }
+  }
+
+  tierOf(which: unknown): Tier {
+    const found = this.tiers.filter(({ index, name }) => which === index || which === name)
+    if (found.length === 1) return found[0]
+    const known = this.tiers.map(({ index, name }) => `${index} (${show(name)})`).join(', ')
+    throw invalidOption(`${show(which)} must pick one layer. The layers are: ${known}.`)
+  }
+}

@@ -1,0 +1,151 @@
+/**
+ * One call's holds, and the writes that rest on them.
+ *
+ * Two rules keep an old value out of every layer. A hold on a faster layer is taken before a slower
+ * one is read or written, and writes go from the slowest layer to the fastest. So if a fill has read
+ * a value that a write then replaces, that write has yet to reach the faster layer, where it either
+ * overwrites the fill or breaks its hold.
+ */
+import { type Condition, type HoldMode, Written } from '../protocol/holds.js'
+import type { Change, Found, Hold, LayerKey, Soon } from './driver.js'
+import type { Call, Stack } from './stack.js'
+import type { LayerError, Tier } from './tier.js'
+
+/** Without a value, a delete. */
+export interface Entry extends Found {
+  readonly key: LayerKey
+  /** The value as each layer keeps it, if it has been encoded ahead. */
+  readonly encoded?: Map<Tier, unknown>
+}
+
+export interface Commit {
+  readonly tiers: Tier[]
+  /** For the slowest of the layers, and for those above it. */
+  readonly conditions: [slowest: Condition, faster: Condition]
+  /** Other machines must drop their copies. */
+  readonly announce: boolean
+  /** Called when the slowest layer has been given the write. */
+  readonly sent?: () => void
+}
+
+export interface Committed {
+  /** Keys that another write has overtaken. */
+  readonly lost: Set<LayerKey>
+  readonly stored: Set<LayerKey>
+  readonly deleted: Set<LayerKey>
+  readonly failures: LayerError[]
+}
+
+export class Transaction {
+  readonly #holds = new Map<Tier, Hold>()
+
+  constructor(
+    readonly stack: Stack,
+    readonly call: Call,
+  ) {}
+
+  /** Undefined if the layer is failing. */
+  holdOn(tier: Tier | undefined): Hold | undefined {
+    return tier && this.#holds.get(tier)
+  }
+
+  async hold(tier: Tier, keys: LayerKey[], mode: HoldMode): Promise<void> {
+    const take = (): Soon<Hold> => tier.driver.hold(keys, mode, this.stack.computeTimeout)
+    const taken = await tier.call('write', take, (late) => late.release()).catch(() => {})
+    if (taken) this.#holds.set(tier, taken)
+  }
+
+  release(keys?: LayerKey[]): void {
+    for (const hold of this.#holds.values()) hold.release(keys)
+  }
+
+  /** Rejects if the layer fails. */
+  async read(tier: Tier, keys: LayerKey[], timed: boolean): Promise<Array<Found | undefined>> {
+    const limit = performance.now() + tier.ttl
+    const answers = await tier.call('read', () => tier.driver.read(keys, timed, this.call.context))
+    tier.recovered('read')
+    return answers.map((answer) => {
+      if (answer && !('deadline' in answer)) return void tier.fail('read', answer)
+      if (!answer || !this.stack.isValue(answer.value)) return undefined
+      // A layer that cannot say how long is left gives copies its whole TTL.
+      return answer.deadline === Infinity ? { ...answer, deadline: limit } : answer
+    })
+  }
+
+  /** A layer that fails does not stop the others. */
+  async commit(given: Entry[], { tiers, conditions, announce, sent }: Commit): Promise<Committed> {
+    const result: Committed = {
+      lost: new Set(),
+      stored: new Set(),
+      deleted: new Set(),
+      failures: [],
+    }
+    let entries = given
+    for (const tier of tiers.toReversed()) {
+      const condition = conditions[tier === tiers.at(-1) ? 0 : 1]
+      const hold = this.#holds.get(tier)
+      const limit = performance.now() + tier.ttl
+      entries = entries.map((entry) =>
+        entry.deadline > limit ? { ...entry, deadline: limit } : entry,
+      )
+      const due = condition === 'if-held' ? entries.filter(({ key }) => hold?.has(key)) : entries
+      if (due.length === 0) continue
+      try {
+        const changes = await this.#changesFor(tier, due)
+        const by = {
+          context: this.call.context,
+          origin: announce ? this.stack.originOf(this.call, tier) : undefined,
+        }
+        const writing = tier.call('write', () => tier.driver.write(changes, condition, hold, by))
+        sent?.()
+        const written = await writing
+        tier.recovered('write')
+        changes.forEach((change, i) => tally(tier, change, written[i], result))
+        entries = entries.filter(({ key }) => !result.lost.has(key))
+      } catch (error) {
+        if (tier.driver.scope === 'fleet') this.stack.disownWrites()
+        result.failures.push(error as LayerError)
+      }
+    }
+    return result
+  }
+
+  /** A value that the layer must not keep, or that has expired, takes the old one away with it. */
+  async #changesFor(tier: Tier, entries: Entry[]): Promise<Change[]> {
+    const { options, driver } = tier
+    const validate = async ({ key, value }: Entry): Promise<boolean> =>
+      value !== undefined && options.validate!(key, value)
+    const valid =
+      options.validate && (await tier.call('write', () => Promise.all(entries.map(validate))))
+    const now = performance.now()
+    try {
+      return entries.map(({ key, value, deadline, encoded }, i) => {
+        const keeps = value !== undefined && deadline > now && (!valid || valid[i])
+        return {
+          key,
+          deadline,
+          stored: keeps ? (encoded?.get(tier) ?? driver.encode(key, value)) : undefined,
+        }
+      })
+    } catch (error) {
+      throw tier.fail('write', error)
+    }
+  }
+}
+
+function tally(
+  { counts, options }: Tier,
+  { key, stored }: Change,
+  written: Written,
+  result: Committed,
+): void {
+  if (written === Written.lost) {
+    result.lost.add(key)
+  } else if (written === Written.deleted) {
+    counts.deletes++
+    result.deleted.add(key)
+  } else if (written === Written.done && stored !== undefined) {
+    counts.sets++
+    if (!options.skipReads) result.stored.add(key)
+  }
+}

@@ -1,0 +1,72 @@
+/**
+ * Holds on keys, which tell whether a key has been written since some moment. A layered cache takes
+ * one before it reads a slower layer, and fills the faster one only if the hold is intact.
+ */
+import { hasPrefix, type Key } from './entry.js'
+
+/**
+ * - `watch` is always granted.
+ * - `lock` is refused for a key that another has locked.
+ * - `steal` breaks the other holds first, and locks.
+ * - `share` locks whoever else has, and says whether nobody had.
+ */
+export const HOLD_MODES = ['watch', 'lock', 'steal', 'share'] as const
+export type HoldMode = (typeof HOLD_MODES)[number]
+
+/** When a write applies. With `else-delete`, a key whose hold has been broken is deleted. */
+export const CONDITIONS = ['always', 'if-held', 'else-delete'] as const
+export type Condition = (typeof CONDITIONS)[number]
+
+/** What became of one key in a write. */
+export const Written = { lost: 0, done: 1, deleted: 2, refused: 3 } as const
+export type Written = (typeof Written)[keyof typeof Written]
+
+export interface KeyHold {
+  /** Those that are intact. */
+  readonly keys: Set<Key>
+  readonly since: number
+  /** A lock that has run out stays a watch, so that a stopped holder delays the others only so long. */
+  readonly lockedUntil: number
+}
+
+export class Holds {
+  readonly #byKey = new Map<Key, Set<KeyHold>>()
+
+  /** Also returns, for each key, whether no other had it locked. */
+  take(keys: Key[], mode: HoldMode, lockMs: number): [KeyHold, boolean[]] {
+    const since = performance.now()
+    const hold = { keys: new Set<Key>(), since, lockedUntil: mode === 'watch' ? 0 : since + lockMs }
+    const free = keys.map((key) => {
+      if (mode === 'steal') this.break(key)
+      const others = this.#byKey.get(key) ?? new Set()
+      const isFree = mode === 'watch' || ![...others].some((other) => other.lockedUntil > since)
+      if (!isFree && mode === 'lock') return false
+      this.#byKey.set(key, others.add(hold))
+      hold.keys.add(key)
+      return isFree
+    })
+    return [hold, free]
+  }
+
+  release(hold: KeyHold, keys: Iterable<Key> = hold.keys): void {
+    for (const key of keys) {
+      const holds = this.#byKey.get(key)
+      if (hold.keys.delete(key) && holds!.delete(hold) && holds!.size === 0) this.#byKey.delete(key)
+    }
+  }
+
+  break(key: Key): void {
+    if (this.#byKey.size === 0) return
+    for (const hold of this.#byKey.get(key) ?? []) hold.keys.delete(key)
+    this.#byKey.delete(key)
+  }
+
+  breakAll(prefix?: string): void {
+    for (const key of this.#byKey.keys()) {
+      if (prefix === undefined || hasPrefix(key, prefix)) this.break(key)
+    }
+  }
+}
+
+/** Starts the tags that writes under a hold carry. To delete by one of them breaks every hold. */
+export const HELD_TAG = 'hivecache/layers '

@@ -1,0 +1,173 @@
+/** The ways to Redis: a connection of our own, a user's client, and a user's cluster. */
+import { unescape } from 'node:querystring'
+import { createClient } from 'redis'
+import { messageOf } from '../protocol/errors.js'
+import { invalidOption } from '../protocol/rules.js'
+import { realNow } from '../protocol/timers.js'
+
+/** As much of node-redis as is used, without its type parameters. */
+export interface NodeClient extends NodeJS.EventEmitter {
+  readonly options?: { url?: string; password?: string; socket?: object }
+  readonly isOpen: boolean
+  connect(): Promise<unknown>
+  sendCommand(args: string[], options: object): Promise<unknown>
+  subscribe(channel: string, listener: (message: string) => void): Promise<unknown>
+  duplicate(overrides: object): NodeClient
+  unref(): void
+  destroy(): void
+}
+
+interface Cluster {
+  readonly masters: unknown[]
+  nodeClient(node: unknown): Promise<NodeClient> | NodeClient
+  sendCommand(key: string, isReadonly: boolean, args: string[], options: object): Promise<unknown>
+}
+
+export type Send = (args: string[]) => Promise<unknown>
+
+export interface Connector {
+  /** Whether a command may name keys of only one slot. */
+  readonly isCluster: boolean
+  /** To the server that has the key. */
+  send(key: string, args: string[]): Promise<unknown>
+  /** One for each server that has keys. */
+  servers(): Promise<Send[]>
+  /** A client that has not connected yet, and will not reconnect. */
+  newSubscriber(): Promise<NodeClient>
+  /** An error that says the same, and has neither a password nor a cause that may hold one. */
+  redact(error: unknown): Error
+  close(): void
+}
+
+/** Replies as plain strings and numbers, whatever the user's client is set to. The layer has its own timeout. */
+export const PLAIN = { typeMapping: {}, timeout: undefined }
+
+/** Reconnecting is ours to do: node-redis waits on timers that would keep the process alive. */
+const ONE_CONNECTION = { reconnectStrategy: false }
+const MAX_QUEUED = 100_000
+/** A connection that a router has dropped may take TCP a quarter of an hour to give up on. */
+const SILENCE_MS = 5000
+
+export function discard(client: NodeClient | undefined): void {
+  if (client?.isOpen) client.destroy()
+}
+
+function redactor(options: () => NodeClient['options']): Connector['redact'] {
+  return (error) => {
+    const { url, password } = options() ?? {}
+    const written = url && URL.canParse(url) ? new URL(url).password : ''
+    // A refused connection to a name with two addresses has no message of its own.
+    let message = messageOf(error) || messageOf((error as AggregateError).errors?.[0])
+    for (const secret of [password, written, unescape(written)]) {
+      if (secret) message = message.replaceAll(secret, '***')
+    }
+    return Object.assign(new Error(message), { code: (error as NodeJS.ErrnoException).code })
+  }
+}
+
+export function ownConnector(url: unknown): () => Connector {
+  const create = (): NodeClient =>
+    createClient({
+      url: url as string,
+      socket: ONE_CONNECTION as never,
+      disableOfflineQueue: true,
+      commandsQueueMaxLength: MAX_QUEUED,
+      maintNotifications: 'disabled',
+    })
+  try {
+    if (typeof url !== 'string' || url === '') throw new Error()
+    create()
+  } catch {
+    throw invalidOption('Option url must be a URL such as redis://user:password@host:6379/0.')
+  }
+
+  return () => {
+    let client: NodeClient | undefined
+    let ready: Promise<unknown> | undefined
+    let closed = false
+    let pending = 0
+    let heardAt = 0
+    const send: Send = async (args) => {
+      if (closed) throw new Error('The connection has been closed.')
+      if (pending === 0) heardAt = realNow()
+      else if (realNow() - heardAt > SILENCE_MS) discard(client)
+      if (!client?.isOpen) {
+        heardAt = realNow()
+        const fresh = (client = create())
+        // Commands carry their own errors.
+        fresh.on('error', () => discard(fresh)).unref()
+        ready = fresh.connect()
+      }
+      const current = client
+      pending++
+      try {
+        await ready
+        return await current.sendCommand(args, PLAIN)
+      } finally {
+        pending--
+        heardAt = realNow()
+      }
+    }
+    return {
+      isCluster: false,
+      send: (_key, args) => send(args),
+      servers: async () => [send],
+      newSubscriber: async () => create(),
+      redact: redactor(() => ({ url })),
+      close() {
+        closed = true
+        discard(client)
+      },
+    }
+  }
+}
+
+export function usersConnector(given: unknown): () => Connector {
+  const has = (method: string): boolean =>
+    typeof (given as Record<string, unknown> | null)?.[method] === 'function'
+  if (has('nodeClient')) return () => clusterConnector(given as Cluster)
+  if (!has('sendCommand') || !has('unref') || !has('duplicate')) {
+    throw invalidOption("Option client must come from node-redis's createClient or createCluster.")
+  }
+  const client = given as NodeClient
+  const send: Send = (args) => client.sendCommand(args, PLAIN)
+  return () => ({
+    isCluster: false,
+    send: (_key, args) => send(args),
+    servers: async () => [send],
+    newSubscriber: async () => subscriberLike(client),
+    redact: redactor(() => client.options),
+    close() {},
+  })
+}
+
+function clusterConnector(cluster: Cluster): Connector {
+  let turn = 0
+  let seen: NodeClient | undefined
+  const clientOf = async (node: unknown): Promise<NodeClient> =>
+    (seen = await cluster.nodeClient(node))
+  const masters = (): unknown[] => {
+    if (cluster.masters.length === 0) throw new Error('The cluster client is not connected.')
+    return cluster.masters
+  }
+  return {
+    isCluster: true,
+    // Never a replica, which may not have a write yet whose word has already come.
+    send: (key, args) => cluster.sendCommand(key, false, args, PLAIN),
+    servers: async () =>
+      (await Promise.all(masters().map(clientOf))).map(
+        (client) => (args) => client.sendCommand(args, PLAIN),
+      ),
+    // A cluster passes each message to all its nodes, so any one will do.
+    newSubscriber: async () => subscriberLike(await clientOf(masters()[turn++ % masters().length])),
+    redact: redactor(() => seen?.options),
+    close() {},
+  }
+}
+
+function subscriberLike(client: NodeClient): NodeClient {
+  return client.duplicate({
+    socket: { ...client.options?.socket, ...ONE_CONNECTION },
+    clientSideCache: undefined,
+  })
+}

@@ -1,0 +1,72 @@
+import type { Listener } from '../layers/driver.js'
+import { debug } from '../protocol/debug.js'
+import { clearInterval, clearTimeout, setInterval, setTimeout } from '../protocol/timers.js'
+import { type Connector, discard, type NodeClient, PLAIN } from './connectors.js'
+import { deliver } from './format.js'
+
+const FIRST_RETRY_MS = 50
+const MAX_RETRY_MS = 1000
+/** A link that a router has dropped gives no sign, and would pass for one with no news. */
+const PING_MS = 2000
+
+/** Stays subscribed to a channel, and says when it is not. It does not keep the process alive. */
+export class Subscription {
+  readonly #connector: Connector
+  readonly #channel: string
+  readonly #listener: Listener
+  #end: (() => void) | undefined
+  #retry: NodeJS.Timeout | undefined
+  #retryMs = FIRST_RETRY_MS
+
+  constructor(connector: Connector, channel: string, listener: Listener) {
+    this.#connector = connector
+    this.#channel = channel
+    this.#listener = listener
+    this.#attempt()
+  }
+
+  close(): void {
+    this.#end?.()
+    clearTimeout(this.#retry)
+  }
+
+  #attempt(): void {
+    let client: NodeClient | undefined
+    let ended = false
+    /** Beats since the last sign of life. */
+    let silence = 0
+    let subscribed = false
+
+    const end = (this.#end = (): void => {
+      ended = true
+      clearInterval(heartbeat)
+      discard(client)
+    })
+    const fail = (error: unknown): void => {
+      if (ended) return
+      end()
+      this.#retry = setTimeout(() => this.#attempt(), this.#retryMs).unref()
+      // Once for each outage.
+      if (this.#retryMs === FIRST_RETRY_MS) this.#listener.deaf(this.#connector.redact(error))
+      this.#retryMs = Math.min(this.#retryMs * 2, MAX_RETRY_MS)
+    }
+    const heartbeat = setInterval(() => {
+      if (++silence > 2) fail(new Error('The subscription has gone silent.'))
+      else if (subscribed) client!.sendCommand(['PING'], PLAIN).then(() => (silence = 0), fail)
+    }, PING_MS).unref()
+
+    const subscribe = async (): Promise<void> => {
+      client = await this.#connector.newSubscriber()
+      if (ended) return
+      client.on('error', fail).unref()
+      await client.connect()
+      await client.subscribe(this.#channel, (message) => deliver(message, this.#listener))
+      if (ended) return discard(client)
+      debug('subscribed to Redis')
+      subscribed = true
+      this.#retryMs = FIRST_RETRY_MS
+      this.#listener.listening()
+    }
+    subscribe().catch(fail)
+  }
+}

@@ -1,0 +1,480 @@
+import { expect } from 'chai'
+import { SharedCache } from 'hivecache'
+import { LayeredCache } from 'hivecache/layers'
+import { LRUCache } from 'lru-cache'
+import sinon from 'sinon'
+import { useStage } from '../support/stage.js'
+import { gate, range, rejects, seeded, sleep, until } from '../support/tools.js'
+
+const HOUR = 3_600_000
+const never = () => new Promise(() => {})
+
+/** A layer of the user's own, which logs its calls. */
+function custom(entries, overrides) {
+  const map = new Map(Object.entries(entries ?? {}))
+  const log = []
+  return {
+    map,
+    log,
+    get: async (key) => (log.push(`get ${key}`), map.get(key)),
+    set: async (key, value) => (log.push(`set ${key}`), void map.set(key, value)),
+    delete: async (key) => (log.push(`delete ${key}`), map.delete(key)),
+    clear: async () => map.clear(),
+    ...overrides,
+  }
+}
+
+describe('LayeredCache', () => {
+  let opened = []
+  let count = 0
+  const keep = (cache) => (opened.push(cache), cache)
+  const shared = (options) => keep(new SharedCache({ namespace: `layers ${count++}`, ...options }))
+  const layered = (layers, options) =>
+    keep(new LayeredCache(layers, { timeout: 20_000, ...options })).on('failure', () => {})
+
+  afterEach(async () => {
+    sinon.restore()
+    for (const cache of opened.reverse()) await cache.close()
+    opened = []
+  })
+
+  function moveClock() {
+    const now = performance.now.bind(performance)
+    let skew = 0
+    sinon.replace(performance, 'now', () => now() + skew)
+    return (ms) => (skew += ms)
+  }
+
+  const KINDS = {
+    'a SharedCache': (options) => shared(options),
+    'an lru-cache': (options) => new LRUCache({ max: 100, ttlResolution: 0, ...options }),
+    'a Map': (options) => ({ layer: new Map(), ttl: options?.ttl }),
+  }
+
+  for (const [kind, make] of Object.entries({ ...KINDS, 'a layer of your own': () => custom() })) {
+    describe(`with ${kind} on top`, () => {
+      it('reads down, fills up, and computes last', async () => {
+        const below = custom({ a: 1 })
+        const cache = layered([make(), below], { compute: (key) => `computed ${key}` })
+        for (let i = 0; i < 2; i++) {
+          expect([await cache.get('a'), await cache.get('b')]).to.eql([1, 'computed b'])
+        }
+        expect(below.log).to.eql(['get a', 'get b', 'set b'])
+        const { computes, layers } = await cache.stats()
+        expect([computes, cache.depth]).to.eql([1, 2])
+        expect(layers[0]).to.include({ hits: 2, misses: 2, sets: 2, errors: 0, available: true })
+      })
+
+      it('sets, has, deletes and clears in every layer', async () => {
+        const cache = layered([make(), new Map()])
+        const inLayers = (key) => Promise.all([0, 1].map((n) => cache.layer(n).get(key)))
+        await cache.setMany({ a: 0, b: null, c: 3, d: 4 })
+        expect([await inLayers('a'), await inLayers('b')]).to.eql([
+          [0, 0],
+          [null, null],
+        ])
+        expect([await cache.delete('a'), await cache.deleteMany(['a', 'b', 'b'])]).to.eql([true, 1])
+        await cache.set('c', undefined)
+        expect(await cache.hasMany(['a', 'b', 'c', 'd'])).to.eql([false, false, false, true])
+        await cache.clear()
+        expect(await inLayers('d')).to.eql([undefined, undefined])
+      })
+
+      const WRITES = {
+        delete: [(cache) => cache.delete('k'), undefined],
+        set: [(cache) => cache.set('k', 'new'), 'new'],
+        clear: [(cache) => cache.clear(), undefined],
+      }
+      for (const [name, [write, after]] of Object.entries(WRITES)) {
+        for (const during of ['fill', 'compute', 'refresh', 'sync']) {
+          it(`lets another instance's ${name} win over a ${during}`, async () => {
+            const [started, finish] = [gate(), gate()]
+            const slow = () => (started.open(), finish)
+            const isRead = during === 'fill' || during === 'sync'
+            const layers = [make(), custom({}, isRead && { get: slow })]
+            const [cache, other] = [layered(layers, { compute: slow }), layered(layers)]
+            const reading = cache[{ fill: 'get', compute: 'get' }[during] ?? during]('k')
+            await started
+            await write(other)
+            finish.open('old')
+            await reading
+            expect(await cache.layer(0).get('k')).to.be.oneOf([after, undefined])
+            expect(layers[1].map.get('k')).to.equal(after)
+          })
+        }
+      }
+
+      it('ends with its layers in agreement, however writes and fills interleave', async () => {
+        const random = seeded(6)
+        const map = new Map()
+        const jitter = async (work) => {
+          for (let i = random.int(4); i > 0; i--) await new Promise(setImmediate)
+          const result = work()
+          for (let i = random.int(4); i > 0; i--) await new Promise(setImmediate)
+          return result
+        }
+        const source = () => ({
+          get: (key) => jitter(() => map.get(key)),
+          set: (key, value) => jitter(() => map.set(key, value)),
+          delete: (key) => jitter(() => map.delete(key)),
+        })
+        const [top, middle] = [make(), new Map()]
+        const caches = range(3, () => layered([top, middle, source()]))
+        for (const round of range(200)) {
+          const call = () =>
+            jitter(() => random.pick(caches)[random.pick(['get', 'get', 'delete'])]('k'))
+          const set = (i) => jitter(() => random.pick(caches).set('k', `${round} ${i}`))
+          await Promise.all([call(), set(1), call(), set(2), call()])
+          expect(await caches[0].get('k'), `round ${round}`).to.equal(map.get('k'))
+        }
+      })
+    })
+  }
+
+  for (const [kind, make] of Object.entries(KINDS)) {
+    for (const [sourceKind, makeSource] of Object.entries(KINDS)) {
+      it(`keeps a copy in ${kind} no longer than either it or ${sourceKind} allows`, async () => {
+        const advance = moveClock()
+        const top = make({ ttl: 5 * HOUR, allowStale: true, updateAgeOnGet: true })
+        const cache = layered([top, makeSource()])
+        await cache.layer(1).setMany([
+          ['short', 1, { ttl: 2 * HOUR }],
+          ['long', 2, { ttl: 9 * HOUR }],
+        ])
+        const copies = () => cache.layer(0).getMany(['short', 'long'])
+        await cache.getMany(['short', 'long'])
+        advance(1.5 * HOUR)
+        expect(await copies()).to.eql([1, 2])
+        advance(HOUR)
+        expect(await copies()).to.eql([undefined, 2])
+        advance(3 * HOUR)
+        expect([await copies(), await cache.get('long')]).to.eql([[undefined, undefined], 2])
+      })
+    }
+  }
+
+  it("bounds a set in the faster layers by a slower one's TTL", async () => {
+    const top = shared()
+    await layered([top, shared({ ttl: HOUR })], { ttl: 9 * HOUR }).set('k', 1)
+    expect(await top.getRemainingTTL('k')).to.be.within(0.9 * HOUR, HOUR)
+  })
+
+  it('asks each layer once in a batch, for what is still missing', async () => {
+    const batching = (entries) => {
+      const getMany = sinon.fake((keys) => keys.map((key) => entries[key]))
+      return { getMany, setMany: sinon.fake() }
+    }
+    const [first, second] = [batching({ a: 1 }), batching({ b: 2, c: 3 })]
+    const cache = layered([first, second], { ttl: HOUR })
+    expect(await cache.getMany(['c', 'a', 'b', 'd', 'a'])).to.eql([3, 1, 2, undefined, 1])
+    expect(first.getMany.args.map(([keys]) => keys)).to.eql([['c', 'a', 'b', 'd']])
+    expect(second.getMany.args.map(([keys]) => keys)).to.eql([['c', 'b', 'd']])
+    const [[filled]] = first.setMany.args
+    expect(filled.map(([key, value, { ttl }]) => [key, value, Math.round(ttl / HOUR)])).to.eql([
+      ['c', 3, 1],
+      ['b', 2, 1],
+    ])
+  })
+
+  it('applies writes in order, awaited or not', async () => {
+    const cache = layered([shared(), new Map(), shared()])
+    await Promise.all([cache.set('a', 1), cache.delete('a'), cache.set('b', 1), cache.set('b', 2)])
+    expect(await cache.getMany(['a', 'b'])).to.eql([undefined, 2])
+    expect((await Promise.all([cache.set('n', 5), cache.incr('n')]))[1]).to.equal(6)
+    await Promise.all([cache.set('c', 1), cache.clear(), cache.set('d', 1)])
+    expect(await cache.layer(2).getMany(['c', 'd'])).to.eql([undefined, 1])
+  })
+
+  it('computes once for all callers, shares an error, and stores neither that nor a miss', async () => {
+    for (const top of [shared(), new Map()]) {
+      const compute = sinon.fake((key) =>
+        sleep(5).then(() => ({ a: 'found' })[key] ?? (key === 'b' ? undefined : expect.fail('no'))),
+      )
+      const cache = layered([top], { compute })
+      expect(await Promise.all(range(20, (i) => cache.get('ab'[i % 2])))).to.eql(
+        range(20, (i) => (i % 2 ? undefined : 'found')),
+      )
+      await Promise.all(range(5, () => rejects(cache.get('c'), /no/)))
+      expect([compute.callCount, await cache.layer(0).size()]).to.eql([3, 1])
+    }
+  })
+
+  it('does not let a get join a compute that a delete has overtaken', async () => {
+    for (const top of [shared(), new Map()]) {
+      const [started, finish] = [gate(), gate()]
+      const cache = layered([top])
+      const first = cache.get('k', { compute: () => (started.open(), finish) })
+      await started
+      await cache.delete('k')
+      expect(await cache.get('k', { compute: () => 'new' })).to.equal('new')
+      finish.open('old')
+      expect([await first, await cache.get('k')]).to.eql(['old', 'new'])
+    }
+  })
+
+  it('aborts a compute that hangs, and recovers', async () => {
+    const cache = layered([shared()], { computeTimeout: 20 })
+    let signal
+    await rejects(
+      cache.get('k', { compute: (key, details) => (({ signal } = details), never()) }),
+      'ERR_CACHE_LOAD_TIMEOUT',
+    )
+    expect([signal.aborted, await cache.get('k', { compute: () => 1 })]).to.eql([true, 1])
+  })
+
+  it('refreshes, and syncs from the last layer', async () => {
+    const source = custom({ k: 1, other: 5 })
+    const cache = layered([shared(), new Map(), source], { compute: () => 'computed' })
+    await cache.getMany(['k', 'other'])
+    source.map.set('k', 2).delete('other')
+    expect([await cache.get('k'), await cache.syncMany(['k', 'other'])]).to.eql([1, [2, undefined]])
+    expect(await cache.layer(0).getMany(['k', 'other'])).to.eql([2, undefined])
+    expect([await cache.refresh('k'), await cache.get('k'), source.map.get('k')]).to.eql(
+      range(3, () => 'computed'),
+    )
+    await rejects(layered([]).refresh('k'), 'ERR_CACHE_INVALID_OPTION', /compute/)
+  })
+
+  it('chooses layers by call or by default, and may not fill', async () => {
+    const [near, far] = [new Map(), new Map()]
+    const cache = layered([near, { layer: far, name: 'far' }])
+    await cache.set('k', 1, { layers: ['far'] })
+    expect([
+      await cache.get('k', { layers: [0] }),
+      await cache.get('k', { hydrate: false }),
+      near.size,
+    ]).to.eql([undefined, 1, 0])
+    await layered([near, far], { layers: [0] }).set('own', 1)
+    expect([[...near.keys()], [...far.keys()], cache.layer('far').source]).to.eql([
+      ['own'],
+      ['k'],
+      far,
+    ])
+    await rejects(
+      cache.get('k', { layers: [2] }),
+      'ERR_CACHE_INVALID_OPTION',
+      /0 \('map'\), 1 \('far'\)/,
+    )
+  })
+
+  it('honours readOnly, skipReads and validate', async () => {
+    const [small, written, fixed] = [new Map(), custom({ hidden: 1 }), custom({ k: 'fixed' })]
+    const cache = layered([
+      { layer: small, validate: async (key, value) => value.length < 4 },
+      { layer: written, skipReads: true },
+      { layer: fixed, readOnly: true },
+    ])
+    await cache.set('a', 'abc')
+    await cache.set('a', 'abcdef')
+    expect([await cache.get('k'), await cache.get('hidden'), small.size]).to.eql([
+      'fixed',
+      undefined,
+      0,
+    ])
+    await cache.delete('k')
+    expect([written.map.get('a'), fixed.log, await cache.layer(1).get('hidden')]).to.eql([
+      'abcdef',
+      ['get k', 'get hidden'],
+      1,
+    ])
+  })
+
+  it('maps queries to keys, passes the context on, and lets isValue tell a miss', async () => {
+    const get = sinon.fake.returns(null)
+    const compute = sinon.fake(({ id }) => id * 2)
+    const cache = layered([{ get }], {
+      key: ({ id }) => `user ${id}`,
+      isValue: (value) => value !== null,
+      compute,
+    })
+    expect(await cache.get({ id: 4 }, { context: 'passed' })).to.equal(8)
+    expect(get.args).to.eql([['user 4', { context: 'passed' }]])
+    expect(compute.args[0][1]).to.include({ key: 'user 4', context: 'passed' })
+  })
+
+  it("uses a layer's own has", async () => {
+    const layer = custom({}, { has: (key) => key === 'yes' })
+    expect([await layered([layer]).hasMany(['yes', 'no']), layer.log]).to.eql([[true, false], []])
+  })
+
+  it('keeps namespaces and keys apart, and clears only its own', async () => {
+    const layers = [shared(), new LRUCache({ max: 99 }), new Map()]
+    const [a, ab] = ['a', 'a:b'].map((namespace) => layered(layers, { namespace }))
+    const keys = ['b:c', 1, '1', '#1']
+    await a.setMany(keys.map((key) => [key, key]))
+    await ab.set('c', 'kept')
+    expect([await a.getMany(keys), await a.layer(0).size()]).to.eql([keys, 4])
+    await a.clear()
+    for (const n of range(3))
+      expect([await a.layer(n).has(1), await ab.layer(n).get('c')]).to.eql([false, 'kept'])
+  })
+
+  it('counts in a SharedCache where there is no Redis', async () => {
+    const cache = layered([new Map(), shared()])
+    expect([
+      await cache.incr('n', 5),
+      await cache.get('n'),
+      await cache.decr('n'),
+      await cache.get('n'),
+    ]).to.eql([5, 5, 4, 4])
+    await rejects(layered([new Map()]).incr('n'), 'ERR_CACHE_INVALID_OPTION')
+  })
+
+  it('drops expired keys from a Map that nobody reads again', async () => {
+    const advance = moveClock()
+    const map = new Map()
+    const cache = layered([map], { ttl: HOUR })
+    for (const i of range(5000)) await cache.set(i, advance(HOUR / 10))
+    expect(map.size).to.be.below(300)
+  })
+
+  it('refuses bad input by name, and changes no layer', async () => {
+    expect(() => layered([{}])).to.throw('Layer 0 must be')
+    expect(() => layered([{ layer: new Map(), ttl: -1 }])).to.throw('layers[0].ttl')
+    expect(() => layered([], { hydrate: 1 })).to.throw('hydrate')
+    const below = custom({ k: 1 })
+    const cache = layered([shared(), below])
+    await rejects(
+      cache.set('k', () => {}),
+      'ERR_CACHE_INVALID_VALUE',
+    )
+    await rejects(cache.get({}), 'ERR_CACHE_INVALID_KEY', /key option/)
+    expect([await cache.get('k'), below.log]).to.eql([1, ['get k']])
+    await cache.close()
+    await rejects(cache.get('k'), 'ERR_CACHE_CLOSED')
+  })
+
+  describe('with a layer that fails', () => {
+    const FAULTS = {
+      throws: () => expect.fail('broken'),
+      hangs: never,
+      'answers nonsense': async () => 5,
+    }
+
+    for (const [how, fault] of Object.entries(FAULTS)) {
+      it(`skips one that ${how}, leaves it alone, reports it, and tries it again`, async () => {
+        const advance = moveClock()
+        const getMany = sinon.stub().callsFake(fault)
+        const [onGetError, onFailure] = [sinon.fake(), sinon.fake()]
+        const bad = { getMany, name: 'bad', timeout: 20, onGetError }
+        const cache = layered([bad, custom({ k: 1 })], { cooldown: HOUR }).on('failure', onFailure)
+        expect([await cache.get('k'), await cache.get('k'), getMany.callCount]).to.eql([1, 1, 1])
+        expect(onGetError.args).to.eql(onFailure.args).and.have.length(1)
+        expect(onFailure.args[0][0]).to.include({ code: 'ERR_CACHE_LAYER', layer: 'bad' })
+        expect((await cache.stats()).layers[0]).to.include({ errors: 1, available: false })
+        getMany.returns([2])
+        advance(HOUR)
+        expect([await cache.get('k'), await cache.get('k')]).to.eql([2, 2])
+      })
+    }
+
+    it('times out after 500 ms by default, and warns if nobody listens', async () => {
+      const warning = sinon.stub(process, 'emitWarning')
+      expect(
+        await keep(new LayeredCache([{ get: never }], { compute: () => 1 })).get('k'),
+      ).to.equal(1)
+      expect(warning.args[0][0]).to.include('No answer in 500 ms')
+    })
+
+    it('rejects a write that it did not confirm, after the others have it', async () => {
+      const [above, below, onSetError] = [new Map(), new Map(), sinon.fake()]
+      const bad = custom({}, { set: never, delete: FAULTS.throws, timeout: 20, onSetError })
+      const cache = layered([above, bad, below])
+      expect(await rejects(cache.set('k', 1), 'ERR_CACHE_LAYER', /'custom'/)).to.include({
+        outcome: 'unknown',
+      })
+      expect([above.get('k'), below.get('k')]).to.eql([1, 1])
+      await rejects(cache.delete('k'), 'ERR_CACHE_LAYER')
+      expect([above.size, below.size, onSetError.callCount]).to.eql([0, 0, 2])
+      await rejects(layered([{ get() {}, set() {} }]).delete('k'), /no delete method/)
+    })
+  })
+
+  describe('keepFresh', () => {
+    it('refreshes before expiry, survives an error, and stops', async () => {
+      const clock = sinon.useFakeTimers({
+        toFake: ['setTimeout', 'clearTimeout', 'performance'],
+        now: 1,
+      })
+      let calls = 0
+      const compute = () => (++calls === 3 ? expect.fail('once') : calls)
+      const top = shared()
+      const onError = sinon.fake()
+      const caches = range(2, () =>
+        layered([top], { ttl: 1000, compute }).on('refreshError', onError),
+      )
+      const stops = caches.map((cache) => cache.keepFresh('k'))
+      for (let i = 0; i < 100; i++) {
+        await clock.tickAsync(50)
+        expect(await top.has('k'), `at ${i * 50} ms`).to.equal(true)
+      }
+      expect([calls, onError.callCount]).to.eql([8, 1])
+      for (const stop of stops) stop()
+      await clock.tickAsync(5000)
+      expect([calls, await top.has('k')]).to.eql([8, false])
+    })
+
+    it('needs a compute and a TTL', () => {
+      expect(() => layered([shared()], { ttl: 5 }).keepFresh('k')).to.throw('compute')
+      expect(() => layered([shared()], { compute() {} }).keepFresh('k')).to.throw('ttl')
+    })
+  })
+})
+
+describe('LayeredCache in a cluster', () => {
+  const stage = useStage()
+
+  async function cluster() {
+    const { primary, workers } = await stage.cluster(3)
+    const open = async (s) => {
+      const { LayeredCache } = await s.import('hivecache/layers')
+      s.top = await s.SharedCache.open({ timeout: 20_000 })
+      s.cache = new LayeredCache([s.top], { timeout: 1000 }).on('failure', () => {})
+    }
+    await Promise.all(workers.map((worker) => worker.run(open)))
+    return { primary, workers }
+  }
+
+  it('computes a key once on the machine', async () => {
+    const { workers } = await cluster()
+    const race = (s) => {
+      const compute = (key) => s.top.incr('computes').then(() => s.sleep(20, key))
+      return Promise.all(s.range(100, (i) => s.cache.get(i % 20, { compute })))
+    }
+    expect(await Promise.all(workers.map((worker) => worker.run(race)))).to.eql(
+      range(3, () => range(100, (i) => i % 20)),
+    )
+    expect(await workers[0].run((s) => s.top.get('computes'))).to.equal(20)
+  })
+
+  it('takes over from a process that dies in a compute', async () => {
+    const { workers } = await cluster()
+    await workers[0].run(
+      (s) =>
+        new Promise((started) => s.cache.get('k', { compute: () => new Promise(() => started()) })),
+    )
+    const waiting = workers[1].run((s) => s.cache.get('k', { compute: () => 'second' }))
+    await workers[0].kill()
+    expect(await waiting).to.equal('second')
+  })
+
+  it("takes a silent owner for a failure, whatever the SharedCache's failsafe", async () => {
+    const { primary, workers } = await cluster()
+    await primary.pause()
+    await rejects(
+      workers[0].run((s) => s.cache.delete('k')),
+      'ERR_CACHE_LAYER',
+    )
+    expect(await workers[0].run((s) => s.cache.get('k', { compute: () => 1 }))).to.equal(1)
+    primary.signal('SIGCONT')
+    await until(() =>
+      workers[0].run((s) =>
+        s.cache.set('k', 2).then(
+          () => true,
+          () => false,
+        ),
+      ),
+    )
+    expect(await workers[1].run((s) => s.cache.get('k'))).to.equal(2)
+  })
+})
