@@ -1,5 +1,6 @@
 /** A storage adapter for Keyv 5 and 6, and so for cache-manager and NestJS. */
 import { EventEmitter } from 'node:events'
+import { asPrefix } from '../protocol/entry.js'
 import { invalidOption } from '../protocol/rules.js'
 import { clientOf } from '../worker/cache.js'
 import { entriesOf, pages } from '../worker/listings.js'
@@ -8,6 +9,8 @@ import { type CacheSource, FRESH, type Opened, openSource, withTTL } from './sou
 // eslint-disable-next-line @typescript-eslint/no-explicit-any -- Keyv's callers choose the type
 type Value = any
 
+const prefixOf = (namespace = ''): string => asPrefix(namespace)
+
 /** An owner that does not answer is a rejection, which Keyv turns into a miss or an `error` event. */
 export class KeyvStore extends EventEmitter {
   /** Keyv 5 offers `iterator()` only for the dialects on a list of its own, and reads nothing else here. */
@@ -15,8 +18,8 @@ export class KeyvStore extends EventEmitter {
 
   readonly #opened: Opened<unknown>
   #namespace: string | undefined
-  #prefix = ':'
-  #isTaken = false
+  /** Of all the Keyvs that use this store. */
+  readonly #namespaces = new Set<string | undefined>()
 
   /** Default namespace: `'keyv'`. Keyv's own namespaces divide it further. */
   constructor(source: CacheSource = {}) {
@@ -30,31 +33,24 @@ export class KeyvStore extends EventEmitter {
   }
 
   set namespace(namespace: string | undefined) {
-    // Each Keyv listens for errors and then sets this. `clear` could not tell which of two is calling.
-    if (this.#isTaken && namespace !== this.#namespace && this.listenerCount('error') > 1) {
-      throw invalidOption(
-        'Keyvs with different namespaces each need their own KeyvStore. The stores may share a SharedCache.',
-      )
-    }
-    this.#isTaken = true
-    this.#namespace = namespace
-    // With its colons escaped, no namespace is the start of another.
-    this.#prefix = `${namespace?.replace(/[%:]/g, encodeURIComponent) ?? ''}:`
+    // Each Keyv listens for errors and then sets this, so with one listener it is only a new name.
+    if (this.listenerCount('error') <= 1) this.#namespaces.clear()
+    this.#namespaces.add((this.#namespace = namespace))
   }
 
   async get(key: string): Promise<Value> {
-    return this.#opened.cache.get(this.#prefix + key, FRESH)
+    return this.#opened.cache.get(this.#keyOf(key), FRESH)
   }
 
   async getMany(keys: string[]): Promise<Value[]> {
     return this.#opened.cache.getMany(
-      keys.map((key) => this.#prefix + key),
+      keys.map((key) => this.#keyOf(key)),
       FRESH,
     )
   }
 
   async has(key: string): Promise<boolean> {
-    return this.#opened.cache.has(this.#prefix + key, FRESH)
+    return this.#opened.cache.has(this.#keyOf(key), FRESH)
   }
 
   async hasMany(keys: string[]): Promise<boolean[]> {
@@ -64,7 +60,7 @@ export class KeyvStore extends EventEmitter {
   async set(key: string, value: unknown, ttl?: number): Promise<boolean> {
     const expired = typeof ttl === 'number' && ttl < 0
     return this.#opened.cache.set(
-      this.#prefix + key,
+      this.#keyOf(key),
       expired ? undefined : value,
       withTTL(expired ? 0 : (ttl ?? undefined)),
     )
@@ -75,23 +71,28 @@ export class KeyvStore extends EventEmitter {
   }
 
   async delete(key: string): Promise<boolean> {
-    return this.#opened.cache.delete(this.#prefix + key)
+    return this.#opened.cache.delete(this.#keyOf(key))
   }
 
   /** Resolves to whether all were there. */
   async deleteMany(keys: string[]): Promise<boolean> {
-    const distinct = new Set(keys.map((key) => this.#prefix + key))
+    const distinct = new Set(keys.map((key) => this.#keyOf(key)))
     return (await this.#opened.cache.deleteMany(distinct)) === distinct.size
   }
 
   /** Only this Keyv's namespace. */
   async clear(): Promise<void> {
-    await this.#opened.cache.deleteByPrefix(this.#prefix)
+    if (this.#namespaces.size > 1) {
+      throw invalidOption(
+        'clear() cannot tell which Keyv is calling. Give each namespace its own KeyvStore.',
+      )
+    }
+    await this.#opened.cache.deleteByPrefix(prefixOf(this.#namespace))
   }
 
-  async *iterator(): AsyncGenerator<Value, void> {
+  async *iterator(namespace = this.#namespace): AsyncGenerator<Value, void> {
     const client = clientOf(this.#opened.cache)
-    const prefix = this.#prefix
+    const prefix = prefixOf(namespace)
     for await (const page of pages(client, { listing: 'entries', prefix, allowStale: false })) {
       for (const [key, value] of entriesOf(page!, client))
         yield [(key as string).slice(prefix.length), value]
@@ -100,5 +101,13 @@ export class KeyvStore extends EventEmitter {
 
   disconnect(): Promise<void> {
     return this.#opened.close()
+  }
+
+  /** Where Keyvs share a store, only the prefix that each puts on its keys says whose a key is. */
+  #keyOf(key: string): string {
+    if (this.#namespaces.size <= 1) return prefixOf(this.#namespace) + key
+    return (
+      prefixOf([...this.#namespaces].find((namespace) => key.startsWith(`${namespace}:`))) + key
+    )
   }
 }

@@ -1,5 +1,6 @@
 /** What the parts of one LayeredCache share. */
 import { randomBytes } from 'node:crypto'
+import { asPrefix } from '../protocol/entry.js'
 import { CacheError, closedError, show } from '../protocol/errors.js'
 import { MAX_KEY_LENGTH } from '../protocol/limits.js'
 import { invalidOption } from '../protocol/rules.js'
@@ -49,8 +50,7 @@ export class Stack {
     readonly options: AnyOptions,
   ) {
     const { namespace } = options
-    // With its colons escaped, no namespace is the start of another.
-    this.prefix = namespace && `${namespace.replace(/[%:]/g, encodeURIComponent)}:`
+    this.prefix = namespace && asPrefix(namespace)
     this.computeTimeout = options.computeTimeout ?? 30_000
     this.usual = this.callOf({})
   }

@@ -51,3 +51,8 @@ export function roughSize(item: unknown): number {
 export function hasPrefix(key: Key | undefined, prefix: string): boolean {
   return typeof key === 'string' && key.startsWith(prefix)
 }
+
+/** With its colons escaped, no name is the start of another's keys. */
+export function asPrefix(name: string): string {
+  return `${name.replace(/[%:]/g, encodeURIComponent)}:`
+}

@@ -8,19 +8,26 @@ import { useStage } from '../support/stage.js'
 import { rejects } from '../support/tools.js'
 
 /** As much of Vitest as Keyv's suite uses. */
-const context = {
-  expect: (actual) => ({
-    toBe: (expected) => expect(actual).to.equal(expected),
-    toEqual: (expected) => expect(actual).to.eql(expected),
-    toBeDefined: () => expect(actual).to.not.equal(undefined),
-    toBeUndefined: () => expect(actual).to.equal(undefined),
-    toBeNull: () => expect(actual).to.equal(null),
-    toBeTruthy: () => expect(Boolean(actual)).to.equal(true),
-    toBeFalsy: () => expect(Boolean(actual)).to.equal(false),
-  }),
+const matchers = (actual) => ({
+  toBe: (expected) => expect(actual).to.equal(expected),
+  toEqual: (expected) => expect(actual).to.eql(expected),
+  toBeDefined: () => expect(actual).to.not.equal(undefined),
+  toBeUndefined: () => expect(actual).to.equal(undefined),
+  toBeNull: () => expect(actual).to.equal(null),
+  toBeTruthy: () => expect(Boolean(actual)).to.equal(true),
+  toBeFalsy: () => expect(Boolean(actual)).to.equal(false),
+})
+
+async function run(test) {
+  let made = 0
+  let due
+  const counting = (actual) => (made++, matchers(actual))
+  await test({ expect: Object.assign(counting, { assertions: (count) => (due = count) }) })
+  expect(made).to.equal(due ?? made)
 }
+
 const vitest = {
-  it: (title, test) => it(title, () => test(context)),
+  it: (title, test) => it(title, () => run(test)),
   beforeEach: (hook) => beforeEach(() => hook()),
   afterEach: (hook) => afterEach(() => hook()),
 }
@@ -52,10 +59,14 @@ describe('KeyvStore', () => {
     })
   }
 
-  it('refuses to serve two namespaces from one store', () => {
-    const store = new KeyvStore()
-    new Keyv({ store, namespace: 'a' })
-    expect(() => new Keyv({ store, namespace: 'b' })).to.throw('their own KeyvStore')
+  it('serves two namespaces from one store, but refuses to guess which to clear', async () => {
+    const store = new KeyvStore({ namespace: 'one store' })
+    const a = new Keyv({ store, namespace: 'a', throwOnErrors: true })
+    await a.set('k', 1)
+    const b = new Keyv({ store, namespace: 'b' })
+    await b.set('k', 2)
+    await rejects(a.clear(), /its own KeyvStore/)
+    expect([await a.get('k'), await b.get('k')]).to.eql([1, 2])
   })
 
   it('works under cache-manager', async () => {

@@ -1,0 +1,262 @@
+import { once } from 'node:events'
+import { readdirSync, statSync } from 'node:fs'
+import { join } from 'node:path'
+import { expect } from 'chai'
+import { greeting, rawSocket, request } from '../support/raw.js'
+import { useStage } from '../support/stage.js'
+import { range, rejects, sleep, until } from '../support/tools.js'
+
+const MiB = 2 ** 20
+const HOUR = 3_600_000
+const CAPPED = { execArgv: ['--max-old-space-size=96', '--expose-gc'] }
+const memoryOf = (actor) =>
+  actor.run(() => {
+    for (let i = 0; i < 2; i++) globalThis.gc()
+    const { heapUsed, external } = process.memoryUsage()
+    return heapUsed + external
+  })
+
+describe('under a capped heap', function () {
+  this.timeout(120_000)
+  const stage = useStage()
+
+  it('memory levels off with only maxSize, through 50 MB and a million empty values', async () => {
+    const { primary, workers } = await stage.cluster(1, CAPPED)
+    const cache = await workers[0].cache({ maxSize: 5e6 })
+    const before = await Promise.all([primary, ...workers].map(memoryOf))
+    await cache.use(async (cache, s) => {
+      for (let i = 0; i < 500; i++) await cache.set(i, 'x'.repeat(100_000)).then(() => cache.get(i))
+      for (let i = 0; i < 100; i++) await cache.setMany(s.range(10_000, (j) => [`${i} ${j}`, '']))
+    })
+    expect(await cache.calculatedSize()).to.be.within(4.9e6, 5e6)
+    const after = await Promise.all([primary, ...workers].map(memoryOf))
+    expect([after[0] - before[0], after[1] - before[1]]).to.satisfy(
+      ([owner, worker]) => owner < 15e6 && worker < 20 * MiB,
+    )
+  })
+
+  it('for await pages through a million entries that the client could not hold', async () => {
+    const primary = await stage.process()
+    const own = await primary.cache({ max: 1e6 })
+    await own.use(async (cache, s) => {
+      for (let i = 0; i < 100; i++)
+        await cache.setMany(s.range(10_000, (j) => [i * 10_000 + j, 'x'.repeat(150)]))
+    })
+    const cache = await (await primary.fork({ NODE_OPTIONS: '--max-old-space-size=64' })).cache()
+    const sum = await cache.use(async (cache) => {
+      let sum = 0
+      for await (const [key] of cache) sum += key
+      return sum
+    })
+    expect(sum).to.equal((1e6 * (1e6 - 1)) / 2)
+  })
+
+  it('a client that floods is refused quickly, and every call settles', async () => {
+    const { workers } = await stage.cluster(2, CAPPED)
+    const [flooder, other] = await Promise.all(
+      workers.map((worker) => worker.cache({ max: 100, failsafe: 'reject' })),
+    )
+    const flooding = flooder.use(async (cache) => {
+      const counts = {}
+      const count = (name) => (counts[name] = (counts[name] ?? 0) + 1)
+      const [stored, refused] = [
+        () => count('stored'),
+        ({ code, outcome }) => count(`${code} ${outcome}`),
+      ]
+      for (const [calls, length] of [
+        [120_000, 1],
+        [3000, 100_000],
+      ]) {
+        for (let i = 0; i < calls; i++) {
+          cache.set(i, Buffer.alloc(length)).then(stored, refused)
+          if (i % 1000 === 0) await null
+        }
+        while (
+          await cache.size().then(
+            () => false,
+            () => true,
+          )
+        )
+          await new Promise(setImmediate)
+      }
+      return counts
+    })
+    for (const i of range(50)) expect(await other.incr('n').then(() => i)).to.equal(i)
+    const counts = await flooding
+    expect(counts).to.have.all.keys('stored', 'ERR_CACHE_OVERLOADED not-sent')
+    expect(counts.stored + counts['ERR_CACHE_OVERLOADED not-sent']).to.equal(123_000)
+  })
+
+  it('a client that stops reading costs the owner a few megabytes, and loses nothing', async () => {
+    const { primary, workers } = await stage.cluster(1, CAPPED)
+    const cache = await workers[0].cache({ failsafe: 'reject' })
+    await cache.set('large', 'x'.repeat(MiB))
+    const before = await memoryOf(primary)
+    const socket = await rawSocket(stage)
+    socket.write(Buffer.concat([greeting(), ...range(500, (i) => request('get', i + 1, 'large'))]))
+    await until(async () => (await cache.stats()).hits > 2)
+    await sleep(200)
+    expect((await cache.stats()).hits).to.be.below(20)
+    expect((await memoryOf(primary)) - before).to.be.below(16 * MiB)
+    let bytes = 0
+    socket.on('data', (chunk) => (bytes += chunk.length) > 500 * MiB && socket.destroy())
+    await once(socket.ref(), 'close')
+  })
+
+  it('calls to a stopped owner do not pile up', async () => {
+    const { primary, workers } = await stage.cluster(1, CAPPED)
+    const cache = await workers[0].cache()
+    await primary.pause()
+    await cache.use(async (_, s) => {
+      const hasty = new s.SharedCache({ timeout: 5 })
+      for (let i = 0; i < 100; i++)
+        await Promise.all(s.range(50, (j) => hasty.set(j, Buffer.alloc(100_000))))
+    })
+    expect(await memoryOf(workers[0])).to.be.below(40 * MiB)
+  })
+
+  it('bounds that cannot fit the heap get one warning', async () => {
+    const owner = await stage.process(CAPPED)
+    for (const namespace of 'abcd') await owner.cache({ namespace, maxSize: 60 * MiB })
+    expect((await owner.warnings()).map(({ code }) => code)).to.eql(['HIVECACHE_HEAP'])
+  })
+})
+
+describe('limits', function () {
+  this.timeout(120_000)
+  const stage = useStage()
+
+  it('an owner refuses its 10,001st namespace, until one is destroyed', async () => {
+    const { primary, workers } = await stage.cluster(1)
+    await primary.run(
+      (s) => void (s.caches = s.range(10_000, (i) => new s.SharedCache({ namespace: `${i}` }))),
+    )
+    await rejects(primary.cache({ namespace: 'more' }), 'ERR_CACHE_LIMIT', /10000 namespaces/)
+    await rejects(workers[0].cache({ namespace: 'more' }), 'ERR_CACHE_LIMIT')
+    await primary.run((s) => s.caches[0].destroy())
+    expect(await (await workers[0].cache({ namespace: 'more' })).set('k', 1)).to.equal(true)
+  })
+
+  it('a larger maxEntrySize lets a value past 64 MiB, and a dump may be larger than any frame', async () => {
+    const { workers } = await stage.cluster(1)
+    const cache = await workers[0].cache({ maxEntrySize: 80 * MiB, maxSize: 800 * MiB })
+    const lengths = await cache.use(async (cache) => {
+      for (let i = 0; i < 8; i++) await cache.set(i, 'x'.repeat(70 * 2 ** 20))
+      return (await cache.dump()).map(([, { value }]) => value.length)
+    })
+    expect(lengths).to.eql(range(8, () => 70 * MiB))
+  })
+})
+
+describe('in a hard environment', function () {
+  this.timeout(60_000)
+  const stage = useStage()
+
+  /** Makes these calls of `node:fs`, and the binding of a socket if asked, fail as such a disk would. */
+  function failDisk(s, code, names, sockets) {
+    const fail = () => {
+      throw Object.assign(new Error(code), { code })
+    }
+    for (const name of names) s.require('fs')[name] = fail
+    if (sockets) s.require('net').Server.prototype.listen = fail
+    s.require('module').syncBuiltinESMExports()
+  }
+
+  async function sharesWithoutCopies(primary) {
+    const [own, cache] = [await primary.cache(), await (await primary.fork()).cache()]
+    for (const value of [1, 2]) {
+      await own.set('k', value)
+      expect([await cache.get('k'), await cache.get('k')]).to.eql([value, value])
+    }
+    expect((await cache.stats()).client).to.include({ nearHits: 0, failures: 0 })
+  }
+
+  it('a read-only directory leaves a cluster on its own channel, with one warning', async () => {
+    const primary = await stage.process()
+    await primary.run(failDisk, 'EROFS', ['mkdirSync', 'writeSync'], true)
+    await sharesWithoutCopies(primary)
+    expect((await primary.warnings()).map(({ code }) => code)).to.eql(['ERR_CACHE_DIRECTORY'])
+  })
+
+  it('a full disk leaves it without near copies, and with no file', async () => {
+    const primary = await stage.process()
+    await primary.run(failDisk, 'ENOSPC', ['writeSync'])
+    await sharesWithoutCopies(primary)
+    expect(readdirSync(stage.runtime).filter((file) => file.endsWith('.changes'))).to.eql([])
+  })
+
+  it('a client of a daemon is told that the directory cannot be written', async () => {
+    const client = await stage.process()
+    await client.run(failDisk, 'EROFS', ['writeFileSync'])
+    await rejects(
+      client.cache({ name: 'test' }),
+      'ERR_CACHE_DIRECTORY',
+      /cannot be written.*HIVECACHE_DIR/,
+    )
+  })
+
+  for (const side of ['owner', 'client']) {
+    it(`a client connects, and gets near copies, once the ${side} has descriptors again`, async () => {
+      const few = { prefix: ['sh', '-c', 'ulimit -n 200 && exec "$@"', 'sh'] }
+      const [owner, client] = [await stage.daemon('test', {}, few), await stage.process(few)]
+      const starved = side === 'owner' ? owner : client
+      const starve = (s) => {
+        s.descriptors = []
+        s.rejects(
+          Promise.resolve().then(() =>
+            s.range(999, () => s.descriptors.push(s.require('fs').openSync('/dev/null'))),
+          ),
+        )
+      }
+      const relieve = (s) => s.descriptors.forEach((fd) => s.require('fs').closeSync(fd))
+      await starved.run(starve)
+      const options = { name: 'test', autostart: false, connectTimeout: 300, timeout: 1000 }
+      const cache = await client.cache(options, { open: false })
+      expect(await cache.set('k', 1)).to.equal(undefined)
+      await starved.run(relieve)
+      await until(() => cache.set('k', 1))
+
+      await starved.run(starve)
+      for (const value of [2, 3])
+        expect([await cache.set('k', value), await cache.get('k'), await cache.get('k')]).to.eql([
+          true,
+          value,
+          value,
+        ])
+      await starved.run(relieve)
+      await until(async () => (await cache.get('k'), (await cache.stats()).client.nearHits > 0))
+    })
+  }
+
+  it('jumps of the wall clock move no TTL, and revert no setting', async () => {
+    const { primary, workers } = await stage.cluster(1)
+    const cache = await workers[0].cache({ max: 5 })
+    await cache.set('k', 1, { ttl: HOUR })
+    for (const [i, jump] of [9 * HOUR, -20 * HOUR].entries()) {
+      for (const actor of [primary, ...workers]) await actor.run((s, ms) => s.clock.jump(ms), jump)
+      expect([await cache.get('k'), await cache.get('k')]).to.eql([1, 1])
+      expect(await cache.getRemainingTTL('k')).to.be.within(0.9 * HOUR, HOUR)
+      await cache.configure({ max: 6 + i })
+      expect((await cache.configure()).max).to.equal(6 + i)
+    }
+  })
+
+  it('near copies work where code may not be compiled, and their log is private', async () => {
+    const { workers } = await stage.cluster(1)
+    const cache = await workers[0].cache()
+    const values = await cache.use(async (cache) => {
+      globalThis.Function = class {
+        constructor() {
+          throw new EvalError('Code generation from strings disallowed')
+        }
+      }
+      await cache.set('k', { nested: { n: 1 } })
+      const values = []
+      for (let i = 0; i < 100; i++) values.push((await cache.get('k')).nested.n++)
+      return values
+    })
+    expect([values, (await cache.stats()).client.nearHits]).to.eql([range(100, () => 1), 99])
+    const log = readdirSync(stage.runtime).find((file) => file.endsWith('.changes'))
+    expect(statSync(join(stage.runtime, log)).mode & 0o777).to.equal(0o600)
+  })
+})
