@@ -176,16 +176,9 @@ describe('the packed package', function () {
             `jest/${name}.test.js`,
             `const { SharedCache } = require('hivecache')\n${runnerTests('jest')}`,
           )
-        await bin(
-          'jest',
-          '--roots',
-          'jest',
-          '--maxWorkers',
-          '2',
-          '--no-cache',
-          '--workerIdleMemoryLimit',
-          '1GB',
-        )
+        // With a limit on their memory, Jest uses workers however few the tests.
+        write('jest.config.json', JSON.stringify({ roots: ['jest'], workerIdleMemoryLimit: '1GB' }))
+        await bin('jest', '--maxWorkers', '2', '--no-cache')
       })
 
       for (const pool of ['forks', 'threads']) {

@@ -80,7 +80,7 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
   #closing: Promise<void> | undefined
 
   /** Throws if a layer or an option is bad. */
-  constructor(layers: ReadonlyArray<LayerSource<V>>, options: LayeredOptions<V, Q> = {}) {
+  constructor(layers: ReadonlyArray<LayerSource<NoInfer<V>>>, options: LayeredOptions<V, Q> = {}) {
     super()
     if (!Array.isArray(layers))
       throw invalidOption('The layers must be an array, the fastest first.')

@@ -276,26 +276,15 @@ describe('fuzzing', function () {
   it('an owner outlives whatever a connection sends, and its other clients never notice', async () => {
     const { primary, workers } = await stage.cluster(1)
     const cache = await workers[0].cache({ namespace: 'bystander', failsafe: 'reject' })
-    const small = fc.constantFrom(
-      undefined,
-      0,
-      1,
-      2,
-      'k',
-      'get',
-      'lock',
-      'always',
-      true,
-      ['k'],
-      [undefined],
-      ['set', 'dispose'],
-      { ttl: 1 },
-      { max: 1 },
-      { timeout: 5 },
-      { listing: 'details' },
-    )
+    // prettier-ignore
+    const SMALL = [
+      undefined, 0, 1, 2, 'k', 'get', 'lock', 'always', true, ['k'], [1], [undefined], ['set', 'dispose'],
+      { ttl: 1 }, { max: 1 }, { timeout: 5 }, { listing: 'details' }, { name: '', message: '' },
+    ]
+    const small = fc.constantFrom(...SMALL)
     // Mostly arguments that the guards let through, or the handlers would hardly be reached.
-    const fitting = (op) => fc.tuple(...OPERATIONS[op].guards.map((guard) => small.filter(guard)))
+    const fitting = (op) =>
+      fc.tuple(...OPERATIONS[op].guards.map((guard) => fc.constantFrom(...SMALL.filter(guard))))
     const call = fc
       .constantFrom(...OPERATION_NAMES)
       .chain((op) =>
