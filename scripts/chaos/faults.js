@@ -1,0 +1,91 @@
+/** Each fault is done to a running world, and leaves it with one daemon and all its clients. */
+import { rmSync } from 'node:fs'
+import { isRunning } from '../../test/support/stage.js'
+import { sleep, until } from '../../test/support/tools.js'
+
+/** In an actor: dies halfway through its next write of frames. */
+function dieInMidFrame(s) {
+  const { prototype } = s.require('net').Socket
+  const { write } = prototype
+  prototype.write = function (bytes) {
+    if (this === s.control) return write.call(this, bytes)
+    write.call(this, bytes.subarray(0, bytes.length >> 1))
+    process.kill(process.pid, 'SIGKILL')
+  }
+}
+
+/** In an actor: dies at the nth call of a function of node:fs. */
+function dieAtCall(s, name, nth) {
+  const original = s.require('fs')[name]
+  s.require('fs')[name] = (...args) =>
+    --nth === 0 ? process.kill(process.pid, 'SIGKILL') : original(...args)
+  s.require('module').syncBuiltinESMExports()
+}
+
+async function stopFor(actor, ms, meanwhile) {
+  await actor.pause()
+  await Promise.all([sleep(ms), meanwhile?.()])
+  actor.signal('SIGCONT')
+}
+
+const death = (actor) => until(() => !isRunning(actor.pid))
+const ofClient = (end) => (world) =>
+  world.replaceClient((client) => (void end(client), death(client)))
+const ofDaemon = (end) => async (world) => {
+  await end(world.daemon, world)
+  await death(world.daemon)
+  await world.startDaemon()
+}
+
+function shutDown(daemon) {
+  void daemon.run(() => process.exit())
+}
+
+export const FAULTS = {
+  'client killed': ofClient((client) => client.signal('SIGKILL')),
+  'client killed in mid-frame': ofClient((client) => client.run(dieInMidFrame)),
+  'client killed in mid-load': ofClient((client) =>
+    client.run((s) => void (s.onLoad = () => process.kill(process.pid, 'SIGKILL'))),
+  ),
+  'client stopped': ({ clients, random }) => stopFor(random.pick(clients), random.int(300)),
+  'client stopped across a new owner': (world) =>
+    stopFor(world.random.pick(world.clients), 0, () =>
+      FAULTS['daemon killed'](world).then(() => sleep(100)),
+    ),
+  'daemon killed': ofDaemon((daemon) => daemon.signal('SIGKILL')),
+  'daemon killed in mid-frame': ofDaemon((daemon) => void daemon.run(dieInMidFrame)),
+  'daemon restarted with its snapshot': ofDaemon(shutDown),
+  'daemon killed writing its snapshot': ofDaemon(async (daemon, { random }) => {
+    await daemon.run(
+      dieAtCall,
+      ...random.pick([
+        ['writeFileSync', 2],
+        ['fsyncSync', 1],
+        ['fsyncSync', 2],
+        ['renameSync', 1],
+      ]),
+    )
+    shutDown(daemon)
+  }),
+  'daemon killed reading its snapshot': ofDaemon(async (daemon, world) => {
+    shutDown(daemon)
+    await death(daemon)
+    const doomed = await world.stage.process()
+    await doomed.run(
+      dieAtCall,
+      ...world.random.pick([
+        ['readSync', 4],
+        ['fsyncSync', 1],
+        ['fsyncSync', 2],
+      ]),
+    )
+    void world.serveIn(doomed)
+    await death(doomed)
+  }),
+  'daemon stopped while a rival starts': (world) =>
+    stopFor(world.daemon, world.random.int(300), () => world.expectWinners(0, 1)),
+  'runtime directory emptied': async ({ stage }) => {
+    rmSync(stage.runtime, { recursive: true, force: true, maxRetries: 5 })
+    await sleep(50)
+  },
+}

@@ -1,0 +1,83 @@
+import { existsSync, readdirSync, readFileSync } from 'node:fs'
+import { dirname, join } from 'node:path'
+import { expect } from 'chai'
+import ts from 'typescript'
+import { ROOT } from './support/stage.js'
+
+const read = (file) => readFileSync(join(ROOT, file), 'utf8')
+const pages = [
+  'README.md',
+  ...readdirSync(join(ROOT, 'docs')).map((file) => `docs/${file}`),
+].filter((file) => file.endsWith('.md'))
+
+/** What samples may use without declaring it. */
+const GIVEN = `
+  import type * as hivecache from 'hivecache'
+  declare global {
+    interface User { name: string }
+    const db: { find(id: string | number, options?: object): Promise<User> }
+    const cache: hivecache.SharedCache
+    const id: string, url: string, secret: string
+  }`
+
+describe('the docs', () => {
+  it('have samples that compile', function () {
+    this.timeout(120_000)
+    const files = new Map([[join(ROOT, 'given.ts'), GIVEN]])
+    for (const page of pages) {
+      for (const [i, [, sample]] of [
+        ...read(page).matchAll(/^```(?:ts|js)\n(.*?)^```/gms),
+      ].entries()) {
+        const imports = sample.includes("from 'hivecache'")
+          ? ''
+          : "import { SharedCache } from 'hivecache'"
+        files.set(join(ROOT, `${page}.${i}.ts`), `${sample}\n${imports}`)
+      }
+    }
+    const options = {
+      module: ts.ModuleKind.NodeNext,
+      strict: true,
+      skipLibCheck: true,
+      noEmit: true,
+      types: ['node'],
+    }
+    const host = ts.createCompilerHost(options)
+    host.readFile = (file) => files.get(file) ?? ts.sys.readFile(file)
+    const problems = ts.getPreEmitDiagnostics(ts.createProgram([...files.keys()], options, host))
+    expect(ts.formatDiagnostics(problems, host)).to.equal('')
+    expect(files.size).to.be.above(10)
+  })
+
+  it('have an entry for every code in the source, and for no other', () => {
+    const sources = readdirSync(join(ROOT, 'src'), { recursive: true }).filter((file) =>
+      file.endsWith('.ts'),
+    )
+    const codesIn = (text, pattern) => [
+      ...new Set([...text.matchAll(pattern)].map(([, code]) => code)),
+    ]
+    const used = codesIn(
+      sources.map((file) => read(`src/${file}`)).join(),
+      /(?:\| |warn(?:Once)?\(\s*)'((?:ERR_CACHE|HIVECACHE)_\w+)'/g,
+    )
+    expect(codesIn(read('docs/errors.md'), /^\| `(\w+)`/gm)).to.have.members(used)
+  })
+
+  it('have links that lead somewhere', () => {
+    const anchorsOf = (file) =>
+      [...read(file).matchAll(/^#+ (.*)/gm)].map(([, title]) =>
+        title
+          .toLowerCase()
+          .replace(/[^\w -]/g, '')
+          .replaceAll(' ', '-'),
+      )
+    for (const page of pages) {
+      for (const [link, path, anchor] of read(page).matchAll(
+        /\]\((?!https:)([^)#]*)#?([^)]*)\)/g,
+      )) {
+        const target = path ? join(dirname(page), path) : page
+        expect(existsSync(join(ROOT, target)), `${page} ${link}`).to.equal(true)
+        if (anchor) expect(anchorsOf(target), `${page} ${link}`).to.include(anchor)
+      }
+    }
+  })
+})
