@@ -73,9 +73,10 @@ export class RateLimitStore {
       : undefined
   }
 
+  /** A failure only leaves the count too high. Some releases of the host would not catch it. */
   async decrement(key: string): Promise<void> {
     const client = clientOf(this.#cache)
-    await client.call('decrToZero', [client.key(key)])
+    await client.call('decrToZero', [client.key(key)]).catch(() => {})
   }
 
   async resetKey(key: string): Promise<void> {

@@ -1,6 +1,7 @@
 /** A storage adapter for Keyv 5 and 6, and so for cache-manager and NestJS. */
 import { EventEmitter } from 'node:events'
 import { asPrefix } from '../protocol/entry.js'
+import { type CacheError, warn } from '../protocol/errors.js'
 import { invalidOption } from '../protocol/rules.js'
 import { clientOf } from '../worker/cache.js'
 import { entriesOf, pages } from '../worker/listings.js'
@@ -18,6 +19,7 @@ export class KeyvStore extends EventEmitter {
 
   readonly #opened: Opened<unknown>
   #namespace: string | undefined
+  #listeners = 0
   /** Of all the Keyvs that use this store. */
   readonly #namespaces = new Set<string | undefined>()
 
@@ -33,8 +35,9 @@ export class KeyvStore extends EventEmitter {
   }
 
   set namespace(namespace: string | undefined) {
-    // Each Keyv listens for errors and then sets this, so with one listener it is only a new name.
-    if (this.listenerCount('error') <= 1) this.#namespaces.clear()
+    // Each Keyv listens for errors and then sets this, so with no new listener it is only a new name.
+    if (this.listenerCount('error') <= this.#listeners) this.#namespaces.delete(this.#namespace)
+    this.#listeners = this.listenerCount('error')
     this.#namespaces.add((this.#namespace = namespace))
   }
 
@@ -82,11 +85,7 @@ export class KeyvStore extends EventEmitter {
 
   /** Only this Keyv's namespace. */
   async clear(): Promise<void> {
-    if (this.#namespaces.size > 1) {
-      throw invalidOption(
-        'clear() cannot tell which Keyv is calling. Give each namespace its own KeyvStore.',
-      )
-    }
+    if (this.#namespaces.size > 1) throw ambiguous()
     await this.#opened.cache.deleteByPrefix(prefixOf(this.#namespace))
   }
 
@@ -106,8 +105,20 @@ export class KeyvStore extends EventEmitter {
   /** Where Keyvs share a store, only the prefix that each puts on its keys says whose a key is. */
   #keyOf(key: string): string {
     if (this.#namespaces.size <= 1) return prefixOf(this.#namespace) + key
-    return (
-      prefixOf([...this.#namespaces].find((namespace) => key.startsWith(`${namespace}:`))) + key
-    )
+    const own = [...this.#namespaces].find((namespace) => key.startsWith(`${namespace}:`))
+    if (own === undefined) throw ambiguous()
+    return prefixOf(own) + key
   }
+}
+
+let warned = false
+
+/** It also warns, because Keyv swallows a store's errors by default. */
+function ambiguous(): CacheError {
+  const error = invalidOption(
+    'This KeyvStore cannot tell which Keyv is calling. Give each namespace its own KeyvStore.',
+  )
+  if (!warned) warn(error.code, error.message)
+  warned = true
+  return error
 }

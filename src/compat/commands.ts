@@ -181,7 +181,7 @@ export class Commands {
   }
 
   #key(key: unknown): Key {
-    return toKey(key, this.#local)
+    return this.#port.checkKey(toKey(key, this.#local))
   }
 
   #argument(argument: unknown): unknown {

@@ -48,7 +48,24 @@ export function toSettings(options: Options): Partial<Settings> {
   if (maxAge !== undefined) settings.ttl = toTTL(maxAge)
   if (stale !== undefined) settings.allowStale = Boolean(stale)
   if (updateAgeOnGet !== undefined) settings.updateAgeOnGet = Boolean(updateAgeOnGet)
-  if (prune !== undefined) settings.prune = prune || false
+  if (prune !== undefined) settings.prune = prune ? fromCron1(prune) : false
   checkOptions<Partial<Settings>>(settings, SETTING_RULES)
   return settings
+}
+
+const LAST_OF_FIELD = [59, 59, 23, 31, 11, 6]
+const MONTH = 4
+
+/** The old package's `cron` 1 counts months from 0, and reads `a/n` as "from a on, every n". */
+function fromCron1(expression: string): string {
+  const fields = typeof expression === 'string' ? expression.trim().split(/\s+/) : []
+  if (fields.length !== 5 && fields.length !== 6) return expression
+  const translated = fields.map((field, i) => {
+    const place = i + 6 - fields.length
+    const ranged = field.replace(/(?<=^|,)(\d+)(?=\/)/g, `$1-${LAST_OF_FIELD[place]}`)
+    return place === MONTH
+      ? ranged.replace(/(?<![/\d])\d+/g, (month) => `${Number(month) + 1}`)
+      : ranged
+  })
+  return translated.join(' ')
 }

@@ -11,6 +11,7 @@ export type Soon<T> = T | Promise<T>
 export interface Port {
   readonly local: boolean
   run<Op extends Operation>(op: Op, ...args: ArgsOf<Op>): Soon<ResultOf<Op>>
+  checkKey(key: Key): Key
   /** These two give decoded values. */
   get(key: Key): unknown
   getMany(keys: Key[]): Soon<unknown[]>
@@ -25,6 +26,7 @@ export function localPort(session: Pick<DirectSession, 'run'>): Port {
     found.map((stored) => fromStored(stored, true))
   return {
     local: true,
+    checkKey: (key) => key,
     run: (op, ...args) => session.run(op, args),
     get: (key) => fromStored(session.run('get', [key, undefined]) as Stored | undefined, true),
     getMany: (keys) => then(session.run('getMany', [keys, undefined]), values),
@@ -35,8 +37,9 @@ export function localPort(session: Pick<DirectSession, 'run'>): Port {
 export function remotePort(client: Client): Port {
   return {
     local: false,
+    checkKey: (key) => client.key(key),
     run: (op, ...args) => client.insist(op, args),
-    get: async (key) => asResult(await client.get(client.key(key), undefined), false),
+    get: async (key) => asResult(await client.get(key, undefined), false),
     getMany: async (keys) =>
       (await getMany(client, keys, undefined))!.map((value) => asResult(value, false)),
   }

@@ -32,6 +32,7 @@ export interface Change {
 export interface Hold {
   /** Whether it was granted. It may have been broken since. */
   has(key: LayerKey): boolean
+  isIntact(key: LayerKey): Soon<boolean>
   /** Without keys, ends it. */
   release(keys?: LayerKey[]): void
 }
@@ -56,6 +57,8 @@ export interface Driver {
   /** Who sees the same entries and the same holds. */
   readonly scope: 'process' | 'machine' | 'fleet'
   readonly writable: boolean
+  /** It cannot take away what it has been given. */
+  readonly keepsAll?: boolean
   /** The layer's own limit on a life, as of the last `hold`. 0 is none. */
   readonly ttl: number
   /** A quick read of one key, for a layer that cannot be slow without holds seeing to it. */
@@ -80,5 +83,5 @@ export interface Driver {
   markCopies?(mark: string): (step: Step) => Promise<unknown>
   /** Returns a name for the source of the changes, the same in every process. */
   listen?(listener: Listener): string
-  close?(): void
+  close?(): Promise<void>
 }

@@ -36,7 +36,11 @@ export function lruLayer(lru: Lru): Layer {
     },
     get: (key) => lru.get(key, { ...FRESH_ONLY }),
     getRemainingTTL: (key) => lru.getRemainingTTL(key),
-    set: (key, value, { ttl = 0 }) => lru.set(key, value, { ttl, noUpdateTTL: false }),
+    set(key, value, { ttl = 0 }) {
+      lru.set(key, value, { ttl, noUpdateTTL: false })
+      // It says nothing of a value that is too large.
+      return lru.getRemainingTTL(key) > 0
+    },
     delete: (key) => lru.delete(key),
     clear: ({ prefix }) => clear(lru, prefix),
     size: () => lru.size,

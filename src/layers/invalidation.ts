@@ -3,12 +3,29 @@ import { digest } from '../protocol/address.js'
 import { hasPrefix } from '../protocol/entry.js'
 import { HELD_TAG } from '../protocol/holds.js'
 import { MAX_TIMER } from '../protocol/limits.js'
+import { invalidOption } from '../protocol/rules.js'
 import { clearTimeout, setTimeout } from '../protocol/timers.js'
 import type { Hold, LayerKey, Listener, Step } from './driver.js'
 import type { Stack } from './stack.js'
 import type { Tier } from './tier.js'
 
 const RETRY_MS = 250
+
+/** Each layer that tells of changes, with the layers above it. Throws if one of those could not drop a copy. */
+export function sourcesOfChanges(tiers: Tier[]): Array<[source: Tier, above: Tier[]]> {
+  return tiers.flatMap((source): Array<[Tier, Tier[]]> => {
+    const above = tiers
+      .slice(0, source.index)
+      .filter((tier) => tier.writable && tier.driver.scope !== 'fleet')
+    if (!source.driver.listen || above.length === 0) return []
+    const unfit = above.find((tier) => tier.driver.keepsAll)
+    if (unfit)
+      throw invalidOption(
+        `Layer ${unfit.index} holds copies from Redis, so it needs delete and clear methods.`,
+      )
+    return [[source, above]]
+  })
+}
 
 export class Invalidation implements Listener {
   /** Resolves when copies that were left by an earlier process can be trusted, or Redis is out of reach. */

@@ -44,7 +44,7 @@ export function keepFresh(
   const check = async (): Promise<void> => {
     let wait = 0
     try {
-      if (home.admits()) wait = await dueIn()
+      if (!knowsTTL || home.admits()) wait = await dueIn()
       if (wait <= 0 && home.available && !stopped) {
         const isDue = async (): Promise<boolean> => (await dueIn()) <= 0
         const value = await refresh(stack, call, key, query, isDue)

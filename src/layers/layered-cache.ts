@@ -13,7 +13,7 @@ import {
 import { badArgument, itemsOf, pairsOf } from '../worker/batches.js'
 import { checked } from '../worker/call-options.js'
 import type { LayerKey } from './driver.js'
-import { Invalidation } from './invalidation.js'
+import { Invalidation, sourcesOfChanges } from './invalidation.js'
 import { keepFresh } from './keep-fresh.js'
 import { has, lookUp } from './lookup.js'
 import {
@@ -93,13 +93,8 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
     const first = stack.usual.readable.at(0)
     this.#quick = first?.driver.get && first
 
-    for (const source of tiers) {
-      const above = tiers
-        .slice(0, source.index)
-        .filter((tier) => tier.writable && tier.driver.scope !== 'fleet')
-      if (source.driver.listen && above.length > 0)
-        this.#invalidations.push(new Invalidation(stack, source, above))
-    }
+    for (const [source, above] of sourcesOfChanges(tiers))
+      this.#invalidations.push(new Invalidation(stack, source, above))
     if (this.#invalidations.length === 0) return
     const started = this.#invalidations.map((invalidation) => invalidation.started)
     stack.starting = Promise.all(started).then(() => (stack.starting = undefined))
@@ -278,9 +273,9 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
   close(): Promise<void> {
     this.#stack.closed = true
     for (const stop of this.#refreshers.values()) stop()
-    return (this.#closing ??= Promise.allSettled(this.#pending).then(() => {
+    return (this.#closing ??= Promise.allSettled(this.#pending).then(async () => {
       for (const invalidation of this.#invalidations) invalidation.close()
-      for (const tier of this.#stack.tiers) tier.driver.close?.()
+      for (const tier of this.#stack.tiers) await tier.driver.close?.()
     }))
   }
 

@@ -2,6 +2,7 @@
 import { sleep } from '../protocol/timers.js'
 import { compute } from './compute.js'
 import type { LayerKey } from './driver.js'
+import { allEnded } from './own-driver.js'
 import type { Call, Computed, Stack } from './stack.js'
 import type { Tier } from './tier.js'
 import { type Entry, Transaction } from './transaction.js'
@@ -43,10 +44,8 @@ class Lookup extends Transaction {
     try {
       const missing = await this.#descend(missed)
       if (!this.call.compute || missing.length === 0) return
-      // Not `all`: one key's error must not end the holds of the others.
       const again = this.#readAgain(missing)
-      const results = await Promise.allSettled(missing.map((key) => this.#obtain(key, again)))
-      for (const result of results) if (result.status === 'rejected') throw result.reason
+      await allEnded(missing.map((key) => this.#obtain(key, again)))
     } finally {
       this.release()
     }
@@ -85,7 +84,11 @@ class Lookup extends Transaction {
       // Anything else is from the user's `isValue`.
       if (!(error instanceof Error && 'layer' in error)) throw error
     })
-    if (!answers) return keys
+    if (!answers) {
+      // It may have a value that a compute should not replace.
+      this.letGoOf(tier)
+      return keys
+    }
 
     const limit = performance.now() + ttl
     const entries = answers.flatMap((found, i): Entry[] =>
@@ -106,18 +109,20 @@ class Lookup extends Transaction {
     return keys.filter((_key, i) => !answers[i])
   }
 
-  /** Between our miss and our lock, the last holder may have stored its value and left. */
-  async #readAgain(missing: LayerKey[]): Promise<unknown> {
-    const { arbiter } = this.call
-    const locks = this.holdOn(arbiter)
-    return (
-      locks &&
-      this.#read(
-        arbiter!,
-        missing.filter((key) => locks.has(key)),
+  /** Since our miss, another compute may have stored its value and left. */
+  async #readAgain(missing: LayerKey[]): Promise<void> {
+    const { arbiter, readable } = this.call
+    for (const tier of readable) {
+      const hold = this.holdOn(tier)
+      if (!hold || (tier !== arbiter && tier.driver.scope !== 'process')) continue
+      const suspect = (key: LayerKey): boolean =>
+        tier === arbiter ? hold.has(key) : hold.isIntact(key) === false
+      await this.#read(
+        tier,
+        missing.filter((key) => !this.values.has(key) && suspect(key)),
         false,
       )
-    )
+    }
   }
 
   async #obtain(key: LayerKey, readAgain: Promise<unknown>): Promise<void> {
@@ -164,11 +169,8 @@ class Lookup extends Transaction {
       if (this.values.has(key)) return undefined
       const entry = await compute(this.stack, this.call, key, this.#queries.get(key))
       this.values.set(key, entry.value)
-      const { lost, stored } = await this.commit([entry], {
-        tiers: this.call.writable,
-        conditions: ['if-held', 'if-held'],
-        announce: entry.value !== undefined,
-      })
+      if (entry.value === undefined) return entry
+      const { lost, stored } = await this.commitComputed(entry, ['if-held', 'if-held'])
       return lost.has(key) || stored.has(key) ? undefined : entry
     } finally {
       // At once, or two batches that each wait on the other's failed key would wait for ever.
@@ -193,6 +195,7 @@ export async function has(stack: Stack, call: Call, keys: LayerKey[]): Promise<b
       ? tier.call('read', () => has(missing, call.context))
       : transaction.read(tier, missing, false)
     const answers = await asking.catch(() => [])
+    if (answers.length > 0) tier.recovered('read')
     answers.forEach((answer, i) => answer && present.add(missing[i]))
   }
   return keys.map((key) => present.has(key))

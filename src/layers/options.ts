@@ -43,7 +43,7 @@ export interface Layer<V = unknown> extends LayerOptions<V> {
   hasMany?(keys: LayerKey[], call: LayerCall): Soon<boolean[]>
   /** Milliseconds left, or `Infinity`. Without it, copies from this layer live for its `ttl`. */
   getRemainingTTL?(key: LayerKey): Soon<number>
-  /** The layer must drop the value after `ttl` milliseconds, if that is given. */
+  /** The layer must drop the value after `ttl` milliseconds, if that is given. `false`: not stored. */
   set?(key: LayerKey, value: V, call: LayerCall & { ttl?: number }): unknown
   setMany?(
     entries: Array<[key: LayerKey, value: V, options: { ttl?: number }]>,

@@ -22,6 +22,7 @@ const sharedBySource = new WeakMap<object, Shared>()
 export class OwnDriver implements Driver {
   readonly scope = 'process'
   readonly writable: boolean
+  readonly keepsAll: boolean
   readonly get: Driver['get']
   readonly has: Driver['has']
 
@@ -41,6 +42,7 @@ export class OwnDriver implements Driver {
     this.#shared = sharedBySource.get(source) ?? { holds: new Holds(), writes: new Map() }
     sharedBySource.set(source, this.#shared)
     this.writable = !!(layer.set ?? layer.setMany)
+    this.keepsAll = !layer.clear || !(layer.delete ?? layer.deleteMany)
     if (layer !== source) this.get = (key) => layer.get!(key, {})
     if (layer.has ?? layer.hasMany) this.has = (keys, context) => this.#ask('has', keys, context)
   }
@@ -71,7 +73,12 @@ export class OwnDriver implements Driver {
   hold(keys: LayerKey[], mode: HoldMode): OwnHold {
     const { holds } = this.#shared
     const [held] = holds.take(keys, mode === 'steal' ? mode : 'watch', 0)
-    return { held, has: () => true, release: (keys) => holds.release(held, keys) }
+    return {
+      held,
+      has: () => true,
+      isIntact: (key) => held.keys.has(key),
+      release: (keys) => holds.release(held, keys),
+    }
   }
 
   write(
@@ -153,9 +160,10 @@ export class OwnDriver implements Driver {
     if (!layer.set || (layer.setMany && sets.length > 1)) {
       if (sets.length > 0) await layer.setMany!(sets, { context })
     } else {
-      await Promise.all(
-        sets.map(async ([key, value, { ttl }]) => layer.set!(key, value, { ttl, context })),
-      )
+      const store = async ([key, value, { ttl }]: (typeof sets)[number]): Promise<unknown> =>
+        (await layer.set!(key, value, { ttl, context })) === false &&
+        results.set(key, Written.refused)
+      await allEnded(sets.map(store))
     }
     if (deletes.length === 0) return results
     if (layer.deleteMany && (!layer.delete || deletes.length > 1)) {
@@ -163,7 +171,7 @@ export class OwnDriver implements Driver {
     } else if (layer.delete) {
       const remove = async (key: LayerKey): Promise<unknown> =>
         (await layer.delete!(key, { context })) && results.set(key, Written.deleted)
-      await Promise.all(deletes.map(remove))
+      await allEnded(deletes.map(remove))
     } else if (condition !== 'if-held') {
       throw new Unsupported('delete')
     }
@@ -180,18 +188,36 @@ export class OwnDriver implements Driver {
     write: () => Promise<T>,
   ): Promise<T> {
     const { writes } = this.#shared
-    const waits = earlier.some(Boolean)
-    const result = waits
-      ? Promise.race([
-          Promise.all(earlier),
-          sleep(Math.min(2 * this.#timeout, MAX_TIMER), false),
-        ]).then(write)
-      : write()
+    const afterEarlier = async (): Promise<T> => {
+      const ended = Promise.all(earlier)
+      if (await Promise.race([ended, sleep(Math.min(2 * this.#timeout, MAX_TIMER), false)]))
+        return write()
+      // What is overtaken here may still land on top.
+      ended.then(() => this.#drop(keys)).catch(() => {})
+      return write()
+    }
+    const result = earlier.some(Boolean) ? afterEarlier() : write()
     const end = (): void => keys.forEach((key) => writes.get(key) === turn && writes.delete(key))
     const turn = result.then(end, end)
     for (const key of keys) writes.set(key, turn)
     return result
   }
+
+  #drop(keys: Array<LayerKey | undefined>): Promise<unknown> {
+    const named = keys.filter((key) => key !== undefined)
+    return this.write(
+      named.map((key) => ({ key, stored: undefined, deadline: 0 })),
+      'always',
+      undefined,
+      {},
+    )
+  }
+}
+
+/** Not `all`, which would end a write's turn at its first error, with other parts still on their way. */
+export async function allEnded(parts: Array<Promise<unknown>>): Promise<void> {
+  for (const part of await Promise.allSettled(parts))
+    if (part.status === 'rejected') throw part.reason
 }
 
 /** The layer works, but cannot do this. */

@@ -35,13 +35,14 @@ export class SharedDriver implements Driver {
   readonly kind = 'hivecache'
   readonly scope = 'machine'
   readonly writable = true
-  ttl = 0
+  ttl: number
 
   readonly #client: Client
   #tags: string[] | undefined
 
   constructor(client: Client) {
     this.#client = client.rejecting()
+    this.ttl = client.options.ttl ?? 0
   }
 
   readonly get = (key: LayerKey): Promise<unknown> => this.#client.get(key, FRESH_ONLY)
@@ -88,7 +89,9 @@ export class SharedDriver implements Driver {
       release()
       throw error
     }
-    return { pageOf, has: (key) => free.has(key), release }
+    const isIntact = (key: LayerKey): Promise<boolean> =>
+      client.insist('isHeld', [pageOf.get(key)?.ticket ?? 0, key])
+    return { pageOf, has: (key) => free.has(key), isIntact, release }
   }
 
   async write(changes: Change[], condition: Condition, hold: Hold | undefined): Promise<Written[]> {

@@ -34,7 +34,17 @@ export interface Committed {
   readonly stored: Set<LayerKey>
   readonly deleted: Set<LayerKey>
   readonly failures: LayerError[]
+  /** By which the layers' own TTLs will have ended all that was written. */
+  deadline: number
 }
+
+const nothingCommitted = (): Committed => ({
+  lost: new Set(),
+  stored: new Set(),
+  deleted: new Set(),
+  failures: [],
+  deadline: Infinity,
+})
 
 export class Transaction {
   readonly #holds = new Map<Tier, Hold>()
@@ -59,6 +69,47 @@ export class Transaction {
     for (const hold of this.#holds.values()) hold.release(keys)
   }
 
+  letGoOf(tier: Tier): void {
+    this.#holds.get(tier)?.release()
+    this.#holds.delete(tier)
+  }
+
+  /**
+   * Commits a computed value. A layer below the arbiter cannot tell of other processes' writes, so the
+   * arbiter is asked before that layer is written, and again after.
+   */
+  async commitComputed(entry: Entry, conditions: Commit['conditions']): Promise<Committed> {
+    const { arbiter, writable } = this.call
+    const lock = this.holdOn(arbiter)
+    const below = lock ? writable.filter(({ index }) => index > arbiter!.index) : []
+    if (below.length === 0)
+      return this.commit([entry], { tiers: writable, conditions, announce: true })
+
+    const { key } = entry
+    const isOvertaken = async (): Promise<boolean> =>
+      !(await arbiter!.call('write', () => lock!.isIntact(key)).catch(() => true))
+    const lost = { ...nothingCommitted(), lost: new Set([key]) }
+    if (await isOvertaken()) return lost
+    const first = await this.commit([entry], { tiers: below, conditions, announce: true })
+    if (first.lost.has(key)) return first
+    if (await isOvertaken()) {
+      await this.commit([{ ...entry, value: undefined }], {
+        tiers: below,
+        conditions: ['always', 'always'],
+        announce: true,
+      })
+      return lost
+    }
+    const deadline = Math.min(entry.deadline, first.deadline)
+    const tiers = writable.filter((tier) => !below.includes(tier))
+    const rest = await this.commit([{ ...entry, deadline }], {
+      tiers,
+      conditions: [conditions[1], conditions[1]],
+      announce: true,
+    })
+    return { ...rest, failures: [...first.failures, ...rest.failures] }
+  }
+
   /** Rejects if the layer fails. */
   async read(tier: Tier, keys: LayerKey[], timed: boolean): Promise<Array<Found | undefined>> {
     const limit = performance.now() + tier.ttl
@@ -74,17 +125,12 @@ export class Transaction {
 
   /** A layer that fails does not stop the others. */
   async commit(given: Entry[], { tiers, conditions, announce, sent }: Commit): Promise<Committed> {
-    const result: Committed = {
-      lost: new Set(),
-      stored: new Set(),
-      deleted: new Set(),
-      failures: [],
-    }
+    const result = nothingCommitted()
     let entries = given
     for (const tier of tiers.toReversed()) {
       const condition = conditions[tier === tiers.at(-1) ? 0 : 1]
       const hold = this.#holds.get(tier)
-      const limit = performance.now() + tier.ttl
+      const limit = (result.deadline = Math.min(result.deadline, performance.now() + tier.ttl))
       entries = entries.map((entry) =>
         entry.deadline > limit ? { ...entry, deadline: limit } : entry,
       )

@@ -127,7 +127,7 @@ export function incr(stack: Stack, call: Call, key: LayerKey, amount: number): P
   return transactInOrder(stack, call, plan, async (transaction, sent) => {
     const ttl = Math.min(call.ttl, counter.ttl)
     const by = { origin: stack.originOf(call, counter) }
-    const above = call.writable.filter(({ index }) => index < counter.index)
+    const others = call.writable.filter((tier) => tier !== counter)
     const counting = counter.call('write', () =>
       counter.driver.incr!(key, amount, ttl === Infinity ? 0 : ttl, by),
     )
@@ -135,7 +135,7 @@ export function incr(stack: Stack, call: Call, key: LayerKey, amount: number): P
     const count = await counting.catch((error: LayerError) => (stack.disownWrites(), error))
     const gone = [{ key, value: undefined, deadline: 0 }]
     await commit(transaction, gone, {
-      tiers: above,
+      tiers: others,
       conditions: ['always', 'always'],
       announce: true,
     })
@@ -163,11 +163,8 @@ export function refresh(
     const entry = await compute(stack, call, key, query)
     // A slowest layer that gave no hold cannot tell whether a write has landed, so it drops the key.
     const slowest = transaction.holdOn(writable.at(-1)) ? 'if-held' : 'else-delete'
-    await commit(transaction, [entry], {
-      tiers: writable,
-      conditions: [slowest, 'else-delete'],
-      announce: true,
-    })
+    stack.computing.delete(key)
+    throwIfAny((await transaction.commitComputed(entry, [slowest, 'else-delete'])).failures)
     return entry.value
   })
 }

@@ -9,6 +9,7 @@
 import type { Duplex } from 'node:stream'
 import type { LogAnnouncement } from '../protocol/change-log.js'
 import { debug } from '../protocol/debug.js'
+import { roughSize } from '../protocol/entry.js'
 import { CacheError, messageOf } from '../protocol/errors.js'
 import { FrameReader, malformed } from '../protocol/frame-reader.js'
 import { FrameWriter } from '../protocol/frame-writer.js'
@@ -27,6 +28,7 @@ const MAX_HELLO_BYTES = 4096
 const BACKLOG = 4 * 1024 * 1024
 /** With this many, it is sent no more changes, and is told later how many it missed. */
 const NOTICE_BACKLOG = 4 * BACKLOG
+const LARGE_BYTES = 2 * 1024 * 1024
 /** Sliced jobs that one client may have under way before its further requests wait. */
 const MAX_JOBS = 16
 
@@ -50,6 +52,7 @@ export class Connection {
   #paused = false
   #flushDue = false
   #jobs = 0
+  #warnedAt = 0
   #heartbeat: NodeJS.Timeout | undefined
 
   constructor(owner: Owner, stream: Duplex, events: ConnectionEvents) {
@@ -62,7 +65,7 @@ export class Connection {
     })
     stream.on('drain', () => {
       for (const session of this.#sessions.values()) {
-        session.namespace.subscribers.reportMissed(session)
+        session.catchUp()
       }
       this.#resume()
     })
@@ -96,7 +99,10 @@ export class Connection {
           this.#pause()
           break
         }
-        if (!this.#reader.next()) break
+        if (!this.#reader.next()) {
+          this.#warnIfLarge(this.#reader.awaited)
+          break
+        }
         this.#receive()
         now = realNow()
       }
@@ -171,7 +177,7 @@ export class Connection {
     const { namespace } = session
     if (Object.keys(stamped).length > 0) namespace.exists = true
     void namespace.restore(stamped)
-    session.peer.notify(['settings', namespace.stamped])
+    session.sendSettings()
   }
 
   readonly #announce = (log: LogAnnouncement): void => this.#send(FrameType.changeLog, 0, 0, log)
@@ -188,10 +194,23 @@ export class Connection {
       checkArguments(route, args)
       const result = dispatch(route, session, args)
       if (result instanceof Promise) this.#await(id, result)
-      else if (id !== 0) this.#writer.write(FrameType.result, id, 0, result)
+      else if (id !== 0) this.#answer(id, result)
     } catch (error) {
       this.#fail(id, error)
     }
+  }
+
+  #answer(id: number, result: unknown): void {
+    this.#warnIfLarge(roughSize(Array.isArray(result) ? result[0] : result))
+    this.#writer.write(FrameType.result, id, 0, result)
+  }
+
+  /** Copying a large frame is one long step, which its client must not take for silence. */
+  #warnIfLarge(bytes: number): void {
+    if (bytes < LARGE_BYTES || this.#backlog > BACKLOG || realNow() - this.#warnedAt < 1) return
+    this.#warnedAt = realNow()
+    this.#writer.write(FrameType.working, 0, 0, bytes)
+    this.#flush()
   }
 
   #await(id: number, job: Promise<unknown>): void {

@@ -117,9 +117,18 @@ export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
     })
     return stored
   },
+  measure({ store }, keys, values, rules) {
+    values.forEach(
+      (value, i) => value !== undefined && (rules[i]?.size ?? store.measure(keys[i], value)),
+    )
+  },
   deleteMany: ({ namespace }, keys) => keys.filter((key) => writes.remove(namespace, key)).length,
 
   acquire,
+  tagLoad({ claims }, ticket, tags) {
+    const claimant = claims.get(ticket)
+    if (claimant) claimant.tags = tags
+  },
   fulfil(session, key, ticket, value, rules) {
     const outcome = session.namespace.leases.fulfil(session.claims.get(ticket), value, rules)
     return reports.written(session, key, outcome)
@@ -130,6 +139,7 @@ export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
   },
 
   hold: held.hold,
+  isHeld: ({ holds }, ticket, key) => holds.get(ticket)?.keys.has(key) ?? false,
   letGo: held.release,
   writeHeld: held.write,
 

@@ -22,7 +22,7 @@ export interface Claimant {
   readonly ticket: number
   readonly key: Key
   readonly timeout: number
-  readonly tags: readonly string[] | undefined
+  tags: readonly string[] | undefined
 }
 
 interface Lease {

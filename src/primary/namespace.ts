@@ -141,7 +141,7 @@ export class Namespace implements StoreObserver {
     }
     this.stamped = stamped
     const shrinking = this.store.configure(explicit)
-    for (const session of this.sessions) session.peer.notify(['settings', stamped])
+    for (const session of this.sessions) session.sendSettings()
     warnIfHeapTooSmall(this.owner)
     return shrinking
   }

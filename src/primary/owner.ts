@@ -18,6 +18,8 @@ export class Owner implements DirectOwner {
   readonly namespaces = new Map<string, Namespace>()
   /** Other processes and threads that are connected. */
   clients = 0
+  /** A namespace that had been written to has been forgotten, and there is no telling which. */
+  forgotWrites = false
   /** Settings for every namespace, until a client gives its own. */
   defaults: Partial<Settings> = {}
   /** Called before the first write to each namespace. To throw is to refuse the write. */
@@ -69,7 +71,9 @@ export class Owner implements DirectOwner {
   }
 
   forgetIfUnused(namespace: Namespace): void {
-    if (namespace.sessions.size === 0 && namespace.isBlank) this.namespaces.delete(namespace.name)
+    if (namespace.sessions.size > 0 || !namespace.isBlank) return
+    this.namespaces.delete(namespace.name)
+    this.forgotWrites ||= namespace.wasWritten
   }
 
   /** Ends the namespaces' timers, which would hold their entries in memory. */

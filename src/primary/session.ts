@@ -31,6 +31,7 @@ export class Session {
   dormant: StampedSettings | undefined
 
   readonly #cursors = new Map<number, Cursor>()
+  #settingsDue = false
 
   constructor(
     readonly namespace: Namespace,
@@ -48,6 +49,19 @@ export class Session {
     if (dormant === undefined) return
     this.dormant = undefined
     void namespace.restore(dormant)
+    this.sendSettings()
+  }
+
+  /** A dormant session's client keeps the settings that it has, in case the owner is replaced. */
+  sendSettings(): void {
+    this.#settingsDue = !this.peer.hasRoom()
+    if (!this.#settingsDue && !this.dormant) this.peer.notify(['settings', this.namespace.stamped])
+  }
+
+  /** For when a client that had fallen behind has read all that was sent. */
+  catchUp(): void {
+    if (this.#settingsDue) this.sendSettings()
+    this.namespace.subscribers.reportMissed(this)
   }
 
   /** A value in the form that this client can take. */

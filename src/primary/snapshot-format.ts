@@ -20,10 +20,10 @@ const trailer = (digest: string): string => `{"sha256":"${digest}"}\n`
 const TRAILER_BYTES = trailer('').length + 64
 
 /** Returns the count of entries that could not be written. */
-export function writeSnapshot(fd: number, owner: Owner, id: string): number {
+export function writeSnapshot(fd: number, owner: Owner): number {
   const hash = createHash('sha256')
   let skipped = 0
-  let text = `${JSON.stringify({ format: FORMAT, version: VERSION, id })}\n`
+  let text = `${JSON.stringify({ format: FORMAT, version: VERSION })}\n`
   const flush = (): void => {
     hash.update(text)
     writeFileSync(fd, text)
@@ -61,8 +61,8 @@ function lineOf({ store }: Namespace, slot: number): string | undefined {
 const spellInfinity = (_name: string, value: unknown): unknown =>
   value === Infinity ? 'Infinity' : value
 
-/** Returns the snapshot's id. Throws, with the reason, unless it is whole and of a known version. */
-export function checkSnapshot(fd: number): string {
+/** Throws, with the reason, unless it is whole and of a known version. */
+export function checkSnapshot(fd: number): void {
   const start = Buffer.alloc(256)
   readSync(fd, start, 0, start.length, 0)
   let header: Record<string, unknown> = {}
@@ -82,7 +82,6 @@ export function checkSnapshot(fd: number): string {
   const last = Buffer.alloc(TRAILER_BYTES)
   readSync(fd, last, 0, TRAILER_BYTES, end)
   if (last.toString() !== trailer(hash.digest('hex'))) throw new Error('its checksum is wrong')
-  return String(header.id)
 }
 
 /**
@@ -102,6 +101,7 @@ export function readSnapshot(fd: number, owner: Owner): number {
         namespace = owner.namespace(fields.namespace)
         namespace.exists = true
         void namespace.restore(parseSettings(fields.settings))
+        namespace.wasWritten ||= owner.forgotWrites
         if (!namespace.wasWritten) filled.push(namespace)
         continue
       }

@@ -5,8 +5,8 @@
  * - Loading removes the file, on disk, before anything is served. After a crash there is none.
  * - Each owner first signs `<file>.owner`, noting the file that it found. One that has been overtaken
  *   by a later owner does not save, and a file that an earlier owner found and left is not loaded.
- * - A daemon that starts without the snapshot, as one that a client starts does, marks it as passed
- *   over in the runtime directory.
+ * - A daemon that starts without the snapshot, as one that a client starts does, finds its path in the
+ *   runtime directory, and signs for it too.
  */
 import { randomBytes } from 'node:crypto'
 import {
@@ -16,6 +16,7 @@ import {
   readFileSync,
   renameSync,
   rmSync,
+  type Stats,
   statSync,
   writeFileSync,
 } from 'node:fs'
@@ -52,7 +53,7 @@ export class Snapshot {
       const [, foundBefore] = readText(this.#signature).split('\n')
       const stats = statSync(this.path, { throwIfNoEntry: false })
       if (stats && !stats.isFile()) throw new Error('it is not a file')
-      const found = stats ? `${stats.ino} ${stats.size} ${stats.mtimeMs}` : ''
+      const found = identityOf(stats)
       this.#sign(found)
       if (stats) this.#read(found === foundBefore)
       // Also one that an earlier owner saved just now, after the look above.
@@ -68,10 +69,10 @@ export class Snapshot {
     const draft = `${this.path}.partial`
     this.#attempt('written', () => {
       try {
-        const skipped = writeDurably(draft, (fd) => writeSnapshot(fd, this.#owner, this.#id))
+        const skipped = writeDurably(draft, (fd) => writeSnapshot(fd, this.#owner))
         if (skipped > 0) this.#warn(`lacks ${skipped} entries that cannot leave this process.`)
         if (!this.#isLatest()) return
-        if (this.#address) tryToWrite(fileOf(this.#address, 'saved'), this.#id)
+        if (this.#address) tryToWrite(fileOf(this.#address, 'saved'), this.path)
         renameSync(draft, this.path)
         // A later owner signs before it looks, so if it missed this file, this sees its signature.
         rmSync(this.#isLatest() ? this.#signature : this.path)
@@ -95,9 +96,8 @@ export class Snapshot {
   #read(foundBefore: boolean): void {
     let fd: number | undefined
     try {
-      const id = checkSnapshot((fd = openSync(this.path, 'r')))
-      const passedOver = this.#address && readText(fileOf(this.#address, 'passed')) === id
-      if (foundBefore || passedOver) {
+      checkSnapshot((fd = openSync(this.path, 'r')))
+      if (foundBefore) {
         this.#warn(
           'is out of date, because an owner has served since it was written. It is dropped.',
         )
@@ -140,12 +140,18 @@ export class Snapshot {
 
 /** Every daemon does this before it serves, and after any load of its own. */
 export function passOverSnapshot(address: Address): void {
-  try {
-    renameSync(fileOf(address, 'saved'), fileOf(address, 'passed'))
-  } catch (error) {
-    if (codeOf(error) !== 'ENOENT') throw error
+  const note = fileOf(address, 'saved')
+  const path = readText(note)
+  const stats = path ? statSync(path, { throwIfNoEntry: false }) : undefined
+  if (stats) {
+    writeDurably(`${path}.owner`, (fd) => writeFileSync(fd, `passed over\n${identityOf(stats)}\n`))
+    syncDirectory(path)
   }
+  discard(note)
 }
+
+const identityOf = (stats: Stats | undefined): string =>
+  stats ? `${stats.ino} ${stats.size} ${stats.mtimeMs}` : ''
 
 /** A new file, so that it has our mode and is no link that someone left there. */
 function writeDurably<T>(path: string, write: (fd: number) => T): T {

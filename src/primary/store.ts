@@ -142,7 +142,7 @@ export class Store {
   }
 
   set(key: Key, value: Stored, rules?: WriteRules): WriteOutcome {
-    const size = rules?.size ?? this.#measure(key, value)
+    const size = rules?.size ?? this.measure(key, value)
     let slot = this.find(key)
     if (size > this.#maxEntrySize) {
       // The writer has a newer value than the one here, which therefore must not stay.
@@ -234,7 +234,7 @@ export class Store {
     this.observer.copyOutdated(this.table.keys[slot]!)
   }
 
-  #measure(key: Key, value: Stored): number {
+  measure(key: Key, value: Stored): number {
     if (typeof value !== 'object') return entrySize(key, value)
     // Measuring a held value means encoding it, which is what `clone: false` is there to avoid.
     if (this.#maxEntrySize === Infinity) return entrySize(key, '')

@@ -1,5 +1,5 @@
 /** The writes to one key that clients ask for, as opposed to evictions and expiry. */
-import { canLeave, type Key, type Stored } from '../protocol/entry.js'
+import { canLeave, entrySize, type Key, type Stored } from '../protocol/entry.js'
 import { CacheError, show } from '../protocol/errors.js'
 import type { EntryDetail, WriteOutcome, WriteRules } from '../protocol/messages.js'
 import type { Namespace } from './namespace.js'
@@ -75,8 +75,17 @@ export function swap(
     remove(namespace, key)
     return true
   }
-  const tags = rules?.tags ?? store.table.tags?.of(slot)
-  return set(namespace, key, value, { ...rules, tags }) !== 'miss'
+  const { table } = store
+  const old = table.values[slot]
+  const wasGivenSize =
+    typeof old !== 'object' && old !== undefined && table.sizes[slot] !== entrySize(key, old)
+  const kept = {
+    ...rules,
+    tags: rules?.tags ?? table.tags?.of(slot),
+    size: rules?.size ?? (wasGivenSize ? table.sizes[slot] : undefined),
+    noUpdateTTL: rules?.noUpdateTTL ?? rules?.ttl === undefined,
+  }
+  return set(namespace, key, value, kept) !== 'miss'
 }
 
 export function take(session: Session, key: Key): Stored | undefined {

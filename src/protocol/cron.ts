@@ -17,5 +17,14 @@ export function nodeCron(): ReturnType<typeof loadCron> {
 /** Why the expression cannot be scheduled, if it cannot. */
 export function cronProblem(expression: string): string | undefined {
   const { valid, errors } = nodeCron().validateDetailed(expression)
-  return valid ? undefined : errors.map((error) => error.message).join('; ')
+  if (!valid) return errors.map((error) => error.message).join('; ')
+  const task = nodeCron().createTask(expression, () => {})
+  try {
+    task.getNextRuns(1)
+    return undefined
+  } catch {
+    return 'it matches no time'
+  } finally {
+    void task.destroy()
+  }
 }

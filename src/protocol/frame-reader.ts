@@ -31,6 +31,11 @@ export class FrameReader {
 
   constructor(public maxFrameBytes = MAX_FRAME_BYTES) {}
 
+  /** The size of the frame that has begun to arrive, or 0. */
+  get awaited(): number {
+    return this.#bytes.length - this.#at >= 4 ? this.#bytes.readUInt32LE(this.#at) : 0
+  }
+
   push(chunk: Buffer): void {
     if (this.#at === this.#bytes.length && this.#waitingBytes === 0) {
       this.#bytes = chunk

@@ -28,7 +28,7 @@ export const FrameType = {
   error: 5,
   /** Owner: a `Notice` for the handle. */
   notice: 6,
-  /** Owner: long work for this client goes on, so its silence is no timeout. */
+  /** Owner: long work for this client goes on, so its silence is no timeout. It may give the bytes. */
   working: 7,
   /** Owner: a `LogAnnouncement`. */
   changeLog: 8,

@@ -91,16 +91,20 @@ export const OPERATIONS = {
   popEntry:       row<[Key, EntryDetail] | undefined>()('pop', 'write'),
   /** An undefined value deletes. The rules are one for all entries, or one for each. */
   setMany:        row<number>()('setMany', 'write-keys', is.page(is.key), is.page(is.optional(is.value)), is.page(is.writeRules)),
+  /** Throws if `setMany` would, on a value held by reference. */
+  measure:        row<void>()('setMany', 'owner', is.page(is.key), is.page(is.optional(is.value)), is.page(is.writeRules)),
   deleteMany:     row<number>()('deleteMany', 'write-keys', is.page(is.key)),
 
   /** The number is a ticket, by which the client and the owner know this fetch. */
   acquire:        row<Acquired>()('fetch', 'read-key', is.key, is.count, is.fetchRules),
+  tagLoad:        row<void>()('fetch', 'owner', is.count, is.page(is.text)),
   fulfil:         row<WriteReport>()('fetch', 'write-key', is.key, is.count, is.optional(is.value), is.writeRules),
   /** With an error the waiters fail too. With the flag the key's old value goes. */
   abandon:        row<true>()('fetch', 'write-key', is.key, is.count, is.optional(is.loadError), is.flag),
 
   /** For layers: see holds.ts. The number is a ticket. It answers which keys were free, and the TTL. */
   hold:           row<[boolean[], number]>()('set', 'owner', is.count, is.page(is.key), is.holdMode, is.duration),
+  isHeld:         row<boolean>()('set', 'owner', is.count, is.key),
   letGo:          row<void>()('set', 'owner', is.count, is.optional(is.page(is.key))),
   writeHeld:      row<Written[]>()('set', 'write-keys', is.page(is.key), is.page(is.optional(is.value)), is.page(is.writeRules), is.count, is.condition),
 

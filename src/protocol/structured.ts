@@ -1,10 +1,24 @@
 /** V8's structured-clone format, for the values that JSON would change. */
+import { types } from 'node:util'
 import { DefaultDeserializer, serialize } from 'node:v8'
 import { checkDepth } from './shape.js'
 
 export function writeStructured(value: unknown): Buffer {
-  checkDepth(value)
-  return serialize(value)
+  const objects = new Set<object>()
+  checkDepth(value, objects)
+  const bytes = serialize(value)
+  for (const object of objects) {
+    if (!mayBeUnreadable(object)) continue
+    readStructured(bytes)
+    break
+  }
+  return bytes
+}
+
+/** V8 writes, and then cannot read, an error whose cause leads back to it, and a compiled module. */
+function mayBeUnreadable(object: object): boolean {
+  if (types.isNativeError(object)) return typeof object.cause === 'object'
+  return Reflect.get(object, Symbol.toStringTag) === 'WebAssembly.Module'
 }
 
 type ViewConstructor = new (buffer: ArrayBufferLike) => ArrayBufferView

@@ -27,3 +27,12 @@ export function sleep(ms: number, hold = true): Promise<void> {
     if (!hold) timer.unref()
   })
 }
+
+/** Resolves when the promise does, or to undefined after `ms`. */
+export function within<T>(ms: number, promise: Promise<T>): Promise<T | undefined> {
+  let timer: NodeJS.Timeout
+  const late = new Promise<undefined>(
+    (resolve) => (timer = setTimeout(() => resolve(undefined), ms)),
+  )
+  return Promise.race([promise, late]).finally(() => clearTimeout(timer))
+}

@@ -14,7 +14,7 @@ import { Codec, type Serializer } from '../protocol/codec.js'
 import { CacheError, messageOf, show } from '../protocol/errors.js'
 import type { Condition, HoldMode, Written } from '../protocol/holds.js'
 import { MAX_TIMER } from '../protocol/limits.js'
-import { clearInterval, setInterval } from '../protocol/timers.js'
+import { clearInterval, setInterval, within } from '../protocol/timers.js'
 import type { Connector, Send } from './connectors.js'
 import {
   changeMessage,
@@ -25,11 +25,12 @@ import {
   patternsOf,
   toText,
 } from './format.js'
-import { EXTEND, INCR, LOCK, READ, WRITE } from './scripts.js'
+import { EXTEND, HOLDER, INCR, LOCK, READ, WRITE } from './scripts.js'
 import { Subscription } from './subscription.js'
 
 /** Keys in one script, during which Redis serves nobody else. */
 const PAGE = 500
+const CLOSE_MS = 500
 
 interface Settings {
   readonly prefix: string
@@ -41,6 +42,8 @@ interface RedisHold extends Hold {
   readonly token: string
   /** The locks that have yet to be ended. */
   readonly locked: Set<LayerKey>
+  /** For each key granted, what to add to our clock for its server's, erring early. */
+  readonly clocks: Map<LayerKey, number>
 }
 
 const wholeMs = (ms: number): string => String(Math.min(Math.max(Math.floor(ms), 1), 2 ** 48))
@@ -55,6 +58,9 @@ export class RedisDriver implements Driver {
   readonly #settings: Settings
   readonly #codec: Codec
   readonly #channel: string
+  /** What ends each hold that has locks, and the requests that are ending some. */
+  readonly #releases = new Set<() => void>()
+  readonly #extending = new Set<Promise<unknown>>()
   #subscription: Subscription | undefined
 
   constructor(connector: Connector, settings: Settings) {
@@ -104,16 +110,23 @@ export class RedisDriver implements Driver {
       (key) => key,
       () => [token, wholeMs(lockTimeout), mode],
     )
-    const granted = new Set(keys.filter((_key, i) => replies[i] === 1))
-    const locked = new Set(granted)
-    const extend = (some: LayerKey[], ms: string): void =>
+    const now = performance.now()
+    const clocks = new Map(
+      keys.flatMap((key, i) => (replies[i] ? [[key, (replies[i] as number) - now] as const] : [])),
+    )
+    const locked = new Set(clocks.keys())
+    const extend = (some: LayerKey[], ms: string): void => {
+      if (some.length === 0) return
       // If it fails, they run out.
-      void this.#run(
+      const done = (): boolean => this.#extending.delete(request)
+      const request = this.#run(
         EXTEND,
         some,
         (key) => key,
         () => [token, ms],
-      ).catch(() => {})
+      ).then(done, done)
+      this.#extending.add(request)
+    }
     const renew = (): void => extend([...locked], wholeMs(lockTimeout))
     const renewal =
       locked.size > 0 ? setInterval(renew, Math.min(lockTimeout / 3, MAX_TIMER)).unref() : undefined
@@ -122,9 +135,21 @@ export class RedisDriver implements Driver {
         some.filter((key) => locked.delete(key)),
         '0',
       )
-      if (locked.size === 0) clearInterval(renewal)
+      if (locked.size > 0) return
+      clearInterval(renewal)
+      this.#releases.delete(release)
     }
-    return { token, locked, has: (key) => granted.has(key), release }
+    if (locked.size > 0) this.#releases.add(release)
+    const isIntact = async (key: LayerKey): Promise<boolean> =>
+      (
+        await this.#run(
+          HOLDER,
+          [key],
+          () => key,
+          () => [],
+        )
+      )[0] === token
+    return { token, locked, clocks, has: (key) => clocks.has(key), isIntact, release }
   }
 
   async write(
@@ -133,8 +158,14 @@ export class RedisDriver implements Driver {
     hold: Hold | undefined,
     { origin }: Writer,
   ): Promise<Written[]> {
-    const { token = '', locked } = (hold ?? {}) as Partial<RedisHold>
+    const { token = '', locked, clocks } = (hold ?? {}) as Partial<RedisHold>
     const now = performance.now()
+    // With a clock, a write that is slow on its way cannot outlive its source.
+    const lifeOf = ({ key, deadline }: Change): string => {
+      const clock = clocks?.get(key)
+      if (deadline === Infinity) return '0'
+      return clock === undefined ? wholeMs(deadline - now) : `@${wholeMs(deadline + clock)}`
+    }
     const written = await this.#run(
       WRITE,
       changes,
@@ -149,10 +180,7 @@ export class RedisDriver implements Driver {
               origin,
               page.map(({ key }) => key),
             ),
-        ...page.flatMap(({ stored, deadline }) => [
-          (stored as string | undefined) ?? '',
-          deadline === Infinity ? '0' : wholeMs(deadline - now),
-        ]),
+        ...page.flatMap((change) => [(change.stored as string | undefined) ?? '', lifeOf(change)]),
       ],
     )
     for (const { key } of changes) locked?.delete(key)
@@ -216,8 +244,11 @@ export class RedisDriver implements Driver {
     return this.#channel
   }
 
-  close(): void {
+  /** Otherwise other processes would wait for its locks to run out. */
+  async close(): Promise<void> {
     this.#subscription?.close()
+    for (const release of this.#releases) release()
+    await within(CLOSE_MS, Promise.all(this.#extending))
     this.#connector.close()
   }
 

@@ -10,15 +10,20 @@ for i = 1, #KEYS, 2 do
 end
 return found`
 
-/** ARGV: token, milliseconds, and 'steal' or not. Gives 1 for each lock that is now the token's. */
+/** ARGV: token, milliseconds, and 'steal' or not. Gives the time for each lock that it got, else 0. */
 export const LOCK = `
+local time = redis.call('TIME')
+local now = time[1] * 1000 + math.floor(time[2] / 1000)
 local granted = {}
 for i = 2, #KEYS, 2 do
   local free = ARGV[3] == 'steal' or redis.call('EXISTS', KEYS[i]) == 0
   if free then redis.call('SET', KEYS[i], ARGV[1], 'PX', ARGV[2]) end
-  granted[i / 2] = free and 1 or 0
+  granted[i / 2] = free and now or 0
 end
 return granted`
+
+/** Gives the token that has the lock. */
+export const HOLDER = `return {redis.call('GET', KEYS[2])}`
 
 /** ARGV: token, and the milliseconds that its locks now have. With 0 they end. */
 export const EXTEND = `
@@ -28,8 +33,9 @@ end
 return {}`
 
 /**
- * ARGV: token, condition, channel and message; then each key's value and milliseconds. An empty value
- * deletes. Gives a `Written` for each key. The word goes first, since a failing command ends a script
+ * ARGV: token, condition, channel and message; then each key's value, and its milliseconds or `@` and its
+ * deadline. An empty value deletes.
+ * Gives a `Written` for each key. The word goes first, since a failing command ends a script
  * without undoing it; nobody can act on the word before the script has ended.
  */
 export const WRITE = `
@@ -42,6 +48,7 @@ for i = 1, #KEYS, 2 do
   if not intact and ARGV[2] == 'if-held' then result = 0
   elseif not intact or value == '' then result = 1 + redis.call('UNLINK', KEYS[i])
   elseif ttl == '0' then redis.call('SET', KEYS[i], value)
+  elseif ttl:sub(1, 1) == '@' then redis.call('SET', KEYS[i], value, 'PXAT', ttl:sub(2))
   else redis.call('SET', KEYS[i], value, 'PX', ttl) end
   if result > 0 then redis.call('DEL', KEYS[i + 1]) end
   written[(i + 1) / 2] = result

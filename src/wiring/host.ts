@@ -9,10 +9,13 @@ import { CacheError, messageOf, warn } from '../protocol/errors.js'
 import { PROTOCOL_VERSION } from '../protocol/frames.js'
 import { IpcStream, listenTo, post } from '../protocol/ipc.js'
 import { invalidOption } from '../protocol/rules.js'
+import { setTimeout } from '../protocol/timers.js'
 import { atShutdown } from './shutdown.js'
 
 /** Two copies of the package in one process find the one host here. */
 const SHARED = Symbol.for('hivecache.host')
+
+const RETRY_MS = 250
 
 export class Host {
   readonly version: number = PROTOCOL_VERSION
@@ -78,13 +81,16 @@ export class Host {
   }
 
   async #start(): Promise<boolean> {
-    const server = (this.#server = new Server(this.owner, this.address))
-    process.on('exit', this.#stop)
+    const isRetry = this.#server !== undefined
+    const server = (this.#server ??= new Server(this.owner, this.address))
+    if (!isRetry) process.on('exit', this.#stop)
     try {
       return await server.listen()
     } catch (error) {
-      const fallback = 'Until then, cluster workers use the slower cluster channel.'
-      warn('ERR_CACHE_DIRECTORY', `${messageOf(error)} ${fallback}`)
+      const fallback = 'Cluster workers that connect meanwhile use the slower cluster channel.'
+      if (!isRetry) warn('ERR_CACHE_DIRECTORY', `${messageOf(error)} ${fallback}`)
+      // The trouble may pass, as a lack of descriptors does. The next one to ask tries again.
+      setTimeout(() => this.#server === server && (this.#listening = undefined), RETRY_MS).unref()
       return false
     }
   }

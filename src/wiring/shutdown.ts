@@ -8,6 +8,7 @@ const SIGNALS = ['SIGTERM', 'SIGINT'] as const
  * It changes nothing about whether or how the process ends.
  */
 export function atShutdown(last: () => void): () => void {
+  let cancelled = false
   const run = (): void => {
     cancel()
     try {
@@ -20,15 +21,18 @@ export function atShutdown(last: () => void): () => void {
   // It goes first and leaves at once. Otherwise: another library also ends the process only if it is
   // the one listener, each waits for the other, and the signal does nothing.
   const onSignal = (signal: NodeJS.Signals): void => {
-    if (process.listenerCount(signal) > 0) return
+    // The application may raise it again when it has tidied up.
+    if (process.listenerCount(signal) > 0) return process.nextTick(() => cancelled || arm(signal))
     run()
     process.kill(process.pid, signal)
   }
+  const arm = (signal: NodeJS.Signals): unknown => process.prependOnceListener(signal, onSignal)
   const cancel = (): void => {
+    cancelled = true
     process.off('exit', run)
     for (const signal of SIGNALS) process.off(signal, onSignal)
   }
   process.on('exit', run)
-  for (const signal of SIGNALS) process.prependOnceListener(signal, onSignal)
+  SIGNALS.forEach(arm)
   return cancel
 }

@@ -21,9 +21,8 @@ export async function getMany(
   rules: ReadRules | undefined,
 ): Promise<unknown[] | undefined> {
   const keys = keysOf(client, given)
-  client.checkReady()
-  const pages = await Promise.all(
-    ranges(keys).map(([from, to]) => getPage(client, keys.slice(from, to), rules)),
+  const pages = await client.inSteps(() =>
+    Promise.all(ranges(keys).map(([from, to]) => getPage(client, keys.slice(from, to), rules))),
   )
   if (pages.includes(undefined)) return undefined
   return pages.flat().map((stored) => client.codec.decode(stored))
@@ -36,7 +35,6 @@ async function getPage(
 ): Promise<Array<Stored | undefined> | undefined> {
   const first = await client.channel.call(client, 'getMany', [keys, rules], asIs)
   if (!first || first.length === keys.length) return first
-  client.checkReady()
   const rest = await getPage(client, keys.slice(first.length), rules)
   return rest && first.concat(rest)
 }
@@ -63,6 +61,7 @@ export function setMany(
     writes[2].push(size === shared?.size ? shared : { ...shared, size })
   }
   client.checkReady()
+  checkHeld(client, writes)
   return sum(pagesOf(writes).map((page) => client.channel.call(client, 'setMany', page, asIs)))
 }
 
@@ -74,6 +73,11 @@ export function deleteMany(client: Client, given: unknown): Promise<number | und
       client.channel.call(client, 'deleteMany', [keys.slice(from, to)], asIs),
     ),
   )
+}
+
+/** Values held by reference have not been encoded, so only the store can say whether it takes them. */
+export function checkHeld({ channel, clone }: Client, writes: Writes): void {
+  if (channel.direct && !clone) channel.tell('measure', writes)
 }
 
 /** Takes rules for each entry. A page whose entries all have the same sends them once. */
@@ -117,7 +121,9 @@ function keysOf(client: Client, given: unknown): Key[] {
 export function pairsOf(entries: unknown): unknown {
   if (!isRecord(entries) || isIterable(entries)) return entries
   // A forgotten await would otherwise be an empty batch.
-  return types.isPromise(entries) ? entries : Object.entries(entries)
+  return types.isPromise(entries) || Symbol.asyncIterator in entries
+    ? entries
+    : Object.entries(entries)
 }
 
 export function itemsOf(name: string, given: unknown): unknown[] {

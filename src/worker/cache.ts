@@ -173,7 +173,8 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
 
   /**
    * Stores `fn(old)` and resolves to it, atomically across processes: if the key changes meanwhile,
-   * `fn` runs again. To return `undefined` is to delete. The entry keeps its tags.
+   * `fn` runs again. To return `undefined` is to delete. The entry keeps its tags, its
+   * deadline and a size that it was given, unless the options give others.
    */
   async update(
     key: K,
@@ -343,9 +344,9 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
   }
 
   /** Releases this instance once its pending calls have settled. The entries stay. */
-  close(): Promise<void> {
+  async close(): Promise<void> {
+    await this.#client.close()
     this.stopEvents()
-    return this.#client.close()
   }
 
   /**

@@ -166,6 +166,17 @@ export class Client {
     }
   }
 
+  /** A call of several steps, which `close` waits for. The steps go to the channel itself. */
+  async inSteps<T>(steps: () => Promise<T>): Promise<T> {
+    this.checkReady()
+    this.callStarted()
+    try {
+      return await steps()
+    } finally {
+      this.callEnded()
+    }
+  }
+
   callStarted(): void {
     this.#pending++
   }

@@ -5,7 +5,7 @@ import { type Address, checkDirectory, connectTo, fileOf, socketPath } from '../
 import { debug } from '../protocol/debug.js'
 import { codeOf, show } from '../protocol/errors.js'
 import { type IpcMessage, IpcStream, listenTo, post } from '../protocol/ipc.js'
-import { clearTimeout, setTimeout } from '../protocol/timers.js'
+import { sleep } from '../protocol/timers.js'
 import type { Dialer } from './connector.js'
 
 /** How long one attempt waits for the primary to say where it is. A late answer serves the next. */
@@ -76,18 +76,23 @@ export function daemonDialer(address: Address, name: string, start: () => boolea
   }
 }
 
-function askPrimary(): Promise<Extract<IpcMessage, { type: 'here' }>> {
-  return new Promise((resolve, reject) => {
-    const timer = setTimeout(() => {
-      stop()
-      reject(new Error('it does not serve a cache'))
-    }, ASK_MS).unref()
+type Here = Extract<IpcMessage, { type: 'here' }>
+
+/** The question that is still open, or whose answer no attempt has used yet. */
+let asked: Promise<Here> | undefined
+
+async function askPrimary(): Promise<Here> {
+  asked ??= new Promise((resolve) => {
     const stop = listenTo(process, (message) => {
       if (message.type !== 'here') return
       stop()
-      clearTimeout(timer)
       resolve(message)
     })
-    post(process, { type: 'where' })
   })
+  // Each time, because what is sent before the primary listens is lost.
+  post(process, { type: 'where' })
+  const here = await Promise.race([asked, sleep(ASK_MS, false)])
+  if (!here) throw new Error('it does not serve a cache')
+  asked = undefined
+  return here
 }

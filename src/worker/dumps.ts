@@ -1,6 +1,6 @@
 /** `dump` and `load`, in lru-cache's format. */
 import { CacheError, show } from '../protocol/errors.js'
-import { PAGE_ITEMS } from '../protocol/limits.js'
+import { MAX_BATCH, PAGE_ITEMS } from '../protocol/limits.js'
 import type { EntryDetail, WriteRules } from '../protocol/messages.js'
 import {
   ANYTHING,
@@ -13,9 +13,9 @@ import {
   TAGS,
 } from '../protocol/rules.js'
 import { nextTurn } from '../protocol/timers.js'
-import { badArgument, isIterable, pagesOf, type Writes } from './batches.js'
+import { badArgument, checkHeld, isIterable, pagesOf, type Writes } from './batches.js'
 import { writeRules } from './call-options.js'
-import type { Client } from './client.js'
+import { asIs, type Client } from './client.js'
 import { list } from './listings.js'
 
 export interface DumpEntry<V> {
@@ -52,34 +52,48 @@ export function dump(client: Client): Promise<Array<[unknown, DumpEntry<unknown>
   )
 }
 
-/** Checks and encodes the whole dump first, so that a bad entry leaves the cache as it was. */
-export async function load(client: Client, dumped: unknown): Promise<void> {
-  if (!isIterable(dumped)) {
-    throw badArgument(`Argument dump must be an array of [key, entry] pairs; got ${show(dumped)}.`)
-  }
-  const writes: Writes = [[], [], []]
-  // Until a page is sent, `age` holds the entry's start: a long load must not lengthen its life.
-  for (const pair of dumped) {
-    const count = writes[0].length
-    if (count > 0 && count % PAGE_ITEMS === 0) await nextTurn()
-    try {
-      addEntry(client, writes, pair)
-    } catch (error) {
-      const { code, message, cause } = error as CacheError
-      const kind = code === 'ERR_CACHE_INVALID_OPTION' ? 'ERR_CACHE_INVALID_ARGUMENT' : code
-      throw new CacheError(kind, `Entry ${count} of the dump: ${message}`, { cause })
+/**
+ * Checks and encodes the whole dump first, so that a bad entry leaves the cache as it was. One that is
+ * no larger than a batch is sent at once, and so keeps its place among the caller's other calls. A
+ * larger one makes way between its pages.
+ */
+export function load(client: Client, dumped: unknown): Promise<void> {
+  return client.inSteps(async () => {
+    if (!isIterable(dumped)) {
+      throw badArgument(
+        `Argument dump must be an array of [key, entry] pairs; got ${show(dumped)}.`,
+      )
     }
-  }
+    const writes: Writes = [[], [], []]
+    // Until a page is sent, `age` holds the entry's start: a long load must not lengthen its life.
+    for (const pair of dumped) {
+      const count = writes[0].length
+      if (count > MAX_BATCH && count % PAGE_ITEMS === 0) await nextTurn()
+      try {
+        addEntry(client, writes, pair)
+      } catch (error) {
+        const { code, message, cause } = error as CacheError
+        const kind = code === 'ERR_CACHE_INVALID_OPTION' ? 'ERR_CACHE_INVALID_ARGUMENT' : code
+        throw new CacheError(kind, `Entry ${count} of the dump: ${message}`, { cause })
+      }
+    }
 
-  const send = ([keys, values, rules]: Writes): Promise<number | undefined> =>
-    client.call('setMany', [keys, values, rules.map(startToAge)])
-  const [first, ...rest] = pagesOf(writes) as [Writes | undefined, ...Writes[]]
-  let [stored] = await Promise.all([client.call('clear', [], () => 0), first && send(first)])
-  for (const page of rest) {
-    if (stored === undefined) return
-    if (client.channel.direct) await nextTurn()
-    stored = await send(page)
-  }
+    checkHeld(client, writes)
+    const { channel } = client
+    const send = ([keys, values, rules]: Writes): Promise<number | undefined> =>
+      channel.call(client, 'setMany', [keys, values, rules.map(startToAge)], asIs)
+    const rest = pagesOf(writes)
+    const first = rest.splice(0, writes[0].length > MAX_BATCH ? 1 : Infinity)
+    let [stored] = await Promise.all([
+      channel.call(client, 'clear', [], () => 0),
+      ...first.map(send),
+    ])
+    for (const page of rest) {
+      if (stored === undefined) return
+      if (channel.direct) await nextTurn()
+      stored = await send(page)
+    }
+  })
 }
 
 function addEntry(client: Client, [keys, values, rules]: Writes, pair: unknown): void {

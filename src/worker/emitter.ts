@@ -92,6 +92,8 @@ export class CacheEmitter<V, K> extends EventEmitter<CacheEvents<V, K>> {
     }
     const [, , , outcome, disposed] = change
     if (disposed !== undefined && !noDisposeOnSet) this.#dispose(key, disposed, 'set')
+    // It was sent for its `disposed` alone, before anyone here listened for sets.
+    if (stored === undefined && disposed !== undefined) return
     if (onInsert && outcome !== 'miss') {
       guarded('onInsert', () => onInsert(this.#client.codec.decode(stored), key, outcome))
     }

@@ -35,6 +35,8 @@ import { Watchdog } from './watchdog.js'
 const WRITE_BYTES = 256 * 1024
 /** What a pending call is taken to cost in the heap, with its promise and its caller's frame. */
 const CALL_BYTES = 1024
+/** How fast a slow owner copies a large frame. */
+const BYTES_PER_MS = 50_000
 
 /** A namespace that is open on a link. */
 export interface LinkUser {
@@ -70,6 +72,8 @@ export class Link {
   #heard = false
   /** The watchdog's time when the owner last gave a sign of life. */
   #heardAt = 0
+  /** Until when it may be copying a large frame, in one step and so in silence. */
+  #busyUntil = 0
   #lastHandle = 0
 
   constructor(dialer: Dialer, onUnused: () => void) {
@@ -104,8 +108,14 @@ export class Link {
 
   detach(handle: number): void {
     this.#users.delete(handle)
-    if (this.connected) this.send(new Request(handle, 'release', undefined, 'notice'))
-    else this.#queue = this.#queue.filter((request) => request.handle !== handle)
+    // A program that makes an instance per request must not pile these up while the owner is stuck.
+    const isOpening = ({ type, handle: its }: Request): boolean =>
+      its === handle && type === FrameType.open
+    if (!this.#stream || (this.#stream.writableNeedDrain && this.#queue.some(isOpening))) {
+      this.#keepQueued((request) => request.handle !== handle)
+    } else {
+      this.send(new Request(handle, 'release', undefined, 'notice'))
+    }
     if (this.#users.size > 0) return
     this.#flush()
     this.#stream = undefined
@@ -153,6 +163,11 @@ export class Link {
     if (next > 0) this.#queue = queue.slice(next)
   }
 
+  #keepQueued(test: (request: Request) => boolean): void {
+    this.#queue = this.#queue.filter(test)
+    this.#queuedBytes = this.#queue.reduce((bytes, request) => bytes + request.weight, 0)
+  }
+
   #write(request: Request): void {
     if (request.kind !== 'notice') this.#sent.add(request)
     this.#writer.write(request.type, request.id, request.handle, request.args)
@@ -170,7 +185,9 @@ export class Link {
       this.#users.get(handle)?.receive(item as Notice)
     } else if (type === FrameType.changeLog) {
       this.gate.follow(item as LogAnnouncement)
-    } else if (type !== FrameType.working) {
+    } else if (type === FrameType.working) {
+      if (typeof item === 'number') this.#busyUntil = this.#watchdog.time + item / BYTES_PER_MS
+    } else {
       throw malformed(`type ${type}`)
     }
   }
@@ -208,10 +225,8 @@ export class Link {
     this.gate.reset(true)
     const sent = this.#sent.takeAll()
     const standing = sent.filter((request) => request.kind === 'standing')
-    this.#queue = [...standing, ...this.#queue].filter(
-      (request) => request.kind !== 'notice' && this.#users.has(request.handle),
-    )
-    this.#queuedBytes = this.#queue.reduce((bytes, request) => bytes + request.weight, 0)
+    this.#queue = [...standing, ...this.#queue]
+    this.#keepQueued((request) => request.kind !== 'notice' && this.#users.has(request.handle))
 
     const message = `Lost the connection to ${this.#dialer.owner}.`
     const error = new CacheError('ERR_CACHE_UNAVAILABLE', message, { cause, outcome: 'unknown' })
@@ -224,7 +239,7 @@ export class Link {
     const { time } = this.#watchdog
     if (this.#heard) {
       this.#heard = false
-      this.#heardAt = time
+      this.#heardAt = Math.max(time, this.#busyUntil)
       return this.#calls > 0
     }
     const refused = !this.connected && this.#connector.lastError instanceof CacheError

@@ -12,11 +12,11 @@ export const newCursor = (): number => ++lastCursor
 export async function* pages(
   client: Client,
   rules: ScanRules,
-  failsafe = client.failsafe,
+  { failsafe = client.failsafe, inSteps = false } = {},
 ): AsyncGenerator<Page | undefined, void> {
   const cursor = newCursor()
   const scan = (opening?: ScanRules): Promise<Page | undefined> => {
-    client.checkReady()
+    if (!inSteps) client.checkReady()
     return client.channel.call(client, 'scan', [cursor, opening], asIs, failsafe)
   }
   let page: Page | undefined
@@ -33,17 +33,19 @@ export async function* pages(
   }
 }
 
-export async function list<T>(
+export function list<T>(
   client: Client,
   rules: ScanRules,
   itemsOf: (page: Page, client: Client) => T[],
 ): Promise<T[] | undefined> {
-  const items: T[] = []
-  for await (const page of pages(client, rules)) {
-    if (!page) return undefined
-    for (const item of itemsOf(page, client)) items.push(item)
-  }
-  return items
+  return client.inSteps(async () => {
+    const items: T[] = []
+    for await (const page of pages(client, rules, { inSteps: true })) {
+      if (!page) return undefined
+      for (const item of itemsOf(page, client)) items.push(item)
+    }
+    return items
+  })
 }
 
 export const keysOf = (page: Page): unknown[] => page.keys
@@ -56,7 +58,7 @@ export const entriesOf = (page: Page, { codec }: Client): Array<[unknown, unknow
 
 /** A failure throws, whatever `failsafe` says: to end early would pass for the end of the cache. */
 export async function* iterate(client: Client): AsyncGenerator<[unknown, unknown], void> {
-  for await (const page of pages(client, { listing: 'entries' }, 'reject')) {
+  for await (const page of pages(client, { listing: 'entries' }, { failsafe: 'reject' })) {
     const { keys, values } = page!
     for (let i = 0; i < keys.length; i++) yield [keys[i], client.codec.decode(values[i])]
   }

@@ -9,6 +9,9 @@ import type { Failsafe } from './options.js'
 
 const FRAME_TYPES = new Map(OPERATION_NAMES.map((op, index) => [op, FrameType.request + index]))
 
+/** What is not a call has no timeout and is not counted, so its weight must bound it. */
+const UNCOUNTED_BYTES = 512
+
 /**
  * - `call`: a user's. It times out, and is sent at most once.
  * - `notice`: wants no reply, and is dropped with the connection.
@@ -33,7 +36,7 @@ export class Request {
     readonly kind: RequestKind,
   ) {
     this.type = FRAME_TYPES.get(op as Operation) ?? FrameType[op as 'open' | 'release']
-    this.weight = args ? weigh(args) : 0
+    this.weight = (args ? weigh(args) : 0) + (kind === 'call' ? 0 : UNCOUNTED_BYTES)
   }
 
   answer?(result: unknown): void

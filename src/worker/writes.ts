@@ -1,6 +1,7 @@
 /** The writes to one key, from a method's arguments to a request. Each throws on a bad argument. */
 import type { Key, Stored } from '../protocol/entry.js'
 import { checkArgument, FINITE, FUNCTION } from '../protocol/rules.js'
+import { clearTimeout, setTimeout } from '../protocol/timers.js'
 import {
   type AnySetOptions,
   checked,
@@ -11,6 +12,9 @@ import {
 } from './call-options.js'
 import type { Client } from './client.js'
 import { noteWrite } from './status.js'
+
+/** An update whose function hangs, or itself updates the key, holds up the next only so long. */
+const TURN_MS = 100
 
 const notStored = (): boolean => false
 
@@ -77,22 +81,24 @@ export function update(
   const key = client.key(given)
   checkArgument('fn', change, FUNCTION)
   const options = checked(givenOptions, WRITE_OPTIONS)
-  client.checkReady()
   const { updates } = client.channel
-  const run = (): Promise<unknown> => swapUntilDone(client, key, change, options)
-  const done = (): void => {
-    if (updates.get(key) === turn) updates.delete(key)
-    client.callEnded()
-  }
-
-  client.callStarted()
-  const result = updates.get(key)?.then(run) ?? run()
-  const turn = result.then(done, done)
-  updates.set(key, turn)
-  return result
+  return client.inSteps(async () => {
+    const previous = updates.get(key)
+    let pass!: () => void
+    const turn = new Promise<void>((resolve) => (pass = resolve))
+    updates.set(key, turn)
+    if (previous) await previous
+    const timer = setTimeout(pass, TURN_MS)
+    try {
+      return await swapUntilDone(client, key, change, options)
+    } finally {
+      clearTimeout(timer)
+      if (updates.get(key) === turn) updates.delete(key)
+      pass()
+    }
+  })
 }
 
-/** Calls the channel itself, so that an update that began before `close()` can end. */
 async function swapUntilDone(
   client: Client,
   key: Key,

@@ -4,6 +4,7 @@ import { expect } from 'chai'
 import { SharedCache } from 'hivecache'
 import { KeyvStore } from 'hivecache/keyv'
 import Keyv from 'keyv'
+import sinon from 'sinon'
 import { useStage } from '../support/stage.js'
 import { rejects } from '../support/tools.js'
 
@@ -65,7 +66,9 @@ describe('KeyvStore', () => {
     await a.set('k', 1)
     const b = new Keyv({ store, namespace: 'b' })
     await b.set('k', 2)
-    await rejects(a.clear(), /its own KeyvStore/)
+    const warning = sinon.stub(process, 'emitWarning')
+    await rejects(a.clear(), /its own KeyvStore/).finally(() => warning.restore())
+    expect(warning.callCount).to.equal(1)
     expect([await a.get('k'), await b.get('k')]).to.eql([1, 2])
   })
 

@@ -197,4 +197,14 @@ export default {
     const next = open()
     expect([await next.size(), (await next.configure()).max]).to.eql([0, 0])
   },
+
+  async "keeps an updated entry's deadline and given size, and lets an update nest"({ open }) {
+    const cache = open({ maxSize: 10 })
+    await cache.set('k', 1, { size: 2, ttl: 3_600_000 })
+    let nested
+    await cache.update('k', async (old) => old + (await (nested ??= cache.update('k', () => 5))))
+    expect(await cache.info('k'))
+      .to.include({ value: 10, size: 2 })
+      .and.have.property('ttl')
+  },
 }

@@ -80,4 +80,12 @@ export default {
     await written
     expect(await cache.entries()).to.eql(Object.entries({ was: 'a', c: 3 }))
   },
+
+  async "dispose hears of its own instance's destroy"({ open }) {
+    const log = []
+    const cache = open({ dispose: (value) => log.push(value) })
+    await cache.set('k', 1)
+    await cache.destroy()
+    expect(log).to.eql([1])
+  },
 }

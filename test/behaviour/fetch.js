@@ -1,3 +1,4 @@
+import { AsyncLocalStorage } from 'node:async_hooks'
 import { once } from 'node:events'
 import { expect } from 'chai'
 import { gate, range, rejects, sleep } from '../support/tools.js'
@@ -244,5 +245,35 @@ export default {
     const cache = open({ memoMethod: (key) => key + ++calls })
     expect([await cache.memo('k'), await cache.memo('k')]).to.eql(['k1', 'k1'])
     await rejects(open().memo('k'), 'ERR_CACHE_INVALID_OPTION', /memoMethod/)
+  },
+
+  async "runs a loader in its own caller's async context"({ open }) {
+    const [cache, storage] = [open(), new AsyncLocalStorage()]
+    const as = (user, key) => storage.run(user, () => cache.fetch(key, () => storage.getStore()))
+    expect(await Promise.all([as('first', 'a'), as('second', 'b')])).to.eql(['first', 'second'])
+  },
+
+  async 'is cancelled by a tag that its loader has given'({ open }) {
+    const cache = open()
+    const loader = held()
+    const outcome = rejects(cache.fetch('k', loader), 'ERR_CACHE_ABORTED')
+    const { options, signal } = await loader.started
+    options.tags = ['given']
+    await Promise.all([cache.deleteByTag('given'), outcome])
+    expect(signal.aborted).to.equal(true)
+  },
+
+  async 'returns a value whose TTL has run out, and never serves it again'({ open }) {
+    const cache = open()
+    expect(await cache.fetch('k', (key, old, { options }) => (options.ttl = -5))).to.equal(-5)
+    expect(await cache.get('k')).to.equal(undefined)
+  },
+
+  async 'memoize computes from the arguments as they were at the call'({ open }) {
+    const pageOf = open().memoize(({ page }) => page)
+    const query = {}
+    expect(await Promise.all([1, 2].map((page) => pageOf(Object.assign(query, { page }))))).to.eql([
+      1, 2,
+    ])
   },
 }

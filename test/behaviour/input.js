@@ -15,6 +15,7 @@ export default {
         .to.throw(CacheError, `Option ${name} must be`)
         .with.property('code', 'ERR_CACHE_INVALID_OPTION')
     }
+    expect(() => open({ prune: '0 0 1 1 1#5' })).to.throw('matches no time')
     expect(() => open({ maxAge: 5 })).to.throw('Use ttl')
     expect(() => open({ near: { size: 5 } })).to.throw('near.size')
   },

@@ -77,4 +77,29 @@ export default {
     await rejects(cache.load('[]'), 'ERR_CACHE_INVALID_ARGUMENT')
     expect(await cache.keys()).to.eql(['kept'])
   },
+
+  async 'a load of many pages keeps its place among calls, and close waits for it'({ open }) {
+    const [cache, other] = [open(), open()]
+    const calls = [
+      cache.load(range(9000, (i) => [i, { value: i }])),
+      cache.delete(8999),
+      cache.set('mine', 1),
+      cache.dump(),
+    ]
+    await cache.close()
+    expect((await Promise.all(calls))[3]).to.have.length(9000)
+    expect(await other.getMany([8998, 8999, 'mine'])).to.eql([8998, undefined, 1])
+  },
+
+  async 'a bad value changes nothing with clone: false either'({ open }) {
+    const cache = open({ clone: false })
+    await cache.set('kept', 1)
+    await rejects(
+      cache.load([1, () => {}].map((value, i) => [i, { value }])),
+      'ERR_CACHE_INVALID_VALUE',
+    )
+    await rejects(cache.setMany({ a: 1, b() {} }), 'ERR_CACHE_INVALID_VALUE')
+    await rejects(cache.setMany(cache), 'ERR_CACHE_INVALID_ARGUMENT')
+    expect(await cache.keys()).to.eql(['kept'])
+  },
 }

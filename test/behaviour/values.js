@@ -96,4 +96,14 @@ export default {
     for (const found of await reads(cache, 'k')) expect(found).to.eql([0, 200, 255])
     await rejects(open().get('k'), 'ERR_CACHE_DECODE', /serializer/)
   },
+
+  async 'are never stored if they could not be read'({ open }) {
+    const cache = open()
+    const error = new Error('loop', { cause: {} })
+    error.cause.error = error
+    const stored = await cache.set('k', error).catch(({ code }) => code)
+    // Later releases of V8 can read this one.
+    if (stored === true) expect(await cache.get('k')).to.include({ message: 'loop' })
+    else expect([stored, await cache.size()]).to.eql(['ERR_CACHE_INVALID_VALUE', 0])
+  },
 }

@@ -328,6 +328,56 @@ describe('LayeredCache', () => {
     expect(map.size).to.be.below(300)
   })
 
+  it("never lets a read harm what a user's layer holds", async () => {
+    for (const compute of [() => undefined, () => 'computed']) {
+      const store = custom({ k: 'precious' }, { get: () => expect.fail('once') })
+      await layered([new Map(), store], { compute }).get('k')
+      expect(store.map.get('k')).to.equal('precious')
+    }
+  })
+
+  it('lets a delete win over a compute in a layer that each process wraps for itself', async () => {
+    const [top, store, started, finish] = [shared(), custom(), gate(), gate()]
+    const getting = layered([top, { ...store }]).get('k', {
+      compute: () => (started.open(), finish),
+    })
+    await started
+    await layered([top, { ...store }]).delete('k')
+    finish.open('old')
+    await getting
+    expect([store.map.size, await top.size()]).to.eql([0, 0])
+  })
+
+  it('removes a fill that lands after a delete has given up on it', async () => {
+    const landing = gate()
+    const top = custom(
+      {},
+      { timeout: 20, set: (key, value) => landing.then(() => top.map.set(key, value)) },
+    )
+    const cache = layered([top, new Map([['k', 'old']])])
+    await cache.get('k')
+    await until(() =>
+      cache.delete('k').then(
+        () => true,
+        () => false,
+      ),
+    )
+    landing.open()
+    await sleep(1)
+    expect(top.map.size).to.equal(0)
+  })
+
+  it('computes once a value that a layer is too small for, and one that a slow read has missed', async () => {
+    const compute = sinon.fake(() => sleep(5, 'large'))
+    const small = layered([new LRUCache({ maxSize: 1, sizeCalculation: () => 2 })], { compute })
+    await Promise.all(range(10, () => small.get('k')))
+    const slowRead = gate()
+    const cache = layered([new Map(), { get: (key, { context }) => context }], { compute })
+    const [first, second] = [cache.get('k'), cache.get('k', { context: slowRead })]
+    await first.then(() => slowRead.open())
+    expect([await second, compute.callCount]).to.eql(['large', 2])
+  })
+
   it('refuses bad input by name, and changes no layer', async () => {
     expect(() => layered([{}])).to.throw('Layer 0 must be')
     expect(() => layered([{ layer: new Map(), ttl: -1 }])).to.throw('layers[0].ttl')

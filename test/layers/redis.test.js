@@ -180,6 +180,36 @@ describeWithRedis('Redis', function () {
     expect(await waiting).to.equal('second')
   })
 
+  it('leaves no lock behind at close', async () => {
+    await (
+      await machine({ ttl: HOUR })
+    ).run(async (cache, s) => {
+      await new Promise((started) =>
+        cache.keepFresh('a', { compute: () => new Promise(() => started()) }),
+      )
+      await s.rejects(cache.get('b', { compute: () => Promise.reject(new Error('no')) }))
+      await cache.close()
+    })
+    expect(await redis.command('KEYS', '*')).to.eql([])
+  })
+
+  it("counts a copy's life from before a write that was slow, and asks a layer above for clear", async () => {
+    expect(
+      () => new LayeredCache([{ get() {}, set() {} }, redisLayer({ url: redis.url })]),
+    ).to.throw('delete and clear')
+    const source = {
+      get: () => 1,
+      getRemainingTTL: () => (
+        redis.signal('SIGSTOP'),
+        setTimeout(redis.signal, 1000, 'SIGCONT'),
+        HOUR
+      ),
+    }
+    const cache = new LayeredCache([redisLayer({ url: redis.url }), source], { timeout: 20_000 })
+    await cache.get('k').finally(() => cache.close())
+    expect(await redis.command('PTTL', 'hivecache:{"k"}')).to.be.within(HOUR / 2, HOUR - 900)
+  })
+
   it('refreshes a key in one process of the fleet', async () => {
     const machines = await Promise.all(range(3, () => machine({ ttl: 1500 })))
     const start = (cache, s) => {

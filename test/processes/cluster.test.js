@@ -113,6 +113,19 @@ describe('a cluster', () => {
     expect(await (await primary.cache()).get('k')).to.equal(1)
   })
 
+  it('is found by a worker that is too busy to take an answer in time', async () => {
+    const { primary } = await stage.cluster(0)
+    const worker = await primary.fork({ HIVECACHE_DIR: stage.file('elsewhere') })
+    await worker.run(
+      (s) =>
+        void setImmediate(function busy() {
+          s.block(120)
+          setImmediate(busy)
+        }),
+    )
+    expect(await (await worker.cache()).set('k', 1)).to.equal(true)
+  })
+
   it('uses the cluster channel for a worker under another user', async function () {
     if (process.getuid?.() !== 0) this.skip()
     const { primary, workers } = await stage.cluster(1)

@@ -112,6 +112,15 @@ describe('the daemon', function () {
     expect(await late.configure()).to.include({ max: 7, ttl: 9 })
   })
 
+  it("gets a destroyed namespace's settings back from an instance that goes on", async () => {
+    const daemon = await stage.daemon()
+    const cache = await client({ ttl: 9000, autostart: false })
+    await (await client()).destroy()
+    await daemon.kill()
+    await stage.daemon()
+    expect(await until(() => cache.configure())).to.include({ ttl: 9000 })
+  })
+
   it('is waited for, and never started, with autostart: false', async () => {
     const quick = { autostart: false, connectTimeout: 300, timeout: 50 }
     await rejects(client(quick), 'ERR_CACHE_UNAVAILABLE', /hivecache serve/)

@@ -115,6 +115,29 @@ describe('under a capped heap', function () {
     expect(await memoryOf(workers[0])).to.be.below(40 * MiB)
   })
 
+  it('nor do fetches, short-lived instances, or settings for a stopped client', async () => {
+    const { primary, workers } = await stage.cluster(1, CAPPED)
+    const [own, cache] = [await primary.cache(), await workers[0].cache()]
+    await workers[0].pause()
+    await own.use(async (cache) => {
+      for (let i = 1; i < 600_000; i++)
+        await cache.configure({ ttl: i, max: i, maxSize: i, maxEntrySize: i })
+    })
+    expect(await memoryOf(primary)).to.be.below(56 * MiB)
+    workers[0].signal('SIGCONT')
+    await cache.size()
+    await primary.pause()
+    const before = await memoryOf(workers[0])
+    await cache.use(async (_, s) => {
+      const once = async (key) => {
+        const hasty = new s.SharedCache({ namespace: `${key}`, timeout: 2 })
+        await hasty.fetch(key, () => 1).finally(() => hasty.close())
+      }
+      for (let i = 0; i < 40; i++) await Promise.all(s.range(1000, once))
+    })
+    expect((await memoryOf(workers[0])) - before).to.be.below(24 * MiB)
+  })
+
   it('bounds that cannot fit the heap get one warning', async () => {
     const owner = await stage.process(CAPPED)
     for (const namespace of 'abcd') await owner.cache({ namespace, maxSize: 60 * MiB })
@@ -176,6 +199,19 @@ describe('in a hard environment', function () {
     await primary.run(failDisk, 'EROFS', ['mkdirSync', 'writeSync'], true)
     await sharesWithoutCopies(primary)
     expect((await primary.warnings()).map(({ code }) => code)).to.eql(['ERR_CACHE_DIRECTORY'])
+  })
+
+  it('a primary that could not listen at first does so later', async () => {
+    const primary = await stage.process()
+    await primary.run(async (s) => {
+      const stub = s
+        .require('sinon')
+        .stub(s.require('net').Server.prototype, 'listen')
+        .throws(new Error('EMFILE'))
+      await s.serve()
+      stub.restore()
+    })
+    expect(await (await (await primary.thread()).cache()).set('k', 1)).to.equal(true)
   })
 
   it('a full disk leaves it without near copies, and with no file', async () => {

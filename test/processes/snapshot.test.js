@@ -3,6 +3,7 @@ import {
   existsSync,
   readdirSync,
   readFileSync,
+  rmSync,
   statSync,
   writeFileSync,
 } from 'node:fs'
@@ -101,6 +102,15 @@ for (const name of [undefined, 'test']) {
       expect(await (await start()).cache.get('k')).to.equal('after the signal')
     })
 
+    it('is written when the application handles a signal and then raises it again', async () => {
+      const { owner, cache } = await start({
+        before: () => void process.once('SIGTERM', () => setImmediate(process.kill, process.pid)),
+      })
+      await cache.set('k', 1)
+      await owner.kill('SIGTERM')
+      expect(await (await start()).cache.get('k')).to.equal(1)
+    })
+
     it('brings nothing back after a crash', async () => {
       await saved()
       const second = await start()
@@ -188,6 +198,7 @@ for (const name of [undefined, 'test']) {
       it('is not loaded once a daemon without it has served the name', async () => {
         await saved()
         await (await stage.daemon(name)).kill()
+        rmSync(stage.runtime, { recursive: true })
         const { cache, owner } = await start()
         expect(await cache.size()).to.equal(0)
         expect((await owner.warnings())[0].message).to.include('out of date')
@@ -216,7 +227,9 @@ for (const name of [undefined, 'test']) {
 
     it('does not undo a delete that came before serve', async () => {
       await saved()
-      const { cache } = await start({ before: (s) => new s.SharedCache().delete('k') })
+      const { cache } = await start({
+        before: (s, cache = new s.SharedCache()) => cache.delete('k').then(() => cache.close()),
+      })
       expect(await cache.has('k')).to.equal(false)
     })
 

@@ -1,5 +1,7 @@
 /** `fetch` up to the owner's first answer. A hit ends here; flight.ts takes a miss from there. */
+import { AsyncResource } from 'node:async_hooks'
 import type { Encoded, Key } from '../../protocol/entry.js'
+import { CacheError } from '../../protocol/errors.js'
 import type { Acquired, FetchRules } from '../../protocol/messages.js'
 import { checkArgument, FUNCTION } from '../../protocol/rules.js'
 import { checked, readRules } from '../call-options.js'
@@ -21,6 +23,8 @@ export interface Fetch {
   readonly key: Key
   readonly loader: AnyLoader
   readonly options: AnyFetchOptions | undefined
+  /** The caller's async context. The loader starts from a reply, which has the connection's. */
+  readonly scope: AsyncResource
 }
 
 /** Throws on a bad argument. The loader may be left out, with the options in its place. */
@@ -45,7 +49,8 @@ export function fetch(
   checkArgument('loader', loader, FUNCTION)
   client.checkReady()
 
-  const call: Fetch = { client, key, loader, options: options && { ...options } }
+  const scope = new AsyncResource('hivecache.fetch')
+  const call: Fetch = { client, key, loader, options: options && { ...options }, scope }
   if (status) {
     Object.assign(status, { op: 'fetch', key })
     if (options.forceRefresh) status.forceRefresh = true
@@ -106,20 +111,13 @@ function acquire(call: Fetch, near?: NearCopies): Promise<unknown> {
     }
     return value
   }
-  const asked = channel.call(client, 'acquire', [key, ticket, rules], finish)
+  const asked = channel.call(client, 'acquire', [key, ticket, rules], finish, 'reject')
   if (channel.direct) return asked
-
-  // The request may yet reach the owner, and win a lease that nobody would then fulfil.
-  const withdraw = (): void => channel.tell('abandon', [key, ticket, undefined, false])
-  return asked.then(
-    (value) => {
-      if (answered) return value
-      withdraw()
-      return new Flight(call, ticket, again).startAlone()
-    },
-    (error: unknown) => {
-      if (!answered) withdraw()
-      throw error
-    },
-  )
+  return asked.catch((error: unknown) => {
+    if (answered || !(error instanceof CacheError) || !error.outcome) throw error
+    // The request may yet reach the owner, and win a lease that nobody would then fulfil.
+    if (error.outcome === 'unknown') channel.tell('abandon', [key, ticket, undefined, false])
+    if (client.failsafe === 'reject') throw error
+    return new Flight(call, ticket, again).startAlone()
+  })
 }

@@ -11,7 +11,7 @@ import type { Key, Stored } from '../../protocol/entry.js'
 import { CacheError } from '../../protocol/errors.js'
 import { MAX_TIMER } from '../../protocol/limits.js'
 import type { Grant, LeaseNews, LoadError } from '../../protocol/messages.js'
-import { checkOptions } from '../../protocol/rules.js'
+import { checkOptions, TAGS } from '../../protocol/rules.js'
 import { microtask } from '../../protocol/timers.js'
 import { writeRules } from '../call-options.js'
 import { asIs, type Client } from '../client.js'
@@ -54,13 +54,13 @@ export class Flight {
 
   /** `again` starts the fetch afresh. */
   constructor(
-    { client, key, loader, options }: Fetch,
+    { client, key, loader, options, scope }: Fetch,
     ticket: number,
     again: () => Promise<unknown>,
   ) {
     this.client = client
     this.#key = key
-    this.#loader = loader
+    this.#loader = (...args) => scope.runInAsyncScope(loader, undefined, ...args)
     this.#options = withBehaviour(client.options, options)
     this.#status = options?.status ?? {}
     this.#timeout = this.#options.loadTimeout ?? DEFAULT_LOAD_TIMEOUT
@@ -105,6 +105,7 @@ export class Flight {
       case 'cancelled':
         this.#unlist()
         if (this.#state === 'waiting' && this.#waitsOutAborts) return this.#retry()
+        if (this.#state === 'waiting') return this.#giveUp(cancelled(this.#key, news[1]))
         return this.#abort(cancelled(this.#key, news[1]))
     }
   }
@@ -191,9 +192,12 @@ export class Flight {
     let rules
     try {
       status.fetchDispatched = true
+      this.#watchTags()
       const details = { signal: this.#controller!.signal, options, context: options.context }
       const value: unknown = await this.#loader(key, client.codec.decode(this.#old), details)
       if (this.#state !== 'loading') return
+      // As from `expires - Date.now()`: the value is returned, and is stored as expired.
+      if (options.ttl! < 0) Object.assign(options, { ttl: 1, start: performance.now() - 2 })
       // The loader may have changed them.
       checkOptions(options, FETCH_OPTIONS)
       rules = writeRules(client, key, value, options)
@@ -219,6 +223,20 @@ export class Flight {
       this.#caller?.reject(error)
     }
     this.#end()
+  }
+
+  /** The owner must know the tags that a loader gives, for `deleteByTag` to cancel the load. */
+  #watchTags(): void {
+    let { tags } = this.#options
+    Object.defineProperty(this.#options, 'tags', {
+      enumerable: true,
+      get: () => tags,
+      set: (given: string[] | undefined) => {
+        tags = given
+        if (this.#leased && !TAGS(given))
+          this.client.channel.tell('tagLoad', [this.#ticket, [...given!]])
+      },
+    })
   }
 
   async #reportFailure(error: unknown): Promise<void> {

@@ -5,6 +5,14 @@ import type { LoadError } from '../../protocol/messages.js'
 
 /** What of a loader's error reaches the waiters in other processes. */
 export function toLoadError(thrown: unknown): LoadError {
+  try {
+    return describe(thrown)
+  } catch {
+    return { name: 'Error', message: 'The loader threw something that cannot be read.' }
+  }
+}
+
+function describe(thrown: unknown): LoadError {
   const { name, code } = (thrown ?? {}) as { name?: unknown; code?: unknown }
   const cut = (text: string): string => text.slice(0, MAX_KEY_LENGTH)
   return {

@@ -34,9 +34,17 @@ const prefixes = new WeakMap<Client, Map<string, AnyFunction>>()
 export function memoize(client: Client, fn: AnyFunction, given: unknown): AnyFunction {
   checkArgument('fn', fn, FUNCTION)
   const { key, ...options } = checked(given, OPTIONS) ?? {}
-  const keyOf = key ?? defaultKey(client, fn)
-  return async function memoized(...args) {
-    return fetch(client, keyOf(...args), () => fn.apply(this, args), options)
+  if (key) {
+    return async function memoized(...args) {
+      return fetch(client, key(...args), () => fn.apply(this, args), options)
+    }
+  }
+  const keyOf = defaultKey(client, fn)
+  // `fn` gets just what the key stands for: no `this`, and the arguments as they are now.
+  return async (...args) => {
+    const spelled = keyOf(...args)
+    const own = args.map((arg) => (typeof arg === 'object' && arg ? structuredClone(arg) : arg))
+    return fetch(client, spelled, () => fn(...own), options)
   }
 }
 
