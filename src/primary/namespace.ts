@@ -9,7 +9,7 @@ import {
   type StampedSettings,
   unstamp,
 } from '../protocol/settings.js'
-import { warnIfHeapTooSmall } from './heap.js'
+import { warnIfHeapTooSmall } from './heap-warning.js'
 import { Leases } from './leases.js'
 import type { Owner } from './owner.js'
 import { schedulePrune } from './prune-schedule.js'

@@ -37,7 +37,7 @@ const ENTRY_RULES: Rules<DumpEntry<unknown>> = {
   tags: TAGS,
 }
 
-export function toDumpEntry(client: Client, detail: EntryDetail): DumpEntry<unknown> {
+function toDumpEntry(client: Client, detail: EntryDetail): DumpEntry<unknown> {
   const entry: DumpEntry<unknown> = { value: client.codec.decode(detail.value) }
   if (detail.ttl !== undefined) entry.ttl = detail.ttl
   if (detail.ttl) entry.start = Math.floor(Date.now() - detail.age)

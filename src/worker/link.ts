@@ -7,7 +7,6 @@
  * only as fast as the owner reads, so calls to a stuck owner time out and free their memory.
  */
 import type { Duplex } from 'node:stream'
-import { getHeapStatistics } from 'node:v8'
 import type { LogAnnouncement } from '../protocol/change-log.js'
 import {
   CacheError,
@@ -19,6 +18,7 @@ import {
 import { type FrameReader, malformed } from '../protocol/frame-reader.js'
 import { FrameWriter } from '../protocol/frame-writer.js'
 import { FrameType } from '../protocol/frames.js'
+import { heapLimit } from '../protocol/heap.js'
 import { IpcStream } from '../protocol/ipc.js'
 import { MAX_PENDING_BYTES, MAX_PENDING_CALLS } from '../protocol/limits.js'
 import type { Notice } from '../protocol/messages.js'
@@ -60,7 +60,7 @@ export class Link {
   readonly #writer = new FrameWriter()
   readonly #sent = new Sent()
   /** A quarter of the heap, if that is less than the fixed limits. */
-  readonly #heapShare = getHeapStatistics().heap_size_limit / 4
+  readonly #heapShare = heapLimit() / 4
   #queue: Request[] = []
   #queuedBytes = 0
   /** Calls, queued or sent. */

@@ -122,7 +122,7 @@ describe('hivecache/compat', () => {
 
   it("reads cron expressions as 1.7.4's cron does", async () => {
     const translated = await inOneProcess((s) => {
-      const settingsAfter = (prune) => new s.Compat({ prune }) && new s.SharedCache().configure()
+      const settingsAfter = (prune) => (new s.Compat({ prune }), new s.SharedCache().configure())
       return Promise.all(['0 0/5 * * * *', '5/15 0 1 0,5-11/2 *'].map(settingsAfter))
     })
     expect(translated.map(({ prune }) => prune)).to.eql([

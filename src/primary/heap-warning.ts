@@ -1,5 +1,5 @@
-import { getHeapStatistics } from 'node:v8'
 import { warn } from '../protocol/errors.js'
+import { heapLimit } from '../protocol/heap.js'
 import { ENTRY_OVERHEAD } from '../protocol/limits.js'
 import type { Owner } from './owner.js'
 
@@ -7,7 +7,6 @@ import type { Owner } from './owner.js'
 const SHARE = 0.75
 
 const warned = new WeakSet<Owner>()
-let heapLimit: number | undefined
 
 /**
  * Warns, once, if the explicit bounds allow more than the heap holds. The default bound is left
@@ -21,14 +20,13 @@ export function warnIfHeapTooSmall(owner: Owner): void {
     if (stamped.maxSize?.[0] && maxSize < Infinity) bytes += maxSize
     else if (max < Infinity) bytes += max * ENTRY_OVERHEAD
   }
-  heapLimit ??= getHeapStatistics().heap_size_limit
-  if (bytes <= heapLimit * SHARE) return
+  if (bytes <= heapLimit() * SHARE) return
 
   warned.add(owner)
   const mib = (count: number): string => `${Math.round(count / 2 ** 20)} MiB`
   warn(
     'HIVECACHE_HEAP',
     `The cache's bounds allow at least ${mib(bytes)}, but the heap of its owner (pid ${process.pid}) ` +
-      `is limited to ${mib(heapLimit)}. Lower max or maxSize, or raise --max-old-space-size.`,
+      `is limited to ${mib(heapLimit())}. Lower max or maxSize, or raise --max-old-space-size.`,
   )
 }

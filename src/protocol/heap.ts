@@ -1,0 +1,15 @@
+import { getHeapStatistics } from 'node:v8'
+
+/** The most that V8 sets aside for new objects, which Node does not report. */
+const YOUNG_BYTES = (parseInt(process.versions.node) >= 23 ? 192 : 48) * 1024 * 1024
+
+let bytes: number | undefined
+
+/** Roughly the heap that long-lived data can fill: what `--max-old-space-size` sets. */
+export function heapLimit(): number {
+  if (bytes === undefined) {
+    const total = getHeapStatistics().heap_size_limit
+    bytes = Math.max(total - YOUNG_BYTES, total / 4)
+  }
+  return bytes
+}
