@@ -27,6 +27,8 @@ export interface Change {
   readonly key: LayerKey
   readonly stored: unknown
   readonly deadline: number
+  /** Redis sets it to the microsecond at which it took the write, for the layers above. */
+  version?: number
 }
 
 export interface Hold {
@@ -41,11 +43,13 @@ export interface Writer {
   readonly context?: unknown
   /** Goes with the word to other processes. Undefined for a copy, of which none need hear. */
   readonly origin?: string
+  /** A store that several processes share, and that this writer sees to for all of them. */
+  readonly store?: string
 }
 
 /** Hears of changes that were made in a layer which several machines share. */
 export interface Listener {
-  changed(origin: string, keys: LayerKey[]): void
+  changed(origin: string, keys: LayerKey[], store: unknown): void
   cleared(origin: string, prefix: string | undefined): void
   /** From now until `deaf`, no change is missed. */
   listening(): void
@@ -61,7 +65,9 @@ export interface Driver {
   readonly keepsAll?: boolean
   /** The layer's own limit on a life, as of the last `hold`. 0 is none. */
   readonly ttl: number
-  /** A quick read of one key, for a layer that cannot be slow without holds seeing to it. */
+  /** Which store a shared layer is, as of the last `hold`. */
+  readonly storeId?: string
+  /** A read of one key, for a layer that answers at once or has a timeout of its own. */
   readonly get?: (key: LayerKey) => Soon<unknown>
   readonly has?: (keys: LayerKey[], context: unknown) => Soon<boolean[]>
   /** Throws if the layer cannot keep it. */

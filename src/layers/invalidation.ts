@@ -63,11 +63,20 @@ export class Invalidation implements Listener {
     }
   }
 
-  changed(origin: string, all: LayerKey[]): void {
+  changed(origin: string, all: LayerKey[], store: unknown): void {
     const { prefix, computing } = this.#stack
     const keys = prefix === undefined ? all : all.filter((key) => hasPrefix(key, prefix))
     if (origin === this.#stack.origin || keys.length === 0) return
     for (const key of keys) computing.delete(key)
+    // Not with a layer above that one, which could be filled from it before the writer has got there.
+    const [only, ...others] = this.#droppers.keys()
+    if (
+      store !== undefined &&
+      store === only.driver.storeId &&
+      others.length === 0 &&
+      !this.#stack.disowned(origin)
+    )
+      return
     const changes = keys.map((key) => ({ key, stored: undefined, deadline: 0 }))
     void this.#upwards((tier) =>
       tier.call('write', () => tier.driver.write(changes, 'always', undefined, {})),

@@ -114,16 +114,7 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
     }
     try {
       const key = stack.keyOf(query)
-      const below = async (): Promise<unknown> =>
-        (await this.#track(lookUp(stack, stack.usual, new Map([[key, query]]), tier))).get(key)
-      return tier
-        .call('read', () => tier.driver.get!(key))
-        .then((value) => {
-          tier.recovered('read')
-          if (!stack.isValue(value)) return (tier.counts.misses++, below())
-          tier.counts.hits++
-          return value
-        }, below) as Promise<V | undefined>
+      return this.#getQuickly(tier, key, query) as Promise<V | undefined>
     } catch (error) {
       return Promise.reject(error)
     }
@@ -277,6 +268,24 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
       for (const invalidation of this.#invalidations) invalidation.close()
       for (const tier of this.#stack.tiers) await tier.driver.close?.()
     }))
+  }
+
+  async #getQuickly(tier: Tier, key: LayerKey, query: unknown): Promise<unknown> {
+    const stack = this.#stack
+    let value: unknown
+    try {
+      value = await tier.driver.get!(key)
+      tier.recovered('read')
+      if (value === undefined) tier.counts.misses++
+    } catch (error) {
+      tier.fail('read', error)
+    }
+    if (stack.isValue(value)) {
+      tier.counts.hits++
+      return value
+    }
+    if (value !== undefined) tier.counts.misses++
+    return (await this.#track(lookUp(stack, stack.usual, new Map([[key, query]]), tier))).get(key)
   }
 
   #run<T>(options: unknown, work: (stack: Stack, call: Call) => Promise<T>): Promise<T> {

@@ -2,7 +2,7 @@
 import type { Stored } from '../protocol/entry.js'
 import type { Condition, HoldMode, Written } from '../protocol/holds.js'
 import type { WriteRules } from '../protocol/messages.js'
-import { getMany, pagesOf, ranges } from '../worker/batches.js'
+import { getMany, pagesOf, ranges, type Writes } from '../worker/batches.js'
 import { sizeOf } from '../worker/call-options.js'
 import type { Client } from '../worker/client.js'
 import { pages } from '../worker/listings.js'
@@ -20,6 +20,9 @@ interface Page {
   readonly keys: LayerKey[]
   /** When the owner's answer came, which is no earlier than it took the hold. */
   answeredAt: number
+  /** The owner ends a `write` hold by itself once no key is left to write. */
+  readonly owes: boolean
+  left: number
 }
 
 interface SharedHold extends Hold {
@@ -36,12 +39,13 @@ export class SharedDriver implements Driver {
   readonly scope = 'machine'
   readonly writable = true
   ttl: number
+  storeId: string | undefined
 
   readonly #client: Client
   #tags: string[] | undefined
 
-  constructor(client: Client) {
-    this.#client = client.rejecting()
+  constructor(client: Client, timeout: number) {
+    this.#client = client.rejecting(timeout)
     this.ttl = client.options.ttl ?? 0
   }
 
@@ -70,16 +74,31 @@ export class SharedDriver implements Driver {
     const pageOf = new Map<LayerKey, Page>()
     const free = new Set<LayerKey>()
     const slices = keys.length > 0 ? ranges(keys).map(([from, to]) => keys.slice(from, to)) : [[]]
-    const all = slices.map((keys): Page => ({ ticket: channel.newTicket(), keys, answeredAt: 0 }))
+    const all = slices.map((keys): Page => ({
+      ticket: channel.newTicket(),
+      keys,
+      answeredAt: 0,
+      left: keys.length,
+      owes: mode === 'write',
+    }))
     const release = (some?: LayerKey[]): void => {
       if (keys.length === 0) return
-      if (!some) return all.forEach(({ ticket }) => channel.tell('letGo', [ticket, undefined]))
+      if (!some)
+        return all.forEach(
+          ({ ticket, left }) => left > 0 && channel.tell('letGo', [ticket, undefined]),
+        )
       for (const key of some) channel.tell('letGo', [pageOf.get(key)?.ticket ?? 0, [key]])
     }
     const take = async (page: Page): Promise<void> => {
-      const [granted, ttl] = await client.insist('hold', [page.ticket, page.keys, mode, lockMs])
+      const [granted, ttl, storeId] = await client.insist('hold', [
+        page.ticket,
+        page.keys,
+        mode,
+        lockMs,
+      ])
       page.answeredAt = performance.now()
       this.ttl = ttl
+      this.storeId = storeId
       page.keys.forEach((key, i) => pageOf.set(key, page) && granted[i] && free.add(key))
     }
     try {
@@ -106,11 +125,8 @@ export class SharedDriver implements Driver {
       const values = own.map(({ stored }) => (stored as Encoded | undefined)?.value)
       const rules = own.map((change) => this.#rulesOf(change, from))
       return pagesOf([own.map(({ key }) => key), values, rules]).map(async (writes) => {
-        const written = await this.#client.insist('writeHeld', [
-          ...writes,
-          page?.ticket ?? 0,
-          condition,
-        ])
+        const written = await this.#send(writes, page?.ticket ?? 0, condition)
+        if (page?.owes) page.left -= written.length
         writes[0].forEach((key, i) => results.set(key, written[i]))
       })
     })
@@ -145,6 +161,22 @@ export class SharedDriver implements Driver {
     return (step) => this.#atLength(step, (client) => client.insist('deleteByTag', [mark]))
   }
 
+  #send(writes: Writes, ticket: number, condition: Condition): Promise<Written[]> {
+    const client = this.#client
+    const [[key], [value]] = writes
+    const near = value !== undefined && client.near?.wants(key) ? client.near : undefined
+    const done = client.call(
+      'writeHeld',
+      [...writes, ticket, condition, !!near],
+      ([written, terms]) => {
+        if (near) fill?.(value as string, terms)
+        return written
+      },
+    )
+    const fill = near?.refill(key)
+    return done as Promise<Written[]>
+  }
+
   /** An owner that has answered the ping is at work, and the client times any silence after that. */
   async #atLength<T>(step: Step, work: (client: Client) => Promise<T>): Promise<T> {
     const ping = step(() => this.#client.insist('ping', []))
@@ -152,9 +184,9 @@ export class SharedDriver implements Driver {
     return result
   }
 
-  #rulesOf({ stored, deadline }: Change, from: number): WriteRules | undefined {
+  #rulesOf({ stored, deadline, version }: Change, from: number): WriteRules | undefined {
     if (stored === undefined) return undefined
     const ttl = Math.max(deadline - from, Number.MIN_VALUE)
-    return { ttl, size: (stored as Encoded).size, tags: this.#tags, noUpdateTTL: false }
+    return { ttl, size: (stored as Encoded).size, tags: this.#tags, noUpdateTTL: false, version }
   }
 }

@@ -27,8 +27,6 @@ export interface Call {
 /** What a compute came to, for the calls that waited on it. Undefined: they must look again. */
 export type Computed = { value: unknown } | undefined
 
-const newOrigin = (): string => randomBytes(8).toString('hex')
-
 export class Stack {
   /** Of every key, if there is a namespace. */
   readonly prefix: string | undefined
@@ -42,8 +40,10 @@ export class Stack {
   /** Resolves when the latest write has been given to its slowest layer. */
   lastWrite: Promise<void> | undefined
   closed = false
+  readonly #id = randomBytes(8).toString('hex')
+  #disowned = 0
   /** Marks this cache's writes, so that it can ignore the word of them. */
-  origin = newOrigin()
+  origin = `${this.#id} 0`
 
   constructor(
     readonly tiers: Tier[],
@@ -57,7 +57,11 @@ export class Stack {
 
   /** A write that was given up on may land later. Its word must then be acted on, like any other. */
   disownWrites(): void {
-    this.origin = newOrigin()
+    this.origin = `${this.#id} ${++this.#disowned}`
+  }
+
+  disowned(origin: string): boolean {
+    return origin !== this.origin && origin.startsWith(this.#id)
   }
 
   /** A write that leaves out a faster layer must have its copies dropped, as another's would. */

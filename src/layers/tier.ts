@@ -91,7 +91,6 @@ export class Tier {
   call<T>(purpose: Purpose, start: () => Soon<T>, abandon?: (late: T) => void): Promise<T> {
     return new Promise((resolve, reject) => {
       const waiter = this.#deadlines.add(() => {
-        this.counts.timeouts++
         reject(
           this.fail(
             purpose,
@@ -138,6 +137,7 @@ export class Tier {
     const named = Object.assign(error, { layer: this.name })
     const isNew = this.#restUntil === 0
     this.counts.errors++
+    if (code === 'ERR_CACHE_TIMEOUT') this.counts.timeouts++
     if (!isCallers && !(cause instanceof Unsupported))
       this.#restUntil = performance.now() + this.#cooldown
     if (isNew || purpose === 'read') this.#failedTo = purpose
@@ -194,7 +194,7 @@ function optionsOn(layer: object): LayerOptions {
 function driverOf(source: object, timeout: number): Driver {
   const provider = providerOf(source)
   if (provider) return provider.open()
-  if (clientOf(source)) return new SharedDriver(clientOf(source))
+  if (clientOf(source)) return new SharedDriver(clientOf(source), timeout)
   if (isLru(source)) return new OwnDriver('lru-cache', source, lruLayer(source), timeout)
   if (types.isMap(source)) return new OwnDriver('map', source, mapLayer(source as never), timeout)
   return new OwnDriver('custom', source, source, timeout)

@@ -16,6 +16,7 @@ export interface Entry extends Found {
   readonly key: LayerKey
   /** The value as each layer keeps it, if it has been encoded ahead. */
   readonly encoded?: Map<Tier, unknown>
+  readonly version?: number
 }
 
 export interface Commit {
@@ -26,6 +27,8 @@ export interface Commit {
   readonly announce: boolean
   /** Called when the slowest layer has been given the write. */
   readonly sent?: () => void
+  /** Every key has a `write` hold in the faster layers. */
+  readonly owing?: boolean
 }
 
 export interface Committed {
@@ -124,7 +127,10 @@ export class Transaction {
   }
 
   /** A layer that fails does not stop the others. */
-  async commit(given: Entry[], { tiers, conditions, announce, sent }: Commit): Promise<Committed> {
+  async commit(
+    given: Entry[],
+    { tiers, conditions, announce, sent, owing }: Commit,
+  ): Promise<Committed> {
     const result = nothingCommitted()
     let entries = given
     for (const tier of tiers.toReversed()) {
@@ -141,12 +147,15 @@ export class Transaction {
         const by = {
           context: this.call.context,
           origin: announce ? this.stack.originOf(this.call, tier) : undefined,
+          store: owing && this.#holds.has(tiers[0]) ? tiers[0].driver.storeId : undefined,
         }
         const writing = tier.call('write', () => tier.driver.write(changes, condition, hold, by))
         sent?.()
         const written = await writing
         tier.recovered('write')
         changes.forEach((change, i) => tally(tier, change, written[i], result))
+        if (owing && condition === 'always')
+          entries = entries.map((entry, i) => ({ ...entry, version: changes[i].version }))
         entries = entries.filter(({ key }) => !result.lost.has(key))
       } catch (error) {
         if (tier.driver.scope === 'fleet') this.stack.disownWrites()
@@ -165,11 +174,12 @@ export class Transaction {
       options.validate && (await tier.call('write', () => Promise.all(entries.map(validate))))
     const now = performance.now()
     try {
-      return entries.map(({ key, value, deadline, encoded }, i) => {
+      return entries.map(({ key, value, deadline, encoded, version }, i) => {
         const keeps = value !== undefined && deadline > now && (!valid || valid[i])
         return {
           key,
           deadline,
+          version,
           stored: keeps ? (encoded?.get(tier) ?? driver.encode(key, value)) : undefined,
         }
       })

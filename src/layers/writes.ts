@@ -88,12 +88,13 @@ export function write(stack: Stack, call: Call, entries: Entry[]): Promise<Commi
   const keys = entries.filter(({ value }) => value !== undefined).map(({ key }) => key)
   // The slowest layer needs no hold, but a hold on nothing brings its own TTL up to date.
   const plan: Plan = (tier) =>
-    keys.length > 0 ? [tier === writable.at(-1) ? [] : keys, 'watch'] : undefined
+    keys.length > 0 ? [tier === writable.at(-1) ? [] : keys, 'write'] : undefined
   return transactInOrder(stack, call, plan, (transaction, sent) =>
     commit(transaction, entries, {
       tiers: writable,
       conditions: ['always', 'else-delete'],
       sent,
+      owing: keys.length === entries.length,
       announce: true,
     }),
   )

@@ -80,6 +80,7 @@ export class Connection {
     clearInterval(this.#heartbeat)
     for (const session of this.#sessions.values()) session.close()
     this.#sessions.clear()
+    this.#owner.log.commit()
     this.#owner.log.unfollow(this)
     if (wasOpen) this.#countClient(-1)
   }

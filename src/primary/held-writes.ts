@@ -3,9 +3,12 @@ import type { Key, Stored } from '../protocol/entry.js'
 import { CacheError } from '../protocol/errors.js'
 import { type Condition, type HoldMode, Written } from '../protocol/holds.js'
 import { MAX_PENDING_CALLS } from '../protocol/limits.js'
-import type { WriteRules } from '../protocol/messages.js'
+import type { CopyTerms, WriteOutcome, WriteRules } from '../protocol/messages.js'
 import type { Session } from './session.js'
 import { remove, set } from './writes.js'
+
+/** Writes that overlap are closer than this. Versions further apart mean that Redis's clock has stepped. */
+const OVERLAP_MICROSECONDS = 100_000
 
 export function hold(
   { namespace, holds, store }: Session,
@@ -13,41 +16,62 @@ export function hold(
   keys: Key[],
   mode: HoldMode,
   lockMs: number,
-): [free: boolean[], ttl: number] {
+): [free: boolean[], ttl: number, storeId: string] {
   if (holds.size >= MAX_PENDING_CALLS || holds.has(ticket)) {
     const message = `This process has ${holds.size} layered calls pending. Await some before starting more.`
     throw new CacheError('ERR_CACHE_OVERLOADED', message)
   }
   const [taken, free] = namespace.holds.take(keys, mode, lockMs)
   if (keys.length > 0) holds.set(ticket, taken)
-  return [free, store.settings.ttl]
+  return [free, store.settings.ttl, namespace.id]
 }
 
-/** Without keys, ends the hold. */
+/**
+ * Without keys, ends the hold. A writer that leaves a key unwritten may have changed it in Redis, and
+ * the machine's other processes rely on that writer for this store: so the key goes.
+ */
 export function release({ namespace, holds }: Session, ticket: number, keys?: Key[]): void {
   const held = holds.get(ticket)
   if (held) namespace.holds.release(held, keys)
-  if (!keys) holds.delete(ticket)
+  if (keys) return
+  holds.delete(ticket)
+  for (const key of held?.owed?.keys() ?? []) remove(namespace, key)
 }
 
 /** A TTL counts from when the hold was taken, so that no delay on the way lengthens a copy's life. */
 export function write(
-  { namespace, holds }: Session,
+  session: Session,
   keys: Key[],
   values: Array<Stored | undefined>,
   rules: Array<WriteRules | undefined>,
   ticket: number,
   condition: Condition,
-): Written[] {
+  lends: boolean,
+): [Written[], CopyTerms?] {
+  const { namespace, holds, store } = session
   const held = holds.get(ticket)
   const age = held ? performance.now() - held.since : 0
-  return keys.map((key, i) => {
-    const intact = condition === 'always' || held?.keys.has(key)
+  const written = keys.map((key, i) => {
+    const own = { ...rules[rules.length === 1 ? 0 : i], age }
+    const { version } = own
+    // Of two sets that overlap, the later in Redis stays. If that is not clear, neither does.
+    const rival = held?.owed?.get(key) ?? 0
+    const lead = (version ?? 0) - rival
+    const inOrder = rival === 0 || (lead !== 0 && Math.abs(lead) < OVERLAP_MICROSECONDS)
+    const intact = condition === 'always' || (held?.keys.has(key) && inOrder)
+    held?.owed?.delete(key)
     if (!intact && condition === 'if-held') return Written.lost
     const value = values[i]
     if (value === undefined || !intact)
       return remove(namespace, key) ? Written.deleted : Written.done
-    const own = { ...rules[rules.length === 1 ? 0 : i], age }
-    return set(namespace, key, value, own) === 'miss' ? Written.refused : Written.done
+    if (lead < 0) return Written.done
+
+    const apply = (): WriteOutcome => set(namespace, key, value, own)
+    const spares = condition === 'if-held' || version !== undefined
+    const outcome = spares ? namespace.holds.sparingWriters(key, version ?? 0, apply) : apply()
+    return outcome === 'miss' ? Written.refused : Written.done
   })
+  if (held?.owed?.size === 0) release(session, ticket)
+  const isOurs = lends && store.table.values[store.find(keys[0])] === values[0]
+  return isOurs ? [written, session.lend(keys[0])] : [written]
 }

@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto'
 import { hashKey, hashNamespace } from '../protocol/change-log.js'
 import type { Key } from '../protocol/entry.js'
 import { Holds } from '../protocol/holds.js'
@@ -34,6 +35,7 @@ export class Namespace implements StoreObserver {
   wasWritten = false
 
   readonly #hash: number
+  #id: string | undefined
   #stopPruning: (() => void) | undefined
 
   constructor(
@@ -42,6 +44,11 @@ export class Namespace implements StoreObserver {
   ) {
     this.#hash = hashNamespace(name)
     this.fallBackOn(owner.defaults)
+  }
+
+  /** Tells this store from every other, on any machine. */
+  get id(): string {
+    return (this.#id ??= randomBytes(8).toString('hex'))
   }
 
   /** Nothing would be lost by forgetting it. */

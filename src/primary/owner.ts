@@ -61,7 +61,10 @@ export class Owner implements DirectOwner {
           this.log.commit()
         }
       },
-      close: () => session.close(),
+      close: () => {
+        session.close()
+        this.log.commit()
+      },
     }
   }
 

@@ -5,6 +5,7 @@ import { MAX_CURSORS } from '../protocol/limits.js'
 import type { CopyTerms, Notice, Page, ScanRules } from '../protocol/messages.js'
 import type { StampedSettings } from '../protocol/settings.js'
 import { Cursor } from './cursor.js'
+import { release } from './held-writes.js'
 import type { Claimant } from './leases.js'
 import type { Namespace } from './namespace.js'
 import type { Store } from './store.js'
@@ -121,7 +122,7 @@ export class Session {
     for (const id of this.#cursors.keys()) this.endScan(id)
     this.namespace.subscribers.set(this, [])
     this.namespace.leases.release(this)
-    for (const hold of this.holds.values()) this.namespace.holds.release(hold)
+    for (const ticket of this.holds.keys()) release(this, ticket)
     this.namespace.sessions.delete(this)
     this.namespace.owner.forgetIfUnused(this.namespace)
   }

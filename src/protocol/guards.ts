@@ -86,6 +86,7 @@ export const writeRules = optional(
     tags: TAGS,
     noUpdateTTL: FLAG,
     noDisposeOnSet: FLAG,
+    version: FINITE,
   }),
 )
 

@@ -6,11 +6,12 @@ import { hasPrefix, type Key } from './entry.js'
 
 /**
  * - `watch` is always granted.
+ * - `write` is too. Its holder owes each key a write, so a fill does not break it.
  * - `lock` is refused for a key that another has locked.
  * - `steal` breaks the other holds first, and locks.
  * - `share` locks whoever else has, and says whether nobody had.
  */
-export const HOLD_MODES = ['watch', 'lock', 'steal', 'share'] as const
+export const HOLD_MODES = ['watch', 'write', 'lock', 'steal', 'share'] as const
 export type HoldMode = (typeof HOLD_MODES)[number]
 
 /** When a write applies. With `else-delete`, a key whose hold has been broken is deleted. */
@@ -24,6 +25,8 @@ export type Written = (typeof Written)[keyof typeof Written]
 export interface KeyHold {
   /** Those that are intact. */
   readonly keys: Set<Key>
+  /** For a `write`: each key that it has yet to write, and the latest version written there meanwhile. */
+  readonly owed: Map<Key, number> | undefined
   readonly since: number
   /** A lock that has run out stays a watch, so that a stopped holder delays the others only so long. */
   readonly lockedUntil: number
@@ -35,11 +38,13 @@ export class Holds {
   /** Also returns, for each key, whether no other had it locked. */
   take(keys: Key[], mode: HoldMode, lockMs: number): [KeyHold, boolean[]] {
     const since = performance.now()
-    const hold = { keys: new Set<Key>(), since, lockedUntil: mode === 'watch' ? 0 : since + lockMs }
+    const locks = mode !== 'watch' && mode !== 'write'
+    const owed = mode === 'write' ? new Map(keys.map((key) => [key, 0])) : undefined
+    const hold = { keys: new Set<Key>(), owed, since, lockedUntil: locks ? since + lockMs : 0 }
     const free = keys.map((key) => {
       if (mode === 'steal') this.break(key)
       const others = this.#byKey.get(key) ?? new Set()
-      const isFree = mode === 'watch' || ![...others].some((other) => other.lockedUntil > since)
+      const isFree = !locks || ![...others].some((other) => other.lockedUntil > since)
       if (!isFree && mode === 'lock') return false
       this.#byKey.set(key, others.add(hold))
       hold.keys.add(key)
@@ -59,6 +64,21 @@ export class Holds {
     if (this.#byKey.size === 0) return
     for (const hold of this.#byKey.get(key) ?? []) hold.keys.delete(key)
     this.#byKey.delete(key)
+  }
+
+  /**
+   * Runs a write that breaks every hold on the key but the writers': a fill, whose version is 0, or a
+   * write whose version says whether it came before or after theirs.
+   */
+  sparingWriters<T>(key: Key, version: number, write: () => T): T {
+    const writers = [...(this.#byKey.get(key) ?? [])].filter((hold) => hold.owed?.has(key))
+    const result = write()
+    for (const { keys, owed } of writers) {
+      keys.add(key)
+      owed!.set(key, Math.max(owed!.get(key)!, version))
+    }
+    if (writers.length > 0) this.#byKey.set(key, new Set(writers))
+    return result
   }
 
   breakAll(prefix?: string): void {

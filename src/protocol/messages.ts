@@ -18,6 +18,8 @@ export interface WriteRules {
   tags?: readonly string[]
   noUpdateTTL?: boolean
   noDisposeOnSet?: boolean
+  /** For a layered write: the microsecond at which Redis took it. */
+  version?: number
 }
 
 /** What a write did: `update` set the value that was there, and `miss` was too large to store. */

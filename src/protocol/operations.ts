@@ -102,11 +102,12 @@ export const OPERATIONS = {
   /** With an error the waiters fail too. With the flag the key's old value goes. */
   abandon:        row<true>()('fetch', 'write-key', is.key, is.count, is.optional(is.loadError), is.flag),
 
-  /** For layers: see holds.ts. The number is a ticket. It answers which keys were free, and the TTL. */
-  hold:           row<[boolean[], number]>()('set', 'owner', is.count, is.page(is.key), is.holdMode, is.duration),
+  /** For layers: see holds.ts. The number is a ticket. It gives which keys were free, the TTL and the store's id. */
+  hold:           row<[boolean[], number, string]>()('set', 'owner', is.count, is.page(is.key), is.holdMode, is.duration),
   isHeld:         row<boolean>()('set', 'owner', is.count, is.key),
   letGo:          row<void>()('set', 'owner', is.count, is.optional(is.page(is.key))),
-  writeHeld:      row<Written[]>()('set', 'write-keys', is.page(is.key), is.page(is.optional(is.value)), is.page(is.writeRules), is.count, is.condition),
+  /** With the flag, it lends the first key if that now has the value given. */
+  writeHeld:      row<[Written[], CopyTerms?]>()('set', 'write-keys', is.page(is.key), is.page(is.optional(is.value)), is.page(is.writeRules), is.count, is.condition, is.flag),
 
   clear:          row<void>()('clear', 'write'),
   deleteByPrefix: row<number>()('deleteByPrefix', 'write', is.text),

@@ -156,7 +156,7 @@ export class RedisDriver implements Driver {
     changes: Change[],
     condition: Condition,
     hold: Hold | undefined,
-    { origin }: Writer,
+    { origin, store }: Writer,
   ): Promise<Written[]> {
     const { token = '', locked, clocks } = (hold ?? {}) as Partial<RedisHold>
     const now = performance.now()
@@ -179,12 +179,16 @@ export class RedisDriver implements Driver {
           : changeMessage(
               origin,
               page.map(({ key }) => key),
+              store,
             ),
         ...page.flatMap((change) => [(change.stored as string | undefined) ?? '', lifeOf(change)]),
       ],
     )
-    for (const { key } of changes) locked?.delete(key)
-    return written as Written[]
+    return changes.map((change, i) => {
+      locked?.delete(change.key)
+      change.version = Number(written[2 * i + 1])
+      return written[2 * i] as Written
+    })
   }
 
   async incr(key: LayerKey, amount: number, ttl: number, { origin = '' }: Writer): Promise<number> {

@@ -45,8 +45,8 @@ export function fromText(text: string, codec: Codec): unknown {
   return codec.decode(unspell({ type, value: JSON.parse(text.slice(type.length + 1)) }))
 }
 
-export const changeMessage = (origin: string, keys: LayerKey[]): string =>
-  JSON.stringify({ origin, keys: keys.map(spellKey) })
+export const changeMessage = (origin: string, keys: LayerKey[], store?: string): string =>
+  JSON.stringify({ origin, keys: keys.map(spellKey), store })
 
 export const clearMessage = (origin: string, prefix: string | undefined): string =>
   JSON.stringify({ origin, prefix })
@@ -56,16 +56,23 @@ export function deliver(message: string, listener: Listener): void {
   let origin = ''
   let prefix: string | undefined
   let keys: LayerKey[] | undefined
+  let store: unknown
   try {
-    const fields = JSON.parse(message) as { origin: string; keys?: string[]; prefix?: unknown }
+    const fields = JSON.parse(message) as {
+      origin?: unknown
+      keys?: string[]
+      prefix?: unknown
+      store?: unknown
+    }
     keys = fields.keys?.map((key) =>
       key.startsWith('"') ? (JSON.parse(key) as string) : Number(key),
     )
     if (typeof fields.prefix === 'string') prefix = fields.prefix
-    origin = fields.origin
+    if (typeof fields.origin === 'string') origin = fields.origin
+    store = fields.store
   } catch {
     // As a clear.
   }
-  if (keys) listener.changed(origin, keys)
+  if (keys) listener.changed(origin, keys, store)
   else listener.cleared(origin, prefix)
 }

@@ -35,11 +35,12 @@ return {}`
 /**
  * ARGV: token, condition, channel and message; then each key's value, and its milliseconds or `@` and its
  * deadline. An empty value deletes.
- * Gives a `Written` for each key. The word goes first, since a failing command ends a script
+ * Gives a `Written` and the microsecond for each key. The word goes first, since a failing command ends a script
  * without undoing it; nobody can act on the word before the script has ended.
  */
 export const WRITE = `
 if ARGV[4] ~= '' then redis.call('PUBLISH', ARGV[3], ARGV[4]) end
+local time = redis.call('TIME')
 local written = {}
 for i = 1, #KEYS, 2 do
   local value, ttl = ARGV[i + 4], ARGV[i + 5]
@@ -51,7 +52,7 @@ for i = 1, #KEYS, 2 do
   elseif ttl:sub(1, 1) == '@' then redis.call('SET', KEYS[i], value, 'PXAT', ttl:sub(2))
   else redis.call('SET', KEYS[i], value, 'PX', ttl) end
   if result > 0 then redis.call('DEL', KEYS[i + 1]) end
-  written[(i + 1) / 2] = result
+  written[i], written[i + 1] = result, time[1] .. string.format('%06d', time[2])
 end
 return written`
 

@@ -78,11 +78,11 @@ export class Client {
 
   /**
    * A client for code that must never take a failure for a miss, whatever the user's `failsafe`. It
-   * counts in this one's stats, and is closed when this one is.
+   * counts in this one's stats, and is closed when this one is. No call waits over `longest` ms.
    */
-  rejecting(): Client {
+  rejecting(longest = Infinity): Client {
     this.checkReady()
-    return this.failsafe === 'reject' ? this : new Twin(this)
+    return new Twin(this, longest)
   }
 
   /** Starts a user's call. Throws if it cannot be made. */
@@ -225,8 +225,14 @@ export class Client {
 class Twin extends Client {
   readonly #original: Client
 
-  constructor(original: Client) {
-    super({ ...original.options, failsafe: 'reject' }, original.mode, original.channel)
+  constructor(original: Client, longest: number) {
+    const timeout = Math.min(original.timeout, longest)
+    const connectTimeout = Math.min(original.connectTimeout, longest)
+    super(
+      { ...original.options, failsafe: 'reject', timeout, connectTimeout },
+      original.mode,
+      original.channel,
+    )
     this.#original = original
     // The original keeps the channel for both.
     original.channel.release()

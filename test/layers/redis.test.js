@@ -298,6 +298,47 @@ describeWithRedis('Redis', function () {
     expect(await (await machine({ actor: await primary.fork() })).get('k')).to.equal(2)
   })
 
+  it("leaves a sibling's write in the machine's cache, and ends overlapping ones as Redis does", async () => {
+    const { workers } = await stage.cluster(2)
+    const siblings = [
+      await machine({ actor: workers[0] }),
+      await machine({ actor: workers[1] }),
+      await machine(),
+    ]
+    await siblings[0].set('kept', 1)
+    const churn = (cache, s, id) =>
+      Promise.all(
+        s.range(40, (i) =>
+          s.sleep(i % 4).then(() => (i % 3 ? cache.get('k') : cache.set('k', `${id} ${i}`))),
+        ),
+      )
+    for (const round of range(40)) {
+      await Promise.all(
+        siblings.slice(0, 2 + (round % 2)).map((each, i) => each.run(churn, `${round} ${i}`)),
+      )
+      const last = JSON.parse(await redis.command('GET', 'hivecache:{"k"}'))
+      if (round % 2 === 0)
+        expect([await siblings[0].get('k'), await siblings[1].get('k')]).to.eql([last, last])
+      for (const each of siblings) await until(async () => (await each.get('k')) === last)
+    }
+    expect(await siblings[1].copy('kept')).to.equal(1)
+  })
+
+  it("drops the machine's copy when a writer dies between Redis and the owner", async () => {
+    const { workers } = await stage.cluster(2)
+    const [writer, reader] = [
+      await machine({ actor: workers[0] }),
+      await machine({ actor: workers[1] }),
+    ]
+    await writer.set('k', 'old')
+    void writer.run(async (cache, s) => {
+      const { SharedDriver } = await s.import('../../dist/esm/layers/shared-driver.js')
+      SharedDriver.prototype.write = () => process.kill(process.pid, 'SIGKILL')
+      await cache.set('k', 'new')
+    })
+    await until(async () => (await reader.get('k')) === 'new')
+  })
+
   it('reads the values of format 1, and takes what is not ours for a miss', async () => {
     const stored = JSON.parse(
       readFileSync(join(ROOT, 'test/fixtures/version-1.redis.json'), 'utf8'),

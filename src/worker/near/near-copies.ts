@@ -139,11 +139,8 @@ export class NearCopies {
     return this.#filler(copy)
   }
 
-  /** A `set` refills a copy that has been read since the last one. Write-only keys get none. */
   set(client: Client, key: Key, value: Encoded, rules: WriteRules | undefined): Promise<unknown> {
-    const copy = this.#copies.get(key as NearKey)
-    if (!copy?.wanted) return this.#channel.call(client, 'set', [key, value, rules], asIs)
-    let fill: Fill | undefined = undefined
+    if (!this.wants(key)) return this.#channel.call(client, 'set', [key, value, rules], asIs)
     const done = this.#channel.call(
       client,
       'setAndCopy',
@@ -153,9 +150,19 @@ export class NearCopies {
         return stored
       },
     )
-    // Only now: sending the write has begun the copy's next turn.
-    if (this.#copies.get(key as NearKey) === copy) fill = this.#filler(copy)
+    const fill = this.refill(key)
     return done
+  }
+
+  /** A write refills a copy that has been read since the last one. Write-only keys get none. */
+  wants(key: Key): boolean {
+    return this.#copies.get(key as NearKey)?.wanted ?? false
+  }
+
+  /** Only after the write has been sent, which begins the copy's next turn. */
+  refill(key: Key): Fill | undefined {
+    const copy = this.#copies.get(key as NearKey)
+    return copy && this.#filler(copy)
   }
 
   /** Puts this process's near hits and copies in order with a request that is about to be sent. */
