@@ -41,8 +41,12 @@ export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
   subscribe: (session, topics) => session.namespace.subscribers.set(session, topics),
 
   get: (session, key, rules) => session.present(session.store.get(key, rules)),
-  getAndCopy(session, key, rules) {
+  getAndCopy(session, key, rules, callers) {
     const value = session.store.get(key, rules)
+    if (callers > 1) {
+      session.store.counts[value === undefined ? 'misses' : 'hits'] += callers - 1
+      session.namespace.operations += callers - 1
+    }
     return value === undefined ? [value] : [session.present(value), session.lend(key)]
   },
   used({ namespace, store }, slots, hits) {

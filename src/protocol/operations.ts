@@ -61,7 +61,8 @@ export const OPERATIONS = {
   subscribe:      row<void>()('on', 'owner', is.page(is.topic)),
 
   get:            row<Found>()('get', 'read-key', is.key, is.readRules),
-  getAndCopy:     row<[Found, CopyTerms?]>()('get', 'read-key', is.key, is.readRules),
+  /** The number is how many callers share this read. */
+  getAndCopy:     row<[Found, CopyTerms?]>()('get', 'read-key', is.key, is.readRules, is.count),
   /** The slots of near hits, in the order of their last use, and the count of the hits. */
   used:           row<void>()('get', 'owner', is.page(is.count), is.count),
   peek:           row<Found>()('peek', 'read-key', is.key, is.readRules),

@@ -51,6 +51,8 @@ export interface LinkUser {
 
 export class Link {
   readonly gate: Gate
+  /** While this stays the same, no request has left. */
+  flushes = 0
 
   readonly #dialer: Dialer
   readonly #onUnused: () => void
@@ -152,6 +154,7 @@ export class Link {
 
   readonly #flush = (): void => {
     this.#flushDue = false
+    this.flushes++
     const stream = this.#stream
     const queue = this.#queue
     const writer = this.#writer

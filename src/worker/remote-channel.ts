@@ -32,6 +32,10 @@ export class RemoteChannel extends Channel implements LinkUser {
     return this.#link.connected
   }
 
+  get flushes(): number {
+    return this.#link.flushes
+  }
+
   call<Op extends Operation, R>(
     client: Client,
     op: Op,

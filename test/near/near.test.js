@@ -57,6 +57,24 @@ describe('a near copy', () => {
     })
   }
 
+  it('is read again once for callers that come together, who still see their own writes', async () => {
+    const { reader, writer } = await pair()
+    await writer.set('k', { n: 1 })
+    await warm(reader)
+    await writer.set('k', { n: 2 })
+    const { hits } = await reader.stats()
+    const [values, distinct] = await reader.use(async (cache, s) => {
+      const three = () => s.range(3, () => cache.get('k'))
+      const values = await Promise.all([...three(), cache.set('k', { n: 3 }), ...three()])
+      return [values.map((value) => value.n), new Set(values).size]
+    })
+    expect([values, distinct, (await reader.stats()).hits - hits]).to.eql([
+      [2, 2, 2, undefined, 3, 3, 3],
+      7,
+      6,
+    ])
+  })
+
   it('expires no later than its entry', async () => {
     const { reader, writer } = await pair()
     await writer.set('k', 1, { ttl: HOUR })

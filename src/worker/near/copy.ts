@@ -2,6 +2,7 @@ import { type Codec, isJson, isPrimitive } from '../../protocol/codec.js'
 import { byteSize, type Encoded } from '../../protocol/entry.js'
 import type { Client } from '../client.js'
 import type { Follower } from './follower.js'
+import type { Reread } from './reread.js'
 import { type Template, Templater } from './template.js'
 
 /** This object, and its places in a Map and a Set. */
@@ -38,6 +39,7 @@ export class Copy {
   turn = 0
   /** What the budget has been charged. */
   charged = 0
+  reread: Reread | undefined
 
   #bytes = 0
   #encoded: Encoded | undefined

@@ -18,6 +18,7 @@ import { Budget, type NearOptions, processBudget } from './budget.js'
 import { Copy } from './copy.js'
 import type { Gate, Hit } from './gate.js'
 import { Payoff } from './payoff.js'
+import { Reread } from './reread.js'
 import { Usage } from './usage.js'
 
 /** Longer keys get no copy: hashing and reporting them would cost what it saves. */
@@ -25,12 +26,12 @@ const MAX_KEY_LENGTH = 2048
 
 type NearKey = string | number
 
-/** Takes the value from a reply, if the owner gave terms with it. */
+/** Takes the value from a reply, if the owner gave terms with it. Returns whether it holds it now. */
 export type Fill = (
   encoded: Encoded | undefined,
   terms: CopyTerms | undefined,
   decoded?: unknown,
-) => void
+) => boolean
 
 export class NearCopies {
   readonly #channel: RemoteChannel
@@ -112,13 +113,29 @@ export class NearCopies {
 
   /** A `get` that goes to the owner. */
   ask(client: Client, key: Key, rules: ReadRules | undefined): Promise<unknown> {
+    const copy = this.#copies.get(key as NearKey)
+    // Each of the three only grows.
+    const moment = this.#channel.flushes + this.#barriersRaised + (copy?.turn ?? 0)
+    const joined = copy?.reread?.join(client, rules, moment)
+    if (joined) return joined
     const fill = this.expect(key)
     if (!fill) return this.#channel.call(client, 'get', [key, rules], decoded)
-    return this.#channel.call(client, 'getAndCopy', [key, rules], ([stored, terms]) => {
-      const value = client.codec.decode(stored)
-      fill(stored as Encoded | undefined, terms, value)
-      return value
-    })
+
+    const reread = new Reread(client, key as NearKey, rules, moment)
+    // Not a first read, or one after this process's own write: their exact order is the LRU order.
+    if (copy?.log) copy.reread = reread
+    return (reread.promise = this.#channel.call(
+      client,
+      'getAndCopy',
+      reread.args,
+      ([stored, terms]) => {
+        const value = client.codec.decode(stored)
+        const filled = fill(stored as Encoded | undefined, terms, value)
+        if (copy?.reread === reread) copy.reread = undefined
+        reread.answer(() => (filled && copy ? copy.valueFor(client) : client.codec.decode(stored)))
+        return value
+      },
+    ))
   }
 
   /** For a read that is about to be sent. Undefined if it is not worth a copy. */
@@ -220,9 +237,12 @@ export class NearCopies {
     const sentAt = realNow()
     return (encoded, terms, decoded) => {
       if (barriers > this.#barriersFallen) this.#barriersFallen = barriers
-      if (copy.turn !== turn) return
+      if (copy.turn !== turn) return false
       const log = this.#gate.follower
-      if (terms === undefined || log === undefined) return this.#budget.drop(copy)
+      if (terms === undefined || log === undefined) {
+        this.#budget.drop(copy)
+        return false
+      }
       log.anchor(terms[0])
       copy.log = log
       copy.readAt = terms[0]
@@ -230,6 +250,7 @@ export class NearCopies {
       copy.expires = terms[2] === undefined ? 0 : Math.floor(sentAt + terms[2]) || 1
       copy.hold(encoded, decoded)
       this.#budget.charge(copy)
+      return copy.turn === turn
     }
   }
 }
