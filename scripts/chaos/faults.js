@@ -1,5 +1,4 @@
 /** Each fault is done to a running world, and leaves it with one daemon and all its clients. */
-import { rmSync } from 'node:fs'
 import { isRunning } from '../../test/support/stage.js'
 import { sleep, until } from '../../test/support/tools.js'
 
@@ -85,7 +84,7 @@ export const FAULTS = {
   'daemon stopped while a rival starts': (world) =>
     stopFor(world.daemon, world.random.int(300), () => world.expectWinners(0, 1)),
   'runtime directory emptied': async ({ stage }) => {
-    rmSync(stage.runtime, { recursive: true, force: true, maxRetries: 5 })
+    stage.emptyRuntime()
     await sleep(50)
   },
 }

@@ -201,7 +201,7 @@ describe('the daemon', function () {
     const cache = await client()
     await cache.set('k', 1)
     const pid = await theDaemon()
-    rmSync(stage.runtime, { recursive: true })
+    stage.emptyRuntime()
     expect(await (await client()).get('k')).to.equal(1)
     expect(await theDaemon()).to.equal(pid)
   })

@@ -176,6 +176,15 @@ export class Stage {
     return path
   }
 
+  /** As a cleaner of temp folders would, which leaves a folder that has been refilled meanwhile. */
+  emptyRuntime() {
+    try {
+      rmSync(this.runtime, { recursive: true, force: true })
+    } catch (error) {
+      if (error.code !== 'ENOTEMPTY') throw error
+    }
+  }
+
   /** Moves every actor's clock. */
   async advance(ms) {
     await Promise.all(this.actors.map((actor) => actor.run((s, ms) => s.clock.advance(ms), ms)))
