@@ -12,7 +12,7 @@ The default is throughput and memory.
   --peers A,B       of ${RIVALS.join(', ')} (all)
   --rounds N        rounds to take the median of (3)
   --seconds S       measured time in a round (2)
-  --warmup S        unmeasured time before it (1)
+  --warmup S        unmeasured time before it (3)
   --workers N       cluster workers (2)
   --entries N       entries in the memory and scale sections (1000000)
   --trace FILE      replay this file of one key a line
@@ -45,7 +45,7 @@ export function parseFlags(sections) {
       peers: text(RIVALS.join()),
       rounds: text('3'),
       seconds: text('2'),
-      warmup: text('1'),
+      warmup: text('3'),
       workers: text(),
       entries: text('1000000'),
       trace: text(),

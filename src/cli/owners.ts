@@ -51,7 +51,7 @@ export async function greet(
     socket.on('close', () => resolve(undefined))
     socket.on('data', (chunk: Buffer) => {
       try {
-        reader.push(chunk)
+        reader.push(Buffer.from(chunk))
         if (reader.next()) resolve({ address, welcome: reader.item as Welcome })
       } catch {
         resolve(undefined)

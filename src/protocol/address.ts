@@ -129,13 +129,24 @@ export async function withShortPath<T>(
   }
 }
 
-/** Resolves to a socket that does not keep the process alive. */
-export function connectTo(path: string): Promise<Socket> {
+let readBuffer: Buffer | undefined
+
+/**
+ * Resolves to a socket that does not keep the process alive. With `borrowing`, a `data` event's bytes
+ * last only until its listeners return, which saves an allocation and a copy on each read.
+ */
+export function connectTo(path: string, borrowing = false): Promise<Socket> {
   return withShortPath(
     path,
     (short) =>
       new Promise((resolve, reject) => {
-        const socket = connect(short, () => resolve(socket.unref()))
+        const buffer = (readBuffer ??= Buffer.allocUnsafeSlow(128 * 1024))
+        const callback = (length: number): boolean => (
+          socket.emit('data', buffer.subarray(0, length)),
+          true
+        )
+        const onread = borrowing ? { buffer, callback } : undefined
+        const socket: Socket = connect({ path: short, onread }, () => resolve(socket.unref()))
         socket.on('error', reject)
       }),
   )

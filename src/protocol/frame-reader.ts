@@ -46,6 +46,14 @@ export class FrameReader {
     }
   }
 
+  /** Copies what is left unread of the latest chunk, whose memory is about to be used again. */
+  letGoOf(chunk: Buffer): void {
+    if (this.#waiting.at(-1) === chunk) this.#waiting.push(Buffer.from(this.#waiting.pop()!))
+    if (this.#bytes !== chunk) return
+    this.#bytes = Buffer.from(chunk.subarray(this.#at))
+    this.#at = 0
+  }
+
   /** Reads one frame into the public fields, or returns false if no whole one has arrived. */
   next(): boolean {
     this.item = undefined

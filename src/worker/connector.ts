@@ -87,6 +87,7 @@ export class Connector {
           up = true
           this.#events.up(stream)
         }
+        reader.letGoOf(chunk)
       } catch (error) {
         stream.destroy(error as Error)
       }

@@ -13,7 +13,7 @@ const ASK_MS = 100
 
 export async function dialSocket(address: Address): Promise<Duplex> {
   // Whoever can write in the directory could stand in for the owner.
-  if (checkDirectory(address.directory)) return connectTo(socketPath(address))
+  if (checkDirectory(address.directory)) return connectTo(socketPath(address), true)
   throw Object.assign(new Error(`${address.directory} does not exist`), { code: 'ENOENT' })
 }
 

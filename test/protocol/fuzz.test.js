@@ -17,6 +17,7 @@ import {
   rulesOf,
   toEntryLine,
 } from '../../dist/esm/protocol/entry-line.js'
+import { FrameReader } from '../../dist/esm/protocol/frame-reader.js'
 import { readLines } from '../../dist/esm/protocol/lines.js'
 import { OPERATIONS } from '../../dist/esm/protocol/operations.js'
 import { Follower } from '../../dist/esm/worker/near/follower.js'
@@ -124,6 +125,25 @@ describe('fuzzing', function () {
         )
       }
     })
+    fc.assert(property, runs(500))
+  })
+
+  it('frames come back the same from a buffer that each read overwrites', () => {
+    const property = fc.property(
+      fc.array(item, { maxLength: 5 }),
+      fc.integer({ min: 1, max: 60 }),
+      (items, size) => {
+        const bytes = Buffer.concat(items.map((item) => frame(4, 1, 1, item)))
+        const [reader, buffer, found] = [new FrameReader(), Buffer.alloc(size), []]
+        for (let at = 0; at < bytes.length; at += size) {
+          const chunk = buffer.subarray(0, bytes.copy(buffer, 0, at))
+          for (reader.push(chunk); reader.next();) found.push(reader.item)
+          reader.letGoOf(chunk)
+          buffer.fill(0xff)
+        }
+        deepStrictEqual(found, items)
+      },
+    )
     fc.assert(property, runs(500))
   })
 

@@ -7,8 +7,6 @@ export async function run(flags) {
   console.log('\nlayers: read-mostly, through a SharedCache in front of Redis')
   const peers = await compare('layers', WORKLOADS['read-mostly'], {
     ...flags,
-    // It has more code to compile than the others, and they all get the same time.
-    warmup: 3 * flags.warmup,
     peers: ['layered', 'redis', 'redis-csc'],
   })
   const result = printSpeeds(peers, {}, 'layered')
