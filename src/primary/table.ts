@@ -34,7 +34,7 @@ export class Table {
   /** For each open cursor, the slots freed since it opened. */
   readonly tombstones: Uint8Array[] = []
 
-  readonly #index = new KeyIndex()
+  readonly #index = new KeyIndex(this.keys)
   #free = NONE
 
   get oldest(): number {
@@ -77,7 +77,7 @@ export class Table {
   }
 
   remove(slot: number): void {
-    this.#index.delete(this.keys[slot]!)
+    this.#index.delete(this.keys[slot]!, slot)
     this.#unlink(slot)
     this.setTime(slot, 0, 0)
     this.tags?.set(slot, undefined)
