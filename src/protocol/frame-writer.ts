@@ -2,6 +2,7 @@ import type { Writable } from 'node:stream'
 import { isWide } from './entry.js'
 import { HEADER_BYTES, Tag } from './frames.js'
 import { writeLatin1 } from './latin1.js'
+import { borrow, giveBack } from './spare-memory.js'
 
 const SLAB_BYTES = 64 * 1024
 /** Up to this length, a loop copies a string faster than a call into Node does. */
@@ -10,7 +11,7 @@ const SHORT = 24
 /** Gathers frames for one write. */
 export class FrameWriter {
   // The bytes before #start were handed to a socket, which may not have sent them yet.
-  #slab = Buffer.alloc(0)
+  #slab: Buffer = Buffer.alloc(0)
   #view = new DataView(this.#slab.buffer)
   #start = 0
   #end = 0
@@ -35,7 +36,10 @@ export class FrameWriter {
 
   /** Fresh memory costs page faults, so a slab is used again if the stream has sent all of it. */
   sendTo(stream: Writable): void {
-    stream.write(this.take())
+    const slab = this.#slab
+    const bytes = this.take()
+    if (slab !== this.#slab) return void stream.write(bytes, () => giveBack(slab))
+    stream.write(bytes)
     if (stream.writableLength === 0 && this.length === 0) this.#start = this.#end = 0
   }
 
@@ -122,10 +126,10 @@ export class FrameWriter {
   }
 
   #replaceSlab(size: number): void {
-    const slab = Buffer.allocUnsafeSlow(size)
+    const slab = borrow(size)
     this.#end = this.#slab.copy(slab, 0, this.#start, this.#end)
     this.#start = 0
     this.#slab = slab
-    this.#view = new DataView(slab.buffer, slab.byteOffset, size)
+    this.#view = new DataView(slab.buffer, slab.byteOffset, slab.length)
   }
 }
