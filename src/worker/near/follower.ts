@@ -9,9 +9,9 @@ import {
 /** Hashes share these places. A copy is lost to a change of another key about once in this many. */
 const KEY_PLACES = 1 << 17
 const NAMESPACE_PLACES = 1 << 10
-/** Records in a first read, which usually finds few, and in the reads after it. */
-const FIRST_READ = 64
-const NEXT_READS = 2048
+/** Records in one read. A first read usually finds none, and each byte that it asks for is copied. */
+const MIN_READ = 8
+const MAX_READ = 2048
 
 export interface LogSource {
   /** Returns the count of bytes read. */
@@ -30,13 +30,15 @@ export class Follower {
   readonly #records: number
   readonly #keys = new Float64Array(KEY_PLACES)
   readonly #namespaces = new Float64Array(NAMESPACE_PLACES)
-  readonly #bytes = Buffer.alloc(NEXT_READS * RECORD_BYTES)
+  readonly #bytes = Buffer.alloc(MAX_READ * RECORD_BYTES)
   readonly #view = new DataView(this.#bytes.buffer, this.#bytes.byteOffset, this.#bytes.length)
   #source: LogSource | undefined
   #next: number
   /** Every record after this one has been seen. Infinity once the place is lost or the log is dead. */
   #floor: number
   #presentAt = -Infinity
+  /** It follows how much was new the last time. */
+  #firstRead = MIN_READ
 
   constructor(source: LogSource, [, head, records]: LogAnnouncement) {
     this.#source = source
@@ -74,10 +76,11 @@ export class Follower {
         if (!source.isPresent()) return this.close()
         this.#presentAt = now
       }
+      const from = this.#next
+      let more = this.#read(source, this.#firstRead)
       // A writer that outruns this reader is given up on after one lap.
-      const last = this.#next + this.#records
-      let more = this.#read(source, FIRST_READ)
-      while (more && this.#next <= last) more = this.#read(source, NEXT_READS)
+      while (more && this.#next <= from + this.#records) more = this.#read(source, MAX_READ)
+      this.#firstRead = Math.min(MIN_READ + 2 * (this.#next - from), MAX_READ)
       if (more) this.#floor = Infinity
     } catch {
       this.close()
