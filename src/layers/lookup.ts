@@ -1,8 +1,8 @@
 /** A read that goes down the layers, fills those above, and computes what none has. */
 import { sleep } from '../protocol/timers.js'
+import { allEnded } from './all-ended.js'
 import { compute } from './compute.js'
 import type { LayerKey } from './driver.js'
-import { allEnded } from './own-driver.js'
 import type { Call, Computed, Stack } from './stack.js'
 import type { Tier } from './tier.js'
 import { type Entry, Transaction } from './transaction.js'

@@ -2,7 +2,8 @@
 import { show } from '../protocol/errors.js'
 import { type Condition, type HoldMode, Holds, type KeyHold, Written } from '../protocol/holds.js'
 import { MAX_TIMER } from '../protocol/limits.js'
-import { sleep } from '../protocol/timers.js'
+import { within } from '../protocol/timers.js'
+import { allEnded } from './all-ended.js'
 import type { Change, Driver, Found, Hold, LayerKey, Step, Writer } from './driver.js'
 import type { Layer } from './options.js'
 
@@ -190,7 +191,7 @@ export class OwnDriver implements Driver {
     const { writes } = this.#shared
     const afterEarlier = async (): Promise<T> => {
       const ended = Promise.all(earlier)
-      if (await Promise.race([ended, sleep(Math.min(2 * this.#timeout, MAX_TIMER), false)]))
+      if (await within(Math.min(2 * this.#timeout, MAX_TIMER), ended, { hold: false }))
         return write()
       // What is overtaken here may still land on top.
       ended.then(() => this.#drop(keys)).catch(() => {})
@@ -212,12 +213,6 @@ export class OwnDriver implements Driver {
       {},
     )
   }
-}
-
-/** Not `all`, which would end a write's turn at its first error, with other parts still on their way. */
-export async function allEnded(parts: Array<Promise<unknown>>): Promise<void> {
-  for (const part of await Promise.allSettled(parts))
-    if (part.status === 'rejected') throw part.reason
 }
 
 /** The layer works, but cannot do this. */

@@ -4,12 +4,12 @@ import { debug } from '../protocol/debug.js'
 import { CacheError, codeOf, guarded, messageOf, show } from '../protocol/errors.js'
 import { checkOptions, invalidOption } from '../protocol/rules.js'
 import { clientOf } from '../worker/cache.js'
-import { Deadlines } from './deadlines.js'
 import { type Driver, PROVIDER, type Provider, type Soon, type Step } from './driver.js'
 import { isLru, lruLayer, mapLayer } from './in-memory.js'
 import { type AnyOptions, LAYER_RULES, type LayerOptions } from './options.js'
 import { OwnDriver, Unsupported } from './own-driver.js'
 import { SharedDriver } from './shared-driver.js'
+import { Timeouts } from './timeouts.js'
 
 export interface LayerStats {
   name: string
@@ -44,7 +44,7 @@ export class Tier {
 
   readonly #timeout: number
   readonly #cooldown: number
-  readonly #deadlines: Deadlines
+  readonly #timeouts: Timeouts
   readonly #onFailure: (error: LayerError, isNew: boolean) => void
   /** 0 while it is well. */
   #restUntil = 0
@@ -60,7 +60,7 @@ export class Tier {
     ;[this.source, this.options] = parseLayer(given, index)
     this.#timeout = this.options.timeout ?? timeout
     this.#cooldown = cooldown
-    this.#deadlines = new Deadlines(this.#timeout)
+    this.#timeouts = new Timeouts(this.#timeout)
     this.#onFailure = onFailure
     this.driver = driverOf(this.source, this.#timeout)
     this.name = this.options.name ?? this.driver.kind
@@ -90,7 +90,7 @@ export class Tier {
   /** Rejects with the failure, after reporting it. `abandon` gets a result that comes too late. */
   call<T>(purpose: Purpose, start: () => Soon<T>, abandon?: (late: T) => void): Promise<T> {
     return new Promise((resolve, reject) => {
-      const waiter = this.#deadlines.add(() => {
+      const waiter = this.#timeouts.add(() => {
         reject(
           this.fail(
             purpose,
@@ -99,11 +99,11 @@ export class Tier {
         )
       })
       const done = (result: T): void => {
-        if (!this.#deadlines.remove(waiter)) return abandon?.(result)
+        if (!this.#timeouts.remove(waiter)) return abandon?.(result)
         resolve(result)
       }
       const failed = (error: unknown): void => {
-        if (this.#deadlines.remove(waiter)) reject(this.fail(purpose, error))
+        if (this.#timeouts.remove(waiter)) reject(this.fail(purpose, error))
       }
       try {
         Promise.resolve(start()).then(done, failed)

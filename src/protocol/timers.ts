@@ -20,19 +20,20 @@ export function nextTurn(): Promise<void> {
   return new Promise((resolve) => setImmediate(resolve))
 }
 
-/** Resolves after `ms`. With `hold` false, the wait does not keep the process alive. */
-export function sleep(ms: number, hold = true): Promise<void> {
-  return new Promise((resolve) => {
-    const timer = setTimeout(resolve, ms)
-    if (!hold) timer.unref()
-  })
+export function sleep(ms: number): Promise<void> {
+  return new Promise((resolve) => setTimeout(resolve, ms))
 }
 
-/** Resolves when the promise does, or to undefined after `ms`. */
-export function within<T>(ms: number, promise: Promise<T>): Promise<T | undefined> {
+/** Resolves when the promise does, or to undefined after `ms`. Unless it may `hold` it, the process can end meanwhile. */
+export function within<T>(
+  ms: number,
+  promise: Promise<T>,
+  { hold = true } = {},
+): Promise<T | undefined> {
   let timer: NodeJS.Timeout
-  const late = new Promise<undefined>(
-    (resolve) => (timer = setTimeout(() => resolve(undefined), ms)),
-  )
+  const late = new Promise<undefined>((resolve) => {
+    timer = setTimeout(() => resolve(undefined), ms)
+    if (!hold) timer.unref()
+  })
   return Promise.race([promise, late]).finally(() => clearTimeout(timer))
 }

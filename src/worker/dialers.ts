@@ -5,7 +5,7 @@ import { type Address, checkDirectory, connectTo, fileOf, socketPath } from '../
 import { debug } from '../protocol/debug.js'
 import { codeOf, show } from '../protocol/errors.js'
 import { type IpcMessage, IpcStream, listenTo, post } from '../protocol/ipc.js'
-import { sleep } from '../protocol/timers.js'
+import { within } from '../protocol/timers.js'
 import type { Dialer } from './connector.js'
 
 /** How long one attempt waits for the primary to say where it is. A late answer serves the next. */
@@ -91,7 +91,7 @@ async function askPrimary(): Promise<Here> {
   })
   // Each time, because what is sent before the primary listens is lost.
   post(process, { type: 'where' })
-  const here = await Promise.race([asked, sleep(ASK_MS, false)])
+  const here = await within(ASK_MS, asked, { hold: false })
   if (!here) throw new Error('it does not serve a cache')
   asked = undefined
   return here

@@ -11,7 +11,7 @@ interface Waiter {
  * Times out one layer's calls. A timer for each would cost more than a near hit does, and would count
  * the time for which this process itself was blocked.
  */
-export class Deadlines {
+export class Timeouts {
   readonly #ms: number
   readonly #watchdog = new Watchdog(() => this.#tick())
   /** Closes the ring of waiters, which is in order of age. */
