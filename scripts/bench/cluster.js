@@ -2,12 +2,11 @@
 import { fork } from 'node:child_process'
 import cluster from 'node:cluster'
 import { once } from 'node:events'
-import { mkdtempSync, rmSync } from 'node:fs'
-import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { PEERS } from './peers.js'
 import { startRedis } from './redis-server.js'
 import { remote } from './remote.js'
+import { withScratch } from './scratch.js'
 
 const HERE = import.meta.url
 
@@ -18,21 +17,11 @@ const HERE = import.meta.url
  *
  * `settings` is `{ max, ttl, options }`, of which `options` is for hivecache alone.
  */
-export async function withCluster({ peer, workers: count, settings = {}, heap }, use) {
-  const directory = mkdtempSync(join(tmpdir(), 'hivecache-bench-'))
-  const redisSocket = join(directory, 'redis.sock')
-  const children = []
-  const cleanUp = () => {
-    for (const child of children) child.kill('SIGKILL')
-    rmSync(directory, { recursive: true, force: true, maxRetries: 3 })
-  }
-  process.on('exit', cleanUp)
-  try {
-    if (PEERS[peer].needsRedis) {
-      const { child, ready } = startRedis(directory, redisSocket)
-      children.push(child)
-      await ready
-    }
+export function withCluster({ peer, workers: count, settings = {}, heap }, use) {
+  return withScratch(async (directory, children) => {
+    const redisSocket = join(directory, 'redis.sock')
+    if (PEERS[peer].needsRedis)
+      await startRedis(directory, children, ['--port', '0', '--unixsocket', redisSocket])
     const env = { ...process.env, HIVECACHE_DIR: directory, HIVECACHE_NAME: undefined }
     const primary = fork(join(import.meta.dirname, 'process.js'), {
       env,
@@ -48,12 +37,7 @@ export async function withCluster({ peer, workers: count, settings = {}, heap },
     const result = await use({ owner, workers, all })
     await owner.run(HERE, 'endWorkers')
     return result
-  } finally {
-    process.off('exit', cleanUp)
-    const running = children.filter((child) => child.exitCode === null && !child.signalCode)
-    cleanUp()
-    await Promise.all(running.map((child) => once(child, 'exit')))
-  }
+  })
 }
 
 export async function forkWorkers(context, peer, count, settings) {

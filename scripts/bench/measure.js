@@ -2,6 +2,7 @@
 import { resolve } from 'node:path'
 import { withCluster } from './cluster.js'
 import { profiled } from './profile.js'
+import { quietly } from './quiet.js'
 import { median, quantile } from './report.js'
 
 const LOAD = import.meta.resolve('./load.js')
@@ -57,6 +58,8 @@ function measure(peer, workload, { workers = 2, seconds, warmup, profile }) {
   return withLoadedCluster(peer, workload, workload.workers ?? workers, async (cluster) => {
     await cluster.all(LOAD, 'drive', workload.inFlight, warmup)
     const drive = () => cluster.all(LOAD, 'drive', workload.inFlight, seconds)
-    return summaryOf(await (profile ? profiled(cluster, profile, drive) : drive()))
+    return quietly(async () =>
+      summaryOf(await (profile ? profiled(cluster, profile, drive) : drive())),
+    )
   })
 }

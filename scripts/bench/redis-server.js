@@ -6,11 +6,12 @@ export function redisVersion() {
   return stdout?.match(/ v=(\S+)/)?.[1]
 }
 
-/** Starts a server with no TCP port and no persistence. */
-export function startRedis(directory, socket) {
-  const args = ['--port', '0', '--unixsocket', socket, '--dir', directory, '--save', '']
+/** Starts a server with no persistence, and adds it to `children`. `address` is its arguments for that. */
+export function startRedis(directory, children, address) {
+  const args = [...address, '--dir', directory, '--save', '']
   const child = spawn('redis-server', args, { stdio: ['ignore', 'pipe', 'inherit'] })
-  const ready = new Promise((resolve, reject) => {
+  children.push(child)
+  return new Promise((resolve, reject) => {
     let log = ''
     child.stdout.on('data', (text) => {
       log += text
@@ -19,5 +20,4 @@ export function startRedis(directory, socket) {
     child.on('error', reject)
     child.on('exit', () => reject(new Error(`redis-server did not start:\n${log}`)))
   })
-  return { child, ready }
 }

@@ -10,6 +10,8 @@ export function median(numbers) {
 export const figure = (number, digits = 0) =>
   number.toLocaleString('en-US', { minimumFractionDigits: digits, maximumFractionDigits: digits })
 
+export const percent = (share) => `${figure(100 * share, 1)}%`
+
 export const verdict = (target, met) => `(target ${target}: ${met ? 'met' : 'MISSED'})`
 
 /** The first column is set to the left, and the others to the right. */
@@ -36,12 +38,12 @@ function ratiosOf(peers, targets, subject) {
 
 /** Prints the result of `inRounds`, and returns it with its ratios. */
 export function printSpeeds(peers, targets = {}, subject = 'hivecache') {
-  const rows = Object.entries(peers).map(([peer, { perSecond, p50, p99, rounds }]) => {
+  const rows = Object.entries(peers).map(([peer, { perSecond, p50, p99, stolen, rounds }]) => {
     const speeds = rounds.map((round) => round.perSecond)
     const figures = [perSecond, Math.min(...speeds), Math.max(...speeds)].map((n) => figure(n))
-    return [peer, ...figures, figure(p50, 1), figure(p99, 1)]
+    return [peer, ...figures, figure(p50, 1), figure(p99, 1), percent(stolen)]
   })
-  printTable([['', 'a second', 'worst round', 'best round', 'p50 µs', 'p99 µs'], ...rows])
+  printTable([['', 'a second', 'worst round', 'best round', 'p50 µs', 'p99 µs', 'stolen'], ...rows])
   const ratios = ratiosOf(peers, targets, subject)
   for (const { peer, ratio, target } of ratios) {
     console.log(`  ${figure(ratio, 2)} × ${peer} ${target ? verdict(target, ratio >= target) : ''}`)

@@ -1,10 +1,8 @@
 /** Real Redis servers on loopback, which end with their stage. */
 import { spawnSync } from 'node:child_process'
-import { once } from 'node:events'
 import { mkdirSync } from 'node:fs'
-import { createServer } from 'node:net'
 import { createClient } from 'redis'
-import { range, until } from './tools.js'
+import { freePort, range, until } from './tools.js'
 
 const installed = spawnSync('redis-server', ['--version']).status === 0
 
@@ -15,14 +13,6 @@ export function describeWithRedis(title, suite) {
     `Skipping "${title}": install redis-server (apt install redis-server, brew install redis).`,
   )
   return describe.skip(title, suite)
-}
-
-async function freePort() {
-  const server = createServer().listen(0, '127.0.0.1')
-  await once(server, 'listening')
-  const { port } = server.address()
-  await once(server.close(), 'close')
-  return port
 }
 
 export async function startRedis(stage, { password, cluster } = {}) {

@@ -1,3 +1,5 @@
+import { once } from 'node:events'
+import { createServer } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { inspect } from 'node:util'
 import { expect } from 'chai'
@@ -47,6 +49,14 @@ export function seeded(seed) {
   random.int = (bound) => Math.floor(random() * bound)
   random.pick = (items) => items[random.int(items.length)]
   return random
+}
+
+export async function freePort() {
+  const server = createServer().listen(0, '127.0.0.1')
+  await once(server, 'listening')
+  const { port } = server.address()
+  await once(server.close(), 'close')
+  return port
 }
 
 /** Holds the event loop. */

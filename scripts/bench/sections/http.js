@@ -3,6 +3,7 @@ import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { connect } from 'node:net'
 import { inRounds, summaryOf, withLoadedCluster } from '../measure.js'
+import { quietly } from '../quiet.js'
 import { printSpeeds } from '../report.js'
 import { isValueOf } from '../traffic.js'
 import { WORKLOADS } from '../workloads.js'
@@ -52,7 +53,7 @@ export async function run(flags) {
       const load = (seconds) =>
         Promise.all(Array.from({ length: CONNECTIONS }, () => hammer(port, seconds)))
       await load(flags.warmup)
-      return summaryOf(await load(flags.seconds))
+      return quietly(async () => summaryOf(await load(flags.seconds)))
     })
   return printSpeeds(await inRounds(flags, measure))
 }

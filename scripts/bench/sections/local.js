@@ -1,6 +1,7 @@
 /** One process, against lru-cache with each call awaited. */
 import { withCluster } from '../cluster.js'
 import { inRounds } from '../measure.js'
+import { quietly } from '../quiet.js'
 import { figure, printTable, verdict } from '../report.js'
 import { WORKLOADS } from '../workloads.js'
 
@@ -30,7 +31,9 @@ export async function run(flags) {
           await owner.run(LOAD, 'prepare', workload)
           await owner.run(LOAD, 'preload')
           await owner.run(LOAD, 'drive', 1, flags.warmup)
-          const { calls, start, end } = await owner.run(LOAD, 'drive', 1, flags.seconds)
+          const { calls, start, end } = await quietly(() =>
+            owner.run(LOAD, 'drive', 1, flags.seconds),
+          )
           return { ns: ((end - start) * 1e6) / calls }
         }),
     )

@@ -1,9 +1,7 @@
 /** How long clients go without service when a daemon that they started is killed. */
-import { mkdtempSync, rmSync } from 'node:fs'
-import { tmpdir } from 'node:os'
-import { join } from 'node:path'
 import { withCluster } from '../cluster.js'
 import { figure, median, verdict } from '../report.js'
+import { withScratch } from '../scratch.js'
 
 const KILLS = 10
 
@@ -22,8 +20,7 @@ export async function served({ shared }) {
   while ((await shared.configure())?.max !== 100);
 }
 
-export async function run({ workers = 4 }) {
-  const directory = mkdtempSync(join(tmpdir(), 'hivecache-bench-'))
+async function timeKills(directory, workers) {
   const times = []
   let pid
   try {
@@ -40,8 +37,12 @@ export async function run({ workers = 4 }) {
     })
   } finally {
     if (pid) process.kill(pid, 'SIGKILL')
-    rmSync(directory, { recursive: true, force: true })
   }
+  return times
+}
+
+export async function run({ workers = 4 }) {
+  const times = await withScratch((directory) => timeKills(directory, workers))
   const [middle, worst] = [median(times), Math.max(...times)]
   console.log(`\nrecovery: ${KILLS} kills of the daemon, until all ${workers} clients are served`)
   console.log(

@@ -1,7 +1,9 @@
 /** How long another client waits during long work, and what an entry costs in a very large store. */
 import { setTimeout as sleep } from 'node:timers/promises'
 import { withCluster } from '../cluster.js'
-import { figure, printTable, verdict } from '../report.js'
+import { inRounds } from '../measure.js'
+import { quietly } from '../quiet.js'
+import { figure, percent, printTable, verdict } from '../report.js'
 import { inParallel, seeded } from '../traffic.js'
 
 const HERE = import.meta.url
@@ -41,8 +43,9 @@ export async function fill({ shared }, entries, ttl) {
   return performance.now() - start
 }
 
-export async function readAtRandom({ shared }, entries) {
-  const random = seeded(1)
+export async function readAtRandom(context, entries) {
+  const { shared } = context
+  const random = (context.random ??= seeded(1))
   const start = performance.now()
   await inParallel(READS, 256, async () => {
     const i = Math.floor(random() * entries)
@@ -92,29 +95,48 @@ const pauseOf = (job, entries) =>
     return { took, wait: await other.run(HERE, 'stopProbe') }
   })
 
-const costOf = (entries) =>
+/** Calls `use(costs, timeReads)` with a full store. Times are in µs a call. */
+const withFullStore = (entries, use) =>
   withStore(async (owner, worker) => {
     const before = await owner.run(MEMORY, 'ownerUsage')
     const set = ((await worker.run(HERE, 'fill', entries, HOUR)) * 1000) / entries
-    const get = ((await worker.run(HERE, 'readAtRandom', entries)) * 1000) / READS
     const bytes = ((await owner.run(MEMORY, 'ownerUsage')).used - before.used) / entries
-    return { set, get, bytes }
+    const timeReads = async () => ({
+      get: ((await worker.run(HERE, 'readAtRandom', entries)) * 1000) / READS,
+    })
+    await timeReads()
+    return use({ set, bytes }, timeReads)
   })
 
-export async function run({ entries }) {
+/** Both stores are there at once, so that their reads can take turns. */
+const costsOf = (entries, rounds) =>
+  withFullStore(entries, (small, readSmall) =>
+    withFullStore(10 * entries, async (large, readLarge) => {
+      const reads = await inRounds({ peers: ['small', 'large'], rounds }, (store) =>
+        quietly(store === 'small' ? readSmall : readLarge),
+      )
+      return [
+        { ...small, ...reads.small },
+        { ...large, ...reads.large },
+      ]
+    }),
+  )
+
+export async function run({ entries, rounds }) {
   console.log(`\nscale: long work on ${figure(entries)} entries, and another client's longest wait`)
   const pauses = {}
-  for (const job of Object.keys(JOBS)) pauses[job] = await pauseOf(job, entries)
-  const rows = Object.entries(pauses).map(([job, { took, wait }]) => [
+  for (const job of Object.keys(JOBS)) pauses[job] = await quietly(() => pauseOf(job, entries), 3)
+  const rows = Object.entries(pauses).map(([job, { took, wait, stolen }]) => [
     job,
     figure(took),
     figure(wait, 1),
+    percent(stolen),
     verdict(50, wait < 50),
   ])
-  printTable([['', 'took ms', 'wait ms', ''], ...rows])
+  printTable([['', 'took ms', 'wait ms', 'stolen', ''], ...rows])
 
   console.log(`\nscale: the cost of an entry at ${figure(entries)} and at ten times that`)
-  const [small, large] = [await costOf(entries), await costOf(10 * entries)]
+  const [small, large] = await costsOf(entries, rounds)
   const row = (name, field, digits) => {
     const ratio = large[field] / small[field]
     return [

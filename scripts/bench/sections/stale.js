@@ -2,12 +2,10 @@
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
 import { withCluster } from '../cluster.js'
 import { figure, printTable } from '../report.js'
+import { machineTime } from '../traffic.js'
 
 const HERE = import.meta.url
 const WRITES = 1500
-
-/** The same clock in every process. */
-const now = () => Number(process.hrtime.bigint() / 1000n)
 
 export const start = ({ cache }) => cache.set('key', 0)
 
@@ -17,7 +15,7 @@ export async function write({ cache }) {
   for (let version = 1; version <= WRITES; version++) {
     await sleep(1)
     await cache.set('key', version)
-    endedAt.push(now())
+    endedAt.push(machineTime())
   }
   return endedAt
 }
@@ -26,7 +24,7 @@ export async function write({ cache }) {
 export async function read({ cache }) {
   const lastReadAt = []
   for (let count = 1; lastReadAt.length <= WRITES; count++) {
-    const startedAt = now()
+    const startedAt = machineTime()
     lastReadAt[await cache.get('key')] = startedAt
     if (count % 100 === 0) await nextTurn()
   }
