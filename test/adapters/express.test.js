@@ -46,15 +46,17 @@ const SETUPS = {
   'a cluster, from options': [{}, false],
   'a cluster, from an instance': [{}, true],
   'a daemon, from an instance': [{ name: 'test' }, true],
+  'a process with threads': [{}, false, 'threads'],
 }
 
-for (const [where, [options, asInstance]] of Object.entries(SETUPS)) {
+for (const [where, [options, asInstance, threads]] of Object.entries(SETUPS)) {
   describe(`Express over three workers of ${where}`, () => {
     const stage = useStage()
     let owner, workers, ports
 
     beforeEach(async () => {
-      ;({ primary: owner, workers } = await stage.cluster(3))
+      ;({ primary: owner, workers } = await stage.cluster(threads ? 0 : 3))
+      if (threads) workers = await Promise.all(range(3, () => owner.thread()))
       if (options.name) owner = await stage.daemon()
       ports = await Promise.all(
         workers.map((worker) => worker.run(startApp, { ...options, timeout: 2000 }, asInstance)),
@@ -108,6 +110,8 @@ for (const [where, [options, asInstance]] of Object.entries(SETUPS)) {
       expect(await who(0, idle)).to.equal(null)
     })
 
+    // A signal would stop the threads with their owner.
+    if (threads) return
     it('passes a silent owner on as an error', async () => {
       const { cookie } = await visit(0, '/login')
       await owner.pause()

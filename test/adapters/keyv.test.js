@@ -87,7 +87,7 @@ describe('KeyvStore', () => {
     expect(await shared.size()).to.equal(0)
   })
 
-  it("is shared by a cluster's workers and by a daemon's clients, and reports a silent owner", async () => {
+  it("is shared by workers, threads and a daemon's clients, and reports a silent owner", async () => {
     const open = async (s, options) => {
       const [{ Keyv }, { KeyvStore }] = await Promise.all(['keyv', 'hivecache/keyv'].map(s.import))
       s.keyv = new Keyv({
@@ -96,13 +96,15 @@ describe('KeyvStore', () => {
       })
     }
     const { primary, workers } = await stage.cluster(2)
+    workers.push(await primary.thread())
     for (const [owner, options] of [
       [primary, {}],
       [await stage.daemon(), { name: 'test' }],
     ]) {
       await Promise.all(workers.map((worker) => worker.run(open, options)))
       await workers[0].run((s) => s.keyv.set('k', 1))
-      expect(await workers[1].run((s) => s.keyv.get('k'))).to.equal(1)
+      for (const reader of workers.slice(1))
+        expect(await reader.run((s) => s.keyv.get('k'))).to.equal(1)
       await owner.pause()
       await rejects(
         workers[1].run((s) => s.keyv.delete('k')),

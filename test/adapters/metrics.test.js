@@ -25,7 +25,7 @@ describe('metrics', () => {
   for (const options of [{}, { name: 'test' }]) {
     it(`are the same from every process of ${options.name ? 'a daemon' : 'a cluster'}, with labels escaped`, async () => {
       const { primary, workers } = await busyCluster(options)
-      for (const actor of [primary, ...workers]) {
+      for (const actor of [primary, ...workers, await primary.thread()]) {
         const found = await actor.run(text, { ...options, timeout: 20_000 })
         expect(found)
           .to.include(HITS)

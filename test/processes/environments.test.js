@@ -1,0 +1,173 @@
+import { spawnSync } from 'node:child_process'
+import { mkdirSync, readdirSync, statSync } from 'node:fs'
+import { join } from 'node:path'
+import { expect } from 'chai'
+import { useStage } from '../support/stage.js'
+import { range, rejects, until } from '../support/tools.js'
+
+const HOUR = 3_600_000
+
+describe('in a hard environment', function () {
+  this.timeout(60_000)
+  const stage = useStage()
+
+  /** Makes these calls of `node:fs`, and the binding of a socket if asked, fail as such a disk would. */
+  function failDisk(s, code, names, sockets) {
+    const fail = () => {
+      throw Object.assign(new Error(code), { code })
+    }
+    for (const name of names) s.require('fs')[name] = fail
+    if (sockets) s.require('net').Server.prototype.listen = fail
+    s.require('module').syncBuiltinESMExports()
+  }
+
+  async function sharesWithoutCopies(primary) {
+    const [own, cache] = [await primary.cache(), await (await primary.fork()).cache()]
+    for (const value of [1, 2]) {
+      await own.set('k', value)
+      expect([await cache.get('k'), await cache.get('k')]).to.eql([value, value])
+    }
+    expect((await cache.stats()).client).to.include({ nearHits: 0, failures: 0 })
+  }
+
+  it('a read-only directory leaves a cluster on its own channel, with one warning', async () => {
+    const primary = await stage.process()
+    await primary.run(failDisk, 'EROFS', ['mkdirSync', 'writeSync'], true)
+    await sharesWithoutCopies(primary)
+    expect((await primary.warnings()).map(({ code }) => code)).to.eql(['ERR_CACHE_DIRECTORY'])
+  })
+
+  it('a primary that could not listen at first does so later', async () => {
+    const primary = await stage.process()
+    await primary.run(async (s) => {
+      const stub = s
+        .require('sinon')
+        .stub(s.require('net').Server.prototype, 'listen')
+        .throws(new Error('EMFILE'))
+      await s.serve()
+      stub.restore()
+    })
+    expect(await (await (await primary.thread()).cache()).set('k', 1)).to.equal(true)
+  })
+
+  it('a full disk leaves it without near copies, and with no file', async () => {
+    const primary = await stage.process()
+    await primary.run(failDisk, 'ENOSPC', ['writeSync'])
+    await sharesWithoutCopies(primary)
+    expect(readdirSync(stage.runtime).filter((file) => file.endsWith('.changes'))).to.eql([])
+  })
+
+  it('a client of a daemon is told that the directory cannot be written', async () => {
+    const client = await stage.process()
+    await client.run(failDisk, 'EROFS', ['writeFileSync'])
+    await rejects(
+      client.cache({ name: 'test' }),
+      'ERR_CACHE_DIRECTORY',
+      /cannot be written.*HIVECACHE_DIR/,
+    )
+  })
+
+  describe('on a real file system', () => {
+    /** Options for a process that, with its children, has a tmpfs of its own as the runtime directory. */
+    function mounted(test, options) {
+      mkdirSync(stage.runtime)
+      const script = `mount -t tmpfs -o mode=700,${options} none "$HIVECACHE_DIR" && exec "$@"`
+      const prefix = ['unshare', '--map-root-user', '--mount', 'sh', '-c', script, 'sh']
+      // Only Linux can, and some containers forbid it. The tests above fake the same faults.
+      const trial = spawnSync(prefix[0], [...prefix.slice(1), 'true'], { env: stage.env })
+      if (trial.status !== 0) test.skip()
+      return { prefix }
+    }
+
+    const DISKS = { 'read-only': 'ro', 'out of inodes': 'nr_inodes=1', 'out of space': 'size=4k' }
+    for (const [state, options] of Object.entries(DISKS)) {
+      it(`that is ${state}, a cluster shares without near copies`, async function () {
+        await sharesWithoutCopies(await stage.process(mounted(this, options)))
+      })
+    }
+
+    it('that fills up later, near copies go on, and stay right', async function () {
+      const { primary, workers } = await stage.cluster(1, mounted(this, 'size=1m'))
+      const [own, cache] = [await primary.cache(), await workers[0].cache()]
+      await own.set('k', 0)
+      await cache.get('k')
+      const fill = (s, path) => s.require('fs').writeFileSync(path, Buffer.alloc(2 ** 20))
+      await rejects(primary.run(fill, join(stage.runtime, 'filler')), /ENOSPC/)
+      for (const value of [1, 2]) {
+        await own.set('k', value)
+        expect([await cache.get('k'), await cache.get('k')]).to.eql([value, value])
+      }
+      expect((await cache.stats()).client).to.include({ nearHits: 2, failures: 0 })
+    })
+
+    it('that is read-only, a client of a daemon is told so', async function () {
+      const client = await stage.process(mounted(this, 'ro'))
+      await rejects(client.cache({ name: 'test' }), 'ERR_CACHE_DIRECTORY', /EROFS.*HIVECACHE_DIR/)
+    })
+  })
+
+  for (const side of ['owner', 'client']) {
+    it(`a client connects, and gets near copies, once the ${side} has descriptors again`, async () => {
+      const few = { prefix: ['sh', '-c', 'ulimit -n 200 && exec "$@"', 'sh'] }
+      const [owner, client] = [await stage.daemon('test', {}, few), await stage.process(few)]
+      const starved = side === 'owner' ? owner : client
+      const starve = (s) => {
+        s.descriptors = []
+        s.rejects(
+          Promise.resolve().then(() =>
+            s.range(999, () => s.descriptors.push(s.require('fs').openSync('/dev/null'))),
+          ),
+        )
+      }
+      const relieve = (s) => s.descriptors.forEach((fd) => s.require('fs').closeSync(fd))
+      await starved.run(starve)
+      const options = { name: 'test', autostart: false, connectTimeout: 300, timeout: 1000 }
+      const cache = await client.cache(options, { open: false })
+      expect(await cache.set('k', 1)).to.equal(undefined)
+      await starved.run(relieve)
+      await until(() => cache.set('k', 1))
+
+      await starved.run(starve)
+      for (const value of [2, 3])
+        expect([await cache.set('k', value), await cache.get('k'), await cache.get('k')]).to.eql([
+          true,
+          value,
+          value,
+        ])
+      await starved.run(relieve)
+      await until(async () => (await cache.get('k'), (await cache.stats()).client.nearHits > 0))
+    })
+  }
+
+  it('jumps of the wall clock move no TTL, and revert no setting', async () => {
+    const { primary, workers } = await stage.cluster(1)
+    const cache = await workers[0].cache({ max: 5 })
+    await cache.set('k', 1, { ttl: HOUR })
+    for (const [i, jump] of [9 * HOUR, -20 * HOUR].entries()) {
+      for (const actor of [primary, ...workers]) await actor.run((s, ms) => s.clock.jump(ms), jump)
+      expect([await cache.get('k'), await cache.get('k')]).to.eql([1, 1])
+      expect(await cache.getRemainingTTL('k')).to.be.within(0.9 * HOUR, HOUR)
+      await cache.configure({ max: 6 + i })
+      expect((await cache.configure()).max).to.equal(6 + i)
+    }
+  })
+
+  it('near copies work where code may not be compiled, and their log is private', async () => {
+    const { workers } = await stage.cluster(1)
+    const cache = await workers[0].cache()
+    const values = await cache.use(async (cache) => {
+      globalThis.Function = class {
+        constructor() {
+          throw new EvalError('Code generation from strings disallowed')
+        }
+      }
+      await cache.set('k', { nested: { n: 1 } })
+      const values = []
+      for (let i = 0; i < 100; i++) values.push((await cache.get('k')).nested.n++)
+      return values
+    })
+    expect([values, (await cache.stats()).client.nearHits]).to.eql([range(100, () => 1), 99])
+    const log = readdirSync(stage.runtime).find((file) => file.endsWith('.changes'))
+    expect(statSync(join(stage.runtime, log)).mode & 0o777).to.equal(0o600)
+  })
+})
