@@ -32,6 +32,8 @@ export interface Change {
 }
 
 export interface Hold {
+  /** The term in which a shared layer granted it: see `Namespace`. */
+  readonly term?: string
   /** Whether it was granted. It may have been broken since. */
   has(key: LayerKey): boolean
   isIntact(key: LayerKey): Soon<boolean>
@@ -43,7 +45,7 @@ export interface Writer {
   readonly context?: unknown
   /** Goes with the word to other processes. Undefined for a copy, of which none need hear. */
   readonly origin?: string
-  /** A store that several processes share, and that this writer sees to for all of them. */
+  /** The term of a store that several processes share, and that this writer sees to for all of them. */
   readonly store?: string
 }
 
@@ -65,8 +67,8 @@ export interface Driver {
   readonly keepsAll?: boolean
   /** The layer's own limit on a life, as of the last `hold`. 0 is none. */
   readonly ttl: number
-  /** Which store a shared layer is, as of the last `hold`. */
-  readonly storeId?: string
+  /** A shared layer's term, as of the last `hold`. */
+  readonly term?: string
   /** A read of one key, for a layer that answers at once or has a timeout of its own. */
   readonly get?: (key: LayerKey) => Soon<unknown>
   readonly has?: (keys: LayerKey[], context: unknown) => Soon<boolean[]>

@@ -26,8 +26,14 @@ export const FRESH_ONLY = { allowStale: false, updateAgeOnGet: false }
 
 function clear(source: Keyed, prefix: string | undefined): void {
   if (prefix === undefined) return source.clear()
-  for (const key of [...source.keys()]) if (hasPrefix(key, prefix)) source.delete(key)
+  for (const key of keysUnder(source, prefix)) source.delete(key)
 }
+
+const sizeOf = (source: Keyed, prefix: string | undefined): number =>
+  prefix === undefined ? source.size : keysUnder(source, prefix).length
+
+const keysUnder = (source: Keyed, prefix: string): LayerKey[] =>
+  [...source.keys()].filter((key) => hasPrefix(key, prefix))
 
 export function lruLayer(lru: Lru): Layer {
   return {
@@ -43,7 +49,7 @@ export function lruLayer(lru: Lru): Layer {
     },
     delete: (key) => lru.delete(key),
     clear: ({ prefix }) => clear(lru, prefix),
-    size: () => lru.size,
+    size: ({ prefix }) => sizeOf(lru, prefix),
   }
 }
 
@@ -80,6 +86,6 @@ export function mapLayer(map: Map<LayerKey, unknown>): Layer {
       clear(map, prefix)
       sweep()
     },
-    size: () => map.size,
+    size: ({ prefix }) => sizeOf(map, prefix),
   }
 }

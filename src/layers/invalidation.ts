@@ -1,11 +1,12 @@
 /** Drops the copies in the layers above Redis when another process changes their source. */
-import { digest } from '../protocol/address.js'
+import { digest } from '../protocol/digest.js'
 import { hasPrefix } from '../protocol/entry.js'
 import { HELD_TAG } from '../protocol/holds.js'
 import { MAX_TIMER } from '../protocol/limits.js'
 import { invalidOption } from '../protocol/rules.js'
 import { clearTimeout, setTimeout } from '../protocol/timers.js'
 import type { Hold, LayerKey, Listener, Step } from './driver.js'
+import { Entrusted } from './entrusted.js'
 import type { Stack } from './stack.js'
 import type { Tier } from './tier.js'
 
@@ -39,6 +40,7 @@ export class Invalidation implements Listener {
   /** Tells the machine's other processes that someone here is listening. */
   readonly #presence = new Map<Tier, Hold>()
   readonly #retries = new Map<Tier, NodeJS.Timeout>()
+  readonly #entrusted = new Entrusted((keys) => this.#drop(keys))
   #onStarted: (() => void) | undefined
   #closed = false
 
@@ -70,17 +72,11 @@ export class Invalidation implements Listener {
     for (const key of keys) computing.delete(key)
     // Not with a layer above that one, which could be filled from it before the writer has got there.
     const [only, ...others] = this.#droppers.keys()
-    if (
-      store !== undefined &&
-      store === only.driver.storeId &&
-      others.length === 0 &&
-      !this.#stack.disowned(origin)
-    )
-      return
-    const changes = keys.map((key) => ({ key, stored: undefined, deadline: 0 }))
-    void this.#upwards((tier) =>
-      tier.call('write', () => tier.driver.write(changes, 'always', undefined, {})),
-    )
+    if (others.length === 0 && typeof store === 'string' && store === only.driver.term) {
+      this.#entrusted.add(only, store, keys)
+    } else {
+      this.#drop(keys)
+    }
   }
 
   cleared(origin: string, prefix: string | undefined): void {
@@ -119,6 +115,7 @@ export class Invalidation implements Listener {
 
   close(): void {
     this.#closed = true
+    this.#entrusted.close()
     this.#leave()
     for (const timer of this.#retries.values()) clearTimeout(timer)
     this.#onStarted?.()
@@ -135,6 +132,13 @@ export class Invalidation implements Listener {
     this.#presence.set(tier, hold)
     if (this.#closed) this.#leave()
     return hold.has(this.#mark)
+  }
+
+  #drop(keys: LayerKey[]): void {
+    const changes = keys.map((key) => ({ key, stored: undefined, deadline: 0 }))
+    void this.#upwards((tier) =>
+      tier.call('write', () => tier.driver.write(changes, 'always', undefined, {})),
+    )
   }
 
   #dropAll(tier: Tier): Promise<unknown> {

@@ -10,8 +10,8 @@ import {
   FUNCTION,
   invalidOption,
 } from '../protocol/rules.js'
-import { badArgument, itemsOf, pairsOf } from '../worker/batches.js'
 import { checked } from '../worker/call-options.js'
+import { badArgument, itemsOf, pairsOf } from '../worker/iterables.js'
 import type { LayerKey } from './driver.js'
 import { Invalidation, sourcesOfChanges } from './invalidation.js'
 import { keepFresh } from './keep-fresh.js'

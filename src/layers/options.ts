@@ -53,7 +53,8 @@ export interface Layer<V = unknown> extends LayerOptions<V> {
   deleteMany?(keys: LayerKey[], call: LayerCall): unknown
   /** With a `prefix`, only the keys that start with it. */
   clear?(call: LayerCall & { prefix?: string }): unknown
-  size?: number | (() => Soon<number>)
+  /** With a `prefix`, a function counts only the keys that start with it. */
+  size?: number | ((call: { prefix?: string }) => Soon<number>)
 }
 
 /** A `SharedCache`, a `redisLayer()`, an lru-cache, a Map or a `Layer`; or one of them with options. */

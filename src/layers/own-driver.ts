@@ -124,9 +124,9 @@ export class OwnDriver implements Driver {
     return step(() => this.#inTurn([undefined], [...writes.values()], clear))
   }
 
-  size(_prefix: string | undefined, step: Step): Promise<number | undefined> {
+  size(prefix: string | undefined, step: Step): Promise<number | undefined> {
     const layer = this.#layer
-    return step(() => (typeof layer.size === 'function' ? layer.size() : layer.size))
+    return step(() => (typeof layer.size === 'function' ? layer.size({ prefix }) : layer.size))
   }
 
   async #ask<T>(method: 'get' | 'has', keys: LayerKey[], context: unknown): Promise<T[]> {

@@ -39,7 +39,7 @@ export class SharedDriver implements Driver {
   readonly scope = 'machine'
   readonly writable = true
   ttl: number
-  storeId: string | undefined
+  term: string | undefined
 
   readonly #client: Client
   #tags: string[] | undefined
@@ -89,8 +89,9 @@ export class SharedDriver implements Driver {
         )
       for (const key of some) channel.tell('letGo', [pageOf.get(key)?.ticket ?? 0, [key]])
     }
+    let firstTerm: string | undefined
     const take = async (page: Page): Promise<void> => {
-      const [granted, ttl, storeId] = await client.insist('hold', [
+      const [granted, ttl, term] = await client.insist('hold', [
         page.ticket,
         page.keys,
         mode,
@@ -98,7 +99,8 @@ export class SharedDriver implements Driver {
       ])
       page.answeredAt = performance.now()
       this.ttl = ttl
-      this.storeId = storeId
+      this.term = term
+      firstTerm ??= term
       page.keys.forEach((key, i) => pageOf.set(key, page) && granted[i] && free.add(key))
     }
     try {
@@ -110,7 +112,7 @@ export class SharedDriver implements Driver {
     }
     const isIntact = (key: LayerKey): Promise<boolean> =>
       client.insist('isHeld', [pageOf.get(key)?.ticket ?? 0, key])
-    return { pageOf, has: (key) => free.has(key), isIntact, release }
+    return { term: firstTerm, pageOf, has: (key) => free.has(key), isIntact, release }
   }
 
   async write(changes: Change[], condition: Condition, hold: Hold | undefined): Promise<Written[]> {

@@ -60,10 +60,6 @@ export class Stack {
     this.origin = `${this.#id} ${++this.#disowned}`
   }
 
-  disowned(origin: string): boolean {
-    return origin !== this.origin && origin.startsWith(this.#id)
-  }
-
   /** A write that leaves out a faster layer must have its copies dropped, as another's would. */
   originOf(call: Call, { index }: Tier): string {
     const above = this.tiers.slice(0, index).filter((tier) => tier.writable)
@@ -84,11 +80,12 @@ export class Stack {
     const key = this.options.key ? this.options.key(query) : query
     const { prefix = '' } = this
     if (typeof key === 'number') return prefix ? `${prefix}#${key}` : key + 0
-    if (typeof key === 'string' && prefix.length + key.length < MAX_KEY_LENGTH) {
-      return prefix && key.startsWith('#') ? `${prefix}#${key}` : prefix + key
+    if (typeof key === 'string') {
+      const full = prefix && key.startsWith('#') ? `${prefix}#${key}` : prefix + key
+      if (full.length <= MAX_KEY_LENGTH) return full
     }
     const message =
-      `A key must be a number or a string of under ${MAX_KEY_LENGTH} characters; got ${show(key)}. ` +
+      `A key must be a number or a string of at most ${MAX_KEY_LENGTH} characters with its namespace; got ${show(key)}. ` +
       'The key option turns other queries into one.'
     throw new CacheError('ERR_CACHE_INVALID_KEY', message)
   }

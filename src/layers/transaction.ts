@@ -147,7 +147,7 @@ export class Transaction {
         const by = {
           context: this.call.context,
           origin: announce ? this.stack.originOf(this.call, tier) : undefined,
-          store: owing && this.#holds.has(tiers[0]) ? tiers[0].driver.storeId : undefined,
+          store: owing && condition === 'always' ? this.#holds.get(tiers[0])?.term : undefined,
         }
         const writing = tier.call('write', () => tier.driver.write(changes, condition, hold, by))
         sent?.()

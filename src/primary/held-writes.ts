@@ -16,26 +16,29 @@ export function hold(
   keys: Key[],
   mode: HoldMode,
   lockMs: number,
-): [free: boolean[], ttl: number, storeId: string] {
+): [free: boolean[], ttl: number, term: string] {
   if (holds.size >= MAX_PENDING_CALLS || holds.has(ticket)) {
     const message = `This process has ${holds.size} layered calls pending. Await some before starting more.`
     throw new CacheError('ERR_CACHE_OVERLOADED', message)
   }
   const [taken, free] = namespace.holds.take(keys, mode, lockMs)
   if (keys.length > 0) holds.set(ticket, taken)
-  return [free, store.settings.ttl, namespace.id]
+  return [free, store.settings.ttl, namespace.term]
 }
 
 /**
  * Without keys, ends the hold. A writer that leaves a key unwritten may have changed it in Redis, and
- * the machine's other processes rely on that writer for this store: so the key goes.
+ * the machine's other processes rely on that writer for this store: so the key goes. Its write may
+ * also have yet to land there, so the term ends.
  */
 export function release({ namespace, holds }: Session, ticket: number, keys?: Key[]): void {
   const held = holds.get(ticket)
   if (held) namespace.holds.release(held, keys)
   if (keys) return
   holds.delete(ticket)
-  for (const key of held?.owed?.keys() ?? []) remove(namespace, key)
+  if (!held?.owed?.size) return
+  namespace.endTerm()
+  for (const key of held.owed.keys()) remove(namespace, key)
 }
 
 /** A TTL counts from when the hold was taken, so that no delay on the way lengthens a copy's life. */
@@ -59,7 +62,8 @@ export function write(
     const lead = (version ?? 0) - rival
     const inOrder = rival === 0 || (lead !== 0 && Math.abs(lead) < OVERLAP_MICROSECONDS)
     const intact = condition === 'always' || (held?.keys.has(key) && inOrder)
-    held?.owed?.delete(key)
+    // Without a version, Redis has not confirmed the write, which may land after any other.
+    if (held?.owed?.delete(key) && version === undefined) namespace.endTerm()
     if (!intact && condition === 'if-held') return Written.lost
     const value = values[i]
     if (value === undefined || !intact)

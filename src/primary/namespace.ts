@@ -36,6 +36,7 @@ export class Namespace implements StoreObserver {
 
   readonly #hash: number
   #id: string | undefined
+  #terms = 0
   #stopPruning: (() => void) | undefined
 
   constructor(
@@ -46,9 +47,16 @@ export class Namespace implements StoreObserver {
     this.fallBackOn(owner.defaults)
   }
 
-  /** Tells this store from every other, on any machine. */
-  get id(): string {
-    return (this.#id ??= randomBytes(8).toString('hex'))
+  /**
+   * Tells this store from every other, on any machine, and from itself before the last `endTerm`. While
+   * it stays the same, every layered write that named it has been applied here, or still has its hold.
+   */
+  get term(): string {
+    return `${(this.#id ??= randomBytes(8).toString('hex'))}.${this.#terms}`
+  }
+
+  endTerm(): void {
+    this.#terms++
   }
 
   /** Nothing would be lost by forgetting it. */

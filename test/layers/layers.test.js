@@ -303,10 +303,18 @@ describe('LayeredCache', () => {
     const keys = ['b:c', 1, '1', '#1']
     await a.setMany(keys.map((key) => [key, key]))
     await ab.set('c', 'kept')
-    expect([await a.getMany(keys), await a.layer(0).size()]).to.eql([keys, 4])
+    expect(await a.getMany(keys)).to.eql(keys)
+    expect(await Promise.all(range(3, (n) => a.layer(n).size()))).to.eql([4, 4, 4])
     await a.clear()
     for (const n of range(3))
       expect([await a.layer(n).has(1), await ab.layer(n).get('c')]).to.eql([false, 'kept'])
+  })
+
+  it('takes a key as long as a SharedCache does', async () => {
+    const [cache, key] = [layered([shared()]), 'k'.repeat(2 ** 20)]
+    await cache.set(key, 1)
+    expect(await cache.get(key)).to.equal(1)
+    await rejects(cache.get(`${key}k`), 'ERR_CACHE_INVALID_KEY')
   })
 
   it('counts in a SharedCache where there is no Redis', async () => {

@@ -1,11 +1,10 @@
-import { once } from 'node:events'
 import { readFileSync } from 'node:fs'
-import { connect, createServer } from 'node:net'
 import { join } from 'node:path'
 import { inspect } from 'node:util'
 import { expect } from 'chai'
 import { LayeredCache } from 'hivecache/layers'
 import { redisLayer } from 'hivecache/redis'
+import { withProxy } from '../support/proxy.js'
 import { describeWithRedis, startRedis, startRedisCluster } from '../support/redis.js'
 import { SAMPLES } from '../support/samples.js'
 import { ROOT, useStage } from '../support/stage.js'
@@ -170,6 +169,27 @@ describeWithRedis('Redis', function () {
     })
   }
 
+  it("lets another machine's delete win over a fill from Redis", async () => {
+    const [a, b] = await Promise.all([machine(), machine()])
+    await b.setMany({ k: 'old', witness: 1 })
+    await a.run((_, s, url) => {
+      const { LayeredCache } = s.require('hivecache/layers')
+      const { redisLayer } = s.require('hivecache/redis')
+      const validate = (key) => key !== 'k' || (s.gate('read').open(), s.gate('fill'))
+      s.slow = new LayeredCache([{ layer: s.top, validate }, redisLayer({ url })], {
+        timeout: 20_000,
+      })
+      s.getting = s.slow.get('k')
+      return s.gate('read')
+    }, redis.url)
+    await until(async () => (await a.get('witness'), a.copy('witness')))
+    // One message names both, so the witness shows when it has been acted on.
+    await b.deleteMany(['k', 'witness'])
+    await until(async () => (await a.copy('witness')) === undefined)
+    expect(await a.run((_, s) => (s.gate('fill').open(true), s.getting))).to.equal('old')
+    expect([await a.copy('k'), await a.get('k')]).to.eql([undefined, undefined])
+  })
+
   it('renews the lock of a slow compute, and lets that of a dead one run out', async () => {
     const [a, b] = await Promise.all(range(2, () => machine({ redis: { lockTimeout: 1500 } })))
     await a.run(startCompute)
@@ -248,30 +268,17 @@ describeWithRedis('Redis', function () {
     redis.signal('SIGSTOP')
     expect(await computed('second')).to.equal('computed')
     await rejects(a.set('late', 1), 'ERR_CACHE_LAYER', /No answer in 1000 ms/)
+    await rejects(a.delete('second'), 'ERR_CACHE_LAYER', /No answer in 1000 ms/)
     await rejects(a.clear(), 'ERR_CACHE_LAYER')
     redis.signal('SIGCONT')
     await recovered()
     expect((await a.stats()).layers[1].timeouts).to.be.above(0)
   })
 
-  it('starts while Redis is down, and notices a link that has gone silent', async () => {
-    const links = new Set()
-    const proxy = createServer((near) => {
-      const far = connect(redis.port, '127.0.0.1')
-      for (const [from, to] of [
-        [near, far],
-        [far, near],
-      ])
-        links.add(from.on('error', () => to.destroy())) && from.pipe(to)
-    })
-    await once(proxy.listen(0, '127.0.0.1'), 'listening')
-    try {
+  it('starts while Redis is down, and notices a link that has gone silent', () =>
+    withProxy(redis, async ({ url, silence }) => {
       await redis.kill()
-      const a = await machineOn(
-        stage,
-        { url: `redis://127.0.0.1:${proxy.address().port}` },
-        { timeout: 1000, cooldown: 100 },
-      )
+      const a = await machineOn(stage, { url }, { timeout: 1000, cooldown: 100 })
       await redis.start()
       const b = await machine()
       await b.set('k', 1)
@@ -279,14 +286,10 @@ describeWithRedis('Redis', function () {
         async () => (await redis.command('PUBSUB', 'NUMSUB', 'hivecache:changes'))[1] === 2,
       )
       await until(async () => (await a.get('k'), await sleep(100), a.copy('k')))
-      for (const link of links) link.unpipe()
+      silence()
       await b.set('k', 2)
       await until(async () => (await a.get('k')) === 2, 30_000)
-    } finally {
-      for (const link of links) link.destroy()
-      proxy.close()
-    }
-  })
+    }))
 
   it("keeps a machine's copies when a worker joins, and drops them when nobody was listening", async () => {
     const { primary, workers } = await stage.cluster(2)
@@ -338,6 +341,42 @@ describeWithRedis('Redis', function () {
     })
     await until(async () => (await reader.get('k')) === 'new')
   })
+
+  const DEPARTURES = {
+    'was killed': (writer) => writer.actor.kill(),
+    'gave up and closed': async (writer, writing) => {
+      await rejects(writing, 'ERR_CACHE_LAYER')
+      await writer.close()
+    },
+  }
+  for (const [how, depart] of Object.entries(DEPARTURES)) {
+    it(`drops the machine's copy when a write lands after its writer ${how}`, () =>
+      withProxy(redis, async ({ url, delayScript }) => {
+        const { workers } = await stage.cluster(3)
+        const writer = await machineOn(
+          stage,
+          { url },
+          { actor: workers[0], redis: { timeout: 2000 } },
+        )
+        const [reader, filler] = [
+          await machine({ actor: workers[1] }),
+          await machine({ actor: workers[2] }),
+        ]
+        await reader.set('k', 'old')
+        const delayed = delayScript()
+        const writing = writer.set('k', 'late')
+        writing.catch(() => {})
+        const land = await delayed
+        await depart(writer, writing)
+        await until(async () => (await reader.copy('k')) !== 'old')
+        // By a process that then leaves, so that the reader has had no reason to ask the owner.
+        await filler.set('k', 'between')
+        await filler.actor.kill()
+        expect(await reader.get('k')).to.equal('between')
+        land()
+        await until(async () => (await reader.get('k')) === 'late')
+      }))
+  }
 
   it('reads the values of format 1, and takes what is not ours for a miss', async () => {
     const stored = JSON.parse(
