@@ -1,5 +1,5 @@
 /** A store for express-rate-limit: a fixed window for each key, counted over all processes. */
-import { digest } from '../protocol/address.js'
+import { digest } from '../protocol/digest.js'
 import { checkOption, invalidOption, NAME, OBJECT, WAIT } from '../protocol/rules.js'
 import { clientOf } from '../worker/cache.js'
 import { type CacheOptions, checkCacheOptions } from '../worker/options.js'

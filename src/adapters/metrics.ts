@@ -1,5 +1,5 @@
 /** Prometheus metrics. They are the owner's own counts, so any one process reports for all. */
-import { CacheError } from '../protocol/errors.js'
+import { isUnanswered } from '../protocol/errors.js'
 import type { NamespaceOverview, OwnerOverview } from '../protocol/messages.js'
 import { checkArgument, rule } from '../protocol/rules.js'
 import { openClient } from '../wiring/connect.js'
@@ -79,7 +79,7 @@ async function overviewOf(source: CacheSource): Promise<OwnerOverview | undefine
   try {
     return await client.insist('overview', [])
   } catch (error) {
-    if (error instanceof CacheError && error.outcome) return undefined
+    if (isUnanswered(error)) return undefined
     throw error
   } finally {
     if (!isCache(source)) await client.close()

@@ -39,7 +39,10 @@ export const FLAGS = {
   name: { value: 'NAME', help: "A daemon's name, or a PM2 app's. Default: $HIVECACHE_NAME" },
   pid: { ...count, value: 'PID', help: 'The process id of a cluster primary or a daemon' },
   namespace: { short: 'n', value: 'NAME', help: 'The namespace' },
-  timeout: { ...duration, help: 'How long to wait for an answer. Default: 5s' },
+  timeout: {
+    ...duration,
+    help: 'How long to wait for an answer. Default: 5s, and 2m for a daemon to stop',
+  },
   snapshot: { value: 'FILE', help: 'Load this file at the start, and write it at a clean stop' },
   idle: { ...duration, help: 'Stop after this long without a client' },
   max: { ...count, help: 'The most entries in a namespace whose clients give no max' },

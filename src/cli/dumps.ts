@@ -16,7 +16,7 @@ import { pages } from '../worker/listings.js'
 import { type Command, Failure, OWNER_FLAGS } from './command.js'
 import { type Input, isStandard, withInput, withOutput } from './files.js'
 import { jsonLine, Progress, report } from './output.js'
-import { type Remote, withOwner } from './owners.js'
+import { type Remote, withOwner } from './remote.js'
 import { formatCount } from './units.js'
 
 export const dump: Command = {

@@ -3,7 +3,7 @@ import { text } from 'node:stream/consumers'
 import { inspect } from 'node:util'
 import { Mark } from '../protocol/codec.js'
 import { toEntryLine } from '../protocol/entry-line.js'
-import type { Encoded } from '../protocol/entry.js'
+import { type Encoded, hasExpired } from '../protocol/entry.js'
 import { messageOf } from '../protocol/errors.js'
 import { checkArgument, NAME } from '../protocol/rules.js'
 import { deleteMany } from '../worker/batches.js'
@@ -11,7 +11,7 @@ import { pages } from '../worker/listings.js'
 import * as writes from '../worker/writes.js'
 import { type Command, Exit, Failure, type Flags, OWNER_FLAGS } from './command.js'
 import { escaped, jsonLine, print, report } from './output.js'
-import { withOwner } from './owners.js'
+import { withOwner } from './remote.js'
 import { formatCount } from './units.js'
 
 const FLAGS: Command['flags'] = [...OWNER_FLAGS, 'namespace']
@@ -39,7 +39,7 @@ export const get: Command = {
       const { namespace } = client.channel
       const key = keyOf(typed, flags)
       const detail = await client.insist('info', [key])
-      if (!detail || (detail.ttl && detail.age > detail.ttl)) {
+      if (!detail || hasExpired(detail)) {
         throw new Failure('notFound', `There is no key "${typed}" in the namespace "${namespace}".`)
       }
       const stored = detail.value as Encoded

@@ -1,4 +1,4 @@
-/** Finds the owners in the runtime directory, and connects to one. */
+/** Finds the owners in the runtime directory. */
 import { readdirSync } from 'node:fs'
 import {
   type Address,
@@ -8,12 +8,10 @@ import {
 } from '../protocol/address.js'
 import { codeOf } from '../protocol/errors.js'
 import { FrameReader } from '../protocol/frame-reader.js'
-import { FrameWriter } from '../protocol/frame-writer.js'
-import { FrameType, PROTOCOL_VERSION, type Welcome } from '../protocol/frames.js'
+import { hello } from '../protocol/frame-writer.js'
+import type { Welcome } from '../protocol/frames.js'
 import { MAX_TIMER } from '../protocol/limits.js'
-import type { OwnerOverview } from '../protocol/messages.js'
-import { openClient } from '../wiring/connect.js'
-import type { Client } from '../worker/client.js'
+import { isOfPm2App } from '../wiring/names.js'
 import { dialSocket } from '../worker/dialers.js'
 import { Failure, type Flags } from './command.js'
 
@@ -41,9 +39,7 @@ export async function greet(
     if (!['ENOENT', 'ECONNREFUSED', 'ENOTSOCK', 'ECONNRESET'].includes(codeOf(error)!)) throw error
   })
   if (!socket) return undefined
-  const writer = new FrameWriter()
-  writer.write(FrameType.hello, 0, 0, { version: PROTOCOL_VERSION, stop })
-  socket.write(writer.take())
+  socket.write(hello({ stop }))
   const reader = new FrameReader()
   let timer: NodeJS.Timeout | undefined
   return new Promise<Found | undefined>((resolve) => {
@@ -106,64 +102,5 @@ async function byName(name: string, flags: Flags): Promise<Found[]> {
   const exact = await greet(daemonAddress(name), timeoutOf(flags))
   if (exact) return [exact]
   const apps = await findAll(flags, /^d-pm2_/)
-  return apps.filter(({ welcome }) => welcome?.name?.slice(0, -9) === `pm2-${name}`)
-}
-
-/** Clients of one owner. None of them starts a daemon, or leaves a namespace behind by looking. */
-export class Remote {
-  readonly #clients = new Map<string, Client>()
-
-  constructor(
-    readonly found: Found,
-    readonly flags: Flags,
-  ) {}
-
-  client(namespace = this.flags.namespace ?? 'default'): Client {
-    let client = this.#clients.get(namespace)
-    if (client) return client
-    const { address, welcome } = this.found
-    const timeout = timeoutOf(this.flags)
-    client = openClient(
-      { namespace, timeout, connectTimeout: timeout, failsafe: 'reject', near: false },
-      { mode: 'daemon', address, name: welcome?.name ?? address.id, autostart: false },
-    )
-    this.#clients.set(namespace, client)
-    return client
-  }
-
-  /** Without this process among the clients. */
-  async overview(): Promise<OwnerOverview> {
-    const overview = await this.client('\0').insist('overview', [])
-    return { ...overview, clients: overview.clients - 1 }
-  }
-
-  /** The namespace that the flags name, or all. */
-  async namespaces(): Promise<OwnerOverview['namespaces']> {
-    const { namespace } = this.flags
-    const { namespaces } = await this.overview()
-    if (namespace === undefined) return namespaces
-    const named = namespaces.filter(({ name }) => name === namespace)
-    if (named.length > 0) return named
-    throw new Failure(
-      'notFound',
-      `There is no namespace "${namespace}" in ${describe(this.found)}.`,
-    )
-  }
-
-  async close(): Promise<void> {
-    await Promise.all([...this.#clients.values()].map((client) => client.close()))
-  }
-}
-
-export async function withOwner<T>(
-  flags: Flags,
-  use: (remote: Remote) => Promise<T>,
-  found?: Found,
-): Promise<T> {
-  const remote = new Remote(found ?? (await choose(flags)), flags)
-  try {
-    return await use(remote)
-  } finally {
-    await remote.close()
-  }
+  return apps.filter(({ welcome }) => isOfPm2App(welcome?.name ?? '', name))
 }

@@ -4,7 +4,8 @@ import { messageOf } from '../protocol/errors.js'
 import type { NamespaceOverview, OwnerOverview } from '../protocol/messages.js'
 import { type Command, type Flags, OWNER_FLAGS } from './command.js'
 import { escaped, jsonLine, print, table } from './output.js'
-import { findAll, type Found, withOwner } from './owners.js'
+import { findAll, type Found } from './owners.js'
+import { withOwner } from './remote.js'
 import { formatCount, formatDuration, formatShare, formatSize } from './units.js'
 
 interface Listed extends Partial<Omit<OwnerOverview, 'namespaces'>> {

@@ -5,7 +5,7 @@ import type { NamespaceOverview, OwnerOverview } from '../protocol/messages.js'
 import { sleep } from '../protocol/timers.js'
 import { type Command, Failure, OWNER_FLAGS } from './command.js'
 import { clipped, escaped, jsonLine, print, table } from './output.js'
-import { withOwner } from './owners.js'
+import { withOwner } from './remote.js'
 import { headline } from './status.js'
 import { formatCount, formatRate, formatShare, formatSize } from './units.js'
 

@@ -69,7 +69,6 @@ export const formatShare = (part: number, whole: number): string =>
 
 /** Its two largest units. */
 export function formatDuration(ms: number): string {
-  if (ms === Infinity) return 'for ever'
   const at = TIMES.findIndex(([, size]) => ms >= size)
   if (at < 0) return '0s'
   const [[, size, unit], next] = [TIMES[at], TIMES.at(at + 1)]

@@ -4,7 +4,7 @@
  */
 import cluster from 'node:cluster'
 import { isMainThread } from 'node:worker_threads'
-import { CacheError, messageOf, warn } from '../protocol/errors.js'
+import { type CacheError, isUnanswered, messageOf, warn } from '../protocol/errors.js'
 import { openClient } from '../wiring/connect.js'
 import { host } from '../wiring/host.js'
 import { chooseTarget } from '../wiring/target.js'
@@ -93,7 +93,7 @@ export default class LRUCacheForClustersAsPromised<A = Value, B = never, C = nev
     try {
       return await execute(this.#commands, command, args)
     } catch (cause) {
-      if (!(cause instanceof CacheError) || !cause.outcome) throw cause
+      if (!isUnanswered(cause)) throw cause
       if (this.failsafe !== 'reject') return warnIfUnreachable(cause)
       throw Object.assign(new Error('Timed out in isFailed()', { cause }), { code: cause.code })
     }

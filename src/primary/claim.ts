@@ -14,16 +14,16 @@ import { createServer, type Server, type Socket } from 'node:net'
 import { basename, join } from 'node:path'
 import {
   type Address,
-  connectTo,
-  digest,
   ensureDirectory,
   fileOf,
   refusal,
   socketPath,
   WINDOWS,
-  withShortPath,
 } from '../protocol/address.js'
+import { debug } from '../protocol/debug.js'
+import { digest } from '../protocol/digest.js'
 import { CacheError, codeOf, messageOf } from '../protocol/errors.js'
+import { connectTo, withShortPath } from '../protocol/sockets.js'
 import { sleep } from '../protocol/timers.js'
 
 /** A rival that has neither won nor left after this many looks is stopped, and keeps its place. */
@@ -159,11 +159,10 @@ function linkTarget(path: string): string | undefined {
 }
 
 /** Removes a file if it can. One left behind is found dead by the next owner. */
-export function discard(path: string): boolean {
+export function discard(path: string): void {
   try {
     rmSync(path, { force: true })
-    return true
-  } catch {
-    return false
+  } catch (error) {
+    debug('cannot remove a runtime file: %s', messageOf(error))
   }
 }

@@ -1,8 +1,10 @@
 import { randomInt } from 'node:crypto'
-import type { Key } from '../protocol/entry.js'
+import { canLeave, type Key } from '../protocol/entry.js'
 
 /** The most strings and numbers in the Map. */
 const FIRST = 1 << 16
+/** V8 hashes a longer string by its length alone, so in a Map all of one length would collide. */
+const MAX_MAP_KEY = 16_383
 const SHARD_BITS = 8
 const FIRST_CELLS = 64
 
@@ -27,7 +29,7 @@ export class KeyIndex {
 
   /** 0 if the key is not there. */
   get(key: Key): number {
-    if (this.#shards !== undefined && isHashable(key)) {
+    if (this.#shards !== undefined && canLeave(key)) {
       const hash = hashOf(key)
       const slot = this.#shardOf(hash).find(hash, key, this.#keys)
       if (slot !== 0) return slot
@@ -37,7 +39,7 @@ export class KeyIndex {
 
   /** The key must not be there. */
   add(key: Key, slot: number): void {
-    if (this.#first.size < FIRST || !isHashable(key)) {
+    if (!canLeave(key) || (this.#first.size < FIRST && !isTooLong(key))) {
       this.#first.set(key, slot)
       return
     }
@@ -117,8 +119,8 @@ class Shard {
   }
 }
 
-const isHashable = (key: Key): key is string | number =>
-  typeof key === 'string' || typeof key === 'number'
+const isTooLong = (key: string | number): boolean =>
+  typeof key === 'string' && key.length > MAX_MAP_KEY
 
 function hashOf(key: string | number): number {
   if (typeof key === 'number' && (key | 0) === key) return stir(stir(SEED, key), 0)

@@ -1,5 +1,5 @@
 /** The operations that also say what they found, for a call with a `status` and for `info`. */
-import type { Key, Stored } from '../protocol/entry.js'
+import { hasExpired, type Key, type Stored } from '../protocol/entry.js'
 import type {
   EntryDetail,
   ReadKind,
@@ -32,7 +32,7 @@ export function read(
 ): ReadReport {
   const { store, namespace } = session
   const before = describe(session, key)
-  const stale = !!before?.ttl && before.age > before.ttl
+  const stale = !!before && hasExpired(before)
   const result = kind === 'has' ? store.has(key, rules) : session.present(store[kind](key, rules))
   // The entry may have expired between the two looks at the clock.
   const missed = result === undefined || result === false

@@ -7,6 +7,7 @@ import { entrySize, type Key, type Stored, toEncoded } from '../protocol/entry.j
 import { CacheError, messageOf } from '../protocol/errors.js'
 import type {
   EntryDetail,
+  Insertion,
   ReadRules,
   Removal,
   WriteOutcome,
@@ -33,7 +34,7 @@ export interface StoreObserver {
 
 /** Hears of every write and removal, for the clients that listen. */
 export interface StoreListener {
-  written(key: Key, value: Stored, outcome: WriteOutcome, disposed: Stored | undefined): void
+  written(key: Key, value: Stored, outcome: Insertion, disposed: Stored | undefined): void
   removed(key: Key, value: Stored, reason: Removal): void
 }
 

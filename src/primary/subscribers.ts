@@ -4,7 +4,7 @@ import {
   type Removal,
   type Topic,
   topicOf,
-  type WriteOutcome,
+  type Insertion,
 } from '../protocol/messages.js'
 import type { Session } from './session.js'
 import { runSliced, STRIDE, type Work } from './slices.js'
@@ -33,7 +33,7 @@ export class Subscribers implements StoreListener {
     this.#store.listener = this.#all.size > 0 ? this : undefined
   }
 
-  written(key: Key, value: Stored, outcome: WriteOutcome, disposed: Stored | undefined): void {
+  written(key: Key, value: Stored, outcome: Insertion, disposed: Stored | undefined): void {
     for (const [session, { topics }] of this.#all) {
       const now = topics.has('set') ? value : undefined
       const old = topics.has('dispose') ? disposed : undefined

@@ -1,17 +1,8 @@
 /** Where an owner's runtime files are, and whether that place can be trusted. */
-import { createHash } from 'node:crypto'
-import {
-  existsSync,
-  lstatSync,
-  mkdirSync,
-  mkdtempSync,
-  readlinkSync,
-  rmSync,
-  symlinkSync,
-} from 'node:fs'
-import { connect, type Socket } from 'node:net'
+import { existsSync, lstatSync, mkdirSync, readlinkSync } from 'node:fs'
 import { hostname, tmpdir, userInfo } from 'node:os'
-import { basename, dirname, join, resolve } from 'node:path'
+import { dirname, join, resolve } from 'node:path'
+import { digest } from './digest.js'
 import { CacheError, codeOf, messageOf } from './errors.js'
 
 /** An owner's files are all in `directory`, and named `<id>.<something>`. An id has no dot. */
@@ -21,12 +12,6 @@ export interface Address {
 }
 
 export const WINDOWS = process.platform === 'win32'
-/** The system silently cuts a longer socket path: 107 bytes on Linux, 103 on macOS. */
-const MAX_SOCKET_PATH = 103
-
-export function digest(text: string, length: number): string {
-  return createHash('sha256').update(text, 'utf16le').digest('hex').slice(0, length)
-}
 
 /** Not XDG_RUNTIME_DIR: that is unset under cron and most supervisors, and removed at logout. */
 export function runtimeDirectory(): string {
@@ -112,42 +97,4 @@ export function refusal(directory: string, reason: string, cause?: unknown): Cac
     `The runtime directory ${directory} ${reason}. ` +
     'Put that right, or set HIVECACHE_DIR to a private directory.'
   return new CacheError('ERR_CACHE_DIRECTORY', message, { cause })
-}
-
-/** Lets `use` bind or connect to a socket whose path is too long, through a short-lived link. */
-export async function withShortPath<T>(
-  path: string,
-  use: (path: string) => Promise<T>,
-): Promise<T> {
-  if (WINDOWS || Buffer.byteLength(path) <= MAX_SOCKET_PATH) return use(path)
-  const shortcut = mkdtempSync('/tmp/hivecache-link-')
-  try {
-    symlinkSync(dirname(path), join(shortcut, 'd'))
-    return await use(join(shortcut, 'd', basename(path)))
-  } finally {
-    rmSync(shortcut, { recursive: true, force: true })
-  }
-}
-
-let readBuffer: Buffer | undefined
-
-/**
- * Resolves to a socket that does not keep the process alive. With `borrowing`, a `data` event's bytes
- * last only until its listeners return, which saves an allocation and a copy on each read.
- */
-export function connectTo(path: string, borrowing = false): Promise<Socket> {
-  return withShortPath(
-    path,
-    (short) =>
-      new Promise((resolve, reject) => {
-        const buffer = (readBuffer ??= Buffer.allocUnsafeSlow(128 * 1024))
-        const callback = (length: number): boolean => (
-          socket.emit('data', buffer.subarray(0, length)),
-          true
-        )
-        const onread = borrowing ? { buffer, callback } : undefined
-        const socket: Socket = connect({ path: short, onread }, () => resolve(socket.unref()))
-        socket.on('error', reject)
-      }),
-  )
 }

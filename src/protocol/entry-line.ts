@@ -10,6 +10,7 @@ import type { EntryDetail, WriteRules } from './messages.js'
 import {
   ANYTHING,
   DURATION,
+  isKey,
   FINITE,
   isRecord,
   NAME,
@@ -51,9 +52,7 @@ export interface ParsedEntry {
 
 const LINE_RULES: Rules<EntryLine> = {
   namespace: NAME,
-  key: rule(`a number or a string of at most ${MAX_KEY_LENGTH} characters`, (key) =>
-    typeof key === 'string' ? key.length <= MAX_KEY_LENGTH : typeof key === 'number',
-  ),
+  key: rule(`a number or a string of at most ${MAX_KEY_LENGTH} characters`, isKey),
   keyType: oneOf('number'),
   value: ANYTHING,
   type: oneOf('number', ...Object.keys(TYPES)),

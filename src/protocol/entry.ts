@@ -56,3 +56,7 @@ export function hasPrefix(key: Key | undefined, prefix: string): boolean {
 export function asPrefix(name: string): string {
   return `${name.replace(/[%:]/g, encodeURIComponent)}:`
 }
+
+export function hasExpired({ ttl, age }: { ttl?: number; age: number }): boolean {
+  return !!ttl && age > ttl
+}

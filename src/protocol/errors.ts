@@ -36,8 +36,8 @@ export class CacheError extends Error {
   override readonly name = 'CacheError'
   readonly code: CacheErrorCode
   /**
-   * Set when the owner did not answer. `'not-sent'`: the request had no effect and is safe to
-   * repeat. `'unknown'`: it may have been applied, or may still be.
+   * Set when a call got no answer, or was refused as closed or overloaded. `'not-sent'`: it had no
+   * effect and is safe to repeat. `'unknown'`: it may have been applied, or may still be.
    */
   declare readonly outcome?: Outcome
 
@@ -94,6 +94,12 @@ export function guarded(name: string, listener: () => unknown): void {
   } catch (error) {
     report(error)
   }
+}
+
+/** Whether it is the kind of failure that `failsafe` covers. */
+export function isUnanswered(error: unknown): error is CacheError {
+  if (!(error instanceof CacheError) || !error.outcome) return false
+  return error.code !== 'ERR_CACHE_CLOSED' && error.code !== 'ERR_CACHE_OVERLOADED'
 }
 
 export function closedError(): CacheError {

@@ -1,6 +1,6 @@
 import type { Writable } from 'node:stream'
 import { isWide } from './entry.js'
-import { HEADER_BYTES, Tag } from './frames.js'
+import { FrameType, HEADER_BYTES, PROTOCOL_VERSION, Tag } from './frames.js'
 import { writeLatin1 } from './latin1.js'
 import { borrow, giveBack } from './spare-memory.js'
 
@@ -132,4 +132,11 @@ export class FrameWriter {
     this.#slab = slab
     this.#view = new DataView(slab.buffer, slab.byteOffset, slab.length)
   }
+}
+
+/** A client's first frame. */
+export function hello(fields?: { stop: boolean }): Buffer {
+  const writer = new FrameWriter()
+  writer.write(FrameType.hello, 0, 0, { version: PROTOCOL_VERSION, ...fields })
+  return writer.take()
 }

@@ -16,6 +16,8 @@ import {
   DURATION,
   FINITE,
   FLAG,
+  isCount,
+  isKey,
   isRecord,
   oneOf,
   rule,
@@ -56,13 +58,12 @@ function record<T>(rules: Rules<T>, ...required: Array<keyof T & string>): Guard
 
 export const text = (value: unknown): value is string =>
   typeof value === 'string' && value.length <= MAX_KEY_LENGTH
-export const key = (value: unknown): value is Key => typeof value === 'number' || text(value)
+export const key: Guard<Key> = isKey
 export const value = (item: unknown): item is Stored =>
   typeof item === 'number' || (typeof item === 'string' && item.length <= MAX_VALUE_BYTES + 1)
 export const number = (item: unknown): item is number => typeof item === 'number'
 export const finite = passes<number>(FINITE)
-export const count = (item: unknown): item is number =>
-  Number.isSafeInteger(item) && (item as number) >= 0
+export const count = isCount
 export const duration = passes<number>(DURATION)
 export const flag = passes<boolean>(FLAG)
 export const readKind = passes<ReadKind>(oneOf('get', 'peek', 'has'))

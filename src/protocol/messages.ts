@@ -167,9 +167,12 @@ export function topicOf(reason: Removal): Topic {
   return reason === 'clear' ? 'dispose' : 'delete'
 }
 
+/** What became of a value that was stored. */
+export type Insertion = Exclude<WriteOutcome, 'miss'>
+
 /** A value is absent if no topic of the client needs it, or if it cannot leave the owner. */
 export type Change =
-  | [type: 'set', key: Key, value: Stored | undefined, outcome: WriteOutcome, disposed?: Stored]
+  | [type: 'set', key: Key, value: Stored | undefined, outcome: Insertion, disposed?: Stored]
   | [type: 'remove', key: Key, value: Stored | undefined, reason: Removal]
   | [type: 'clear']
   | [type: 'missed', count: number | undefined]

@@ -2,8 +2,9 @@
  * The operation table: everything that a client can ask of the owner.
  *
  * A row gives the guards of the arguments (which also give their types), the result's type, what
- * the operation touches, and the client method that it exists for. primary/handlers.ts must have a
- * handler for each row, and worker/cache.ts the method, or neither compiles.
+ * the operation touches, and the client method that it exists for, or `internal` if only the subpaths
+ * and the command send it. primary/handlers.ts must have a handler for each row, and worker/cache.ts
+ * a method of that name, or neither compiles.
  *
  * An operation's code in a frame is its place in the table: any change here needs a new
  * PROTOCOL_VERSION.
@@ -55,7 +56,7 @@ export const OPERATIONS = {
   configure:      row<Settings>()('configure', 'write', is.settings),
   destroy:        row<true>()('destroy', 'write'),
   stats:          row<NamespaceStats>()('stats', 'read'),
-  overview:       row<OwnerOverview>()('stats', 'owner'),
+  overview:       row<OwnerOverview>()('internal', 'owner'),
   ping:           row<true>()('constructor', 'owner'),
   /** Replaces the kinds of change that this process is told of. */
   subscribe:      row<void>()('on', 'owner', is.page(is.topic)),
@@ -80,9 +81,9 @@ export const OPERATIONS = {
   touch:          row<boolean>()('touch', 'write-key', is.key, is.optional(is.duration)),
   incr:           row<number>()('incr', 'write-key', is.key, is.finite, is.writeRules),
   /** For compat: what is not a number counts from 0, and each count restarts the TTL. */
-  incrLoosely:    row<number>()('incr', 'write-key', is.key, is.number),
+  incrLoosely:    row<number>()('internal', 'write-key', is.key, is.number),
   /** For the rate limiter: it neither makes a counter nor takes one below 0. */
-  decrToZero:     row<void>()('decr', 'write-key', is.key),
+  decrToZero:     row<void>()('internal', 'write-key', is.key),
   /** With the flag, only if the key is absent. */
   setAndReport:   row<WriteReport>()('set', 'write-key', is.key, is.value, is.writeRules, is.flag),
   incrAndReport:  row<[number, WriteReport]>()('incr', 'write-key', is.key, is.finite, is.writeRules),
@@ -103,12 +104,12 @@ export const OPERATIONS = {
   /** With an error the waiters fail too. With the flag the key's old value goes. */
   abandon:        row<true>()('fetch', 'write-key', is.key, is.count, is.optional(is.loadError), is.flag),
 
-  /** For layers: see holds.ts. The number is a ticket. It gives which keys were free, the TTL and the store's id. */
-  hold:           row<[boolean[], number, string]>()('set', 'owner', is.count, is.page(is.key), is.holdMode, is.duration),
-  isHeld:         row<boolean>()('set', 'owner', is.count, is.key),
-  letGo:          row<void>()('set', 'owner', is.count, is.optional(is.page(is.key))),
+  /** For layers: see holds.ts. The number is a ticket. It gives which keys were free, the TTL and the store's term. */
+  hold:           row<[boolean[], number, string]>()('internal', 'owner', is.count, is.page(is.key), is.holdMode, is.duration),
+  isHeld:         row<boolean>()('internal', 'owner', is.count, is.key),
+  letGo:          row<void>()('internal', 'owner', is.count, is.optional(is.page(is.key))),
   /** With the flag, it lends the first key if that now has the value given. */
-  writeHeld:      row<[Written[], CopyTerms?]>()('set', 'write-keys', is.page(is.key), is.page(is.optional(is.value)), is.page(is.writeRules), is.count, is.condition, is.flag),
+  writeHeld:      row<[Written[], CopyTerms?]>()('internal', 'write-keys', is.page(is.key), is.page(is.optional(is.value)), is.page(is.writeRules), is.count, is.condition, is.flag),
 
   clear:          row<void>()('clear', 'write'),
   deleteByPrefix: row<number>()('deleteByPrefix', 'write', is.text),

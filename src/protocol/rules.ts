@@ -1,6 +1,6 @@
 /** Checks a bag of options against a table of rules, with errors that name the option. */
 import { CacheError, show } from './errors.js'
-import { MAX_NAME_LENGTH, MAX_TAGS } from './limits.js'
+import { MAX_KEY_LENGTH, MAX_NAME_LENGTH, MAX_TAGS } from './limits.js'
 
 /** Returns what the value must be, if it is not that. */
 export type Rule = (value: unknown) => string | undefined
@@ -20,7 +20,10 @@ export const isRecord = (value: unknown): value is Record<string, unknown> =>
 export const isName = (value: unknown): value is string =>
   typeof value === 'string' && value.length > 0 && value.length <= MAX_NAME_LENGTH
 
-const isCount = (value: unknown): value is number =>
+export const isKey = (value: unknown): value is string | number =>
+  typeof value === 'string' ? value.length <= MAX_KEY_LENGTH : typeof value === 'number'
+
+export const isCount = (value: unknown): value is number =>
   Number.isSafeInteger(value) && (value as number) >= 0
 
 export const ANYTHING: Rule = () => undefined

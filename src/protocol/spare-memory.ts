@@ -15,7 +15,8 @@ export function borrow(size: number): Buffer {
   if (size < MIN_BYTES) return Buffer.allocUnsafeSlow(size)
   for (const [i, spare] of spares.entries()) {
     const buffer = spare.deref()
-    if (buffer === undefined || buffer.length < size) continue
+    // Back-pressure counts the bytes used, so a stuck client must not hold many more than that.
+    if (buffer === undefined || buffer.length < size || buffer.length > 2 * size) continue
     spares.splice(i, 1)
     return buffer
   }

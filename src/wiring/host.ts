@@ -17,7 +17,7 @@ const SHARED = Symbol.for('hivecache.host')
 
 const RETRY_MS = 250
 
-export class Host {
+class Host {
   readonly version: number = PROTOCOL_VERSION
   readonly owner = new Owner()
 

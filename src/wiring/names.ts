@@ -1,6 +1,8 @@
 /** The daemon name that the environment implies. */
-import { digest } from '../protocol/address.js'
+import { digest } from '../protocol/digest.js'
 import { checkOption, NAME } from '../protocol/rules.js'
+
+const HASH_LENGTH = 8
 
 export function nameFromEnvironment(): string | undefined {
   const name = process.env.HIVECACHE_NAME
@@ -13,5 +15,12 @@ export function nameFromEnvironment(): string | undefined {
 function pm2Name(): string | undefined {
   const { pm_id: id, name, namespace = 'default', PM2_HOME: home = '' } = process.env
   if (id === undefined || name === undefined) return undefined
-  return `pm2-${name.slice(0, 100)}-${digest(JSON.stringify([home, namespace, name]), 8)}`
+  return pm2Prefix(name) + digest(JSON.stringify([home, namespace, name]), HASH_LENGTH)
 }
+
+/** Whether the daemon belongs to a PM2 app of that name, in any home and namespace. */
+export function isOfPm2App(daemon: string, app: string): boolean {
+  return daemon.slice(0, -HASH_LENGTH) === pm2Prefix(app)
+}
+
+const pm2Prefix = (app: string): string => `pm2-${app.slice(0, 100)}-`

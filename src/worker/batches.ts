@@ -2,15 +2,14 @@
  * The batch methods. A batch is checked and encoded whole before any of it is sent, so a bad item
  * changes nothing. It then travels in pages, each of which the owner applies in one step.
  */
-import { types } from 'node:util'
 import { type Key, roughSize, type Stored } from '../protocol/entry.js'
-import { CacheError, show } from '../protocol/errors.js'
-import { MAX_BATCH, MAX_PENDING_BYTES, PAGE_BYTES, PAGE_ITEMS } from '../protocol/limits.js'
+import { show } from '../protocol/errors.js'
+import { MAX_PENDING_BYTES, PAGE_BYTES, PAGE_ITEMS } from '../protocol/limits.js'
 import type { ReadRules } from '../protocol/messages.js'
 import type { ArgsOf } from '../protocol/operations.js'
-import { isRecord } from '../protocol/rules.js'
 import { type AnySetOptions, sizeOf, writeRules } from './call-options.js'
 import { asIs, type Client } from './client.js'
+import { badArgument, itemsOf, pairsOf, tooMany } from './iterables.js'
 
 /** Entries to set, as parallel arrays. `rules` has one item for all entries, or one for each. */
 export type Writes = ArgsOf<'setMany'>
@@ -116,34 +115,4 @@ async function sum(pages: Array<Promise<number | undefined>>): Promise<number | 
 
 function keysOf(client: Client, given: unknown): Key[] {
   return itemsOf('keys', given).map((key) => client.key(key))
-}
-
-export function pairsOf(entries: unknown): unknown {
-  if (!isRecord(entries) || isIterable(entries)) return entries
-  // A forgotten await would otherwise be an empty batch.
-  return types.isPromise(entries) || Symbol.asyncIterator in entries
-    ? entries
-    : Object.entries(entries)
-}
-
-export function itemsOf(name: string, given: unknown): unknown[] {
-  if (!isIterable(given)) {
-    throw badArgument(`Argument ${name} must be an array or another iterable; got ${show(given)}.`)
-  }
-  const items = []
-  for (const item of given) if (items.push(item) > MAX_BATCH) throw tooMany(`${MAX_BATCH} ${name}`)
-  return items
-}
-
-/** A string is not taken for a list of its characters. */
-export function isIterable(value: unknown): value is Iterable<unknown> {
-  return typeof value === 'object' && value !== null && Symbol.iterator in value
-}
-
-export function badArgument(message: string): CacheError {
-  return new CacheError('ERR_CACHE_INVALID_ARGUMENT', message)
-}
-
-function tooMany(limit: string): CacheError {
-  return new CacheError('ERR_CACHE_LIMIT', `A batch may hold ${limit} at most. Split it.`)
 }

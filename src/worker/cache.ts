@@ -343,7 +343,7 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
     return { ...counts, client: this.#client.stats() } as CacheStats<F>
   }
 
-  /** Releases this instance once its pending calls have settled. The entries stay. */
+  /** Releases this instance once its pending calls have settled. Its loads are aborted. The entries stay. */
   async close(): Promise<void> {
     await this.#client.close()
     this.stopEvents()
@@ -368,5 +368,6 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
 
 /** Does not compile if the operation table names a method that is missing here. */
 export type EveryOperationHasAMethod<
-  Method extends keyof Cache<unknown, Failsafe, unknown> | 'constructor' = ClientMethod,
+  Method extends keyof Cache<unknown, Failsafe, unknown> | 'constructor' | 'internal' =
+    ClientMethod,
 > = Method

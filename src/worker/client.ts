@@ -4,6 +4,7 @@ import { CacheError, closedError, messageOf, show, warn } from '../protocol/erro
 import { DEFAULT_VALUE_BYTES, MAX_KEY_LENGTH, MAX_VALUE_BYTES } from '../protocol/limits.js'
 import type { Override, ReadRules, WriteRules } from '../protocol/messages.js'
 import type { ArgsOf, Operation, ResultOf } from '../protocol/operations.js'
+import { isKey } from '../protocol/rules.js'
 import { pickSettings } from '../protocol/settings.js'
 import type { Channel, Finish } from './channel.js'
 import { failures } from './diagnostics.js'
@@ -130,9 +131,7 @@ export class Client {
   }
 
   key(key: unknown): Key {
-    if (typeof key === 'string' ? key.length <= MAX_KEY_LENGTH : typeof key === 'number') {
-      return key as Key
-    }
+    if (isKey(key)) return key
     const isObject = (typeof key === 'object' && key !== null) || typeof key === 'function'
     if (isObject && this.#objectKeys) return key
     let problem = `A key must be a string or a number; got ${show(key)}.`

@@ -2,7 +2,7 @@ import type { Duplex } from 'node:stream'
 import { debug } from '../protocol/debug.js'
 import { CacheError, messageOf } from '../protocol/errors.js'
 import { FrameReader, malformed } from '../protocol/frame-reader.js'
-import { FrameWriter } from '../protocol/frame-writer.js'
+import { hello } from '../protocol/frame-writer.js'
 import { FrameType, PROTOCOL_VERSION, type Welcome } from '../protocol/frames.js'
 import { isRecord } from '../protocol/rules.js'
 import { clearTimeout, setTimeout } from '../protocol/timers.js'
@@ -101,9 +101,7 @@ export class Connector {
       this.#events.down(cause)
     })
 
-    const writer = new FrameWriter()
-    writer.write(FrameType.hello, 0, 0, { version: PROTOCOL_VERSION })
-    stream.write(writer.take())
+    stream.write(hello())
   }
 
   #checkWelcome({ type, item }: FrameReader): void {

@@ -1,10 +1,11 @@
 /** The ways to a cluster primary, to the main thread and to a daemon. */
 import { randomUUID } from 'node:crypto'
 import type { Duplex } from 'node:stream'
-import { type Address, checkDirectory, connectTo, fileOf, socketPath } from '../protocol/address.js'
+import { type Address, checkDirectory, fileOf, socketPath } from '../protocol/address.js'
 import { debug } from '../protocol/debug.js'
 import { codeOf, show } from '../protocol/errors.js'
 import { type IpcMessage, IpcStream, listenTo, post } from '../protocol/ipc.js'
+import { connectTo } from '../protocol/sockets.js'
 import { within } from '../protocol/timers.js'
 import type { Dialer } from './connector.js'
 

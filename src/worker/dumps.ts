@@ -13,9 +13,10 @@ import {
   TAGS,
 } from '../protocol/rules.js'
 import { nextTurn } from '../protocol/timers.js'
-import { badArgument, checkHeld, isIterable, pagesOf, type Writes } from './batches.js'
+import { checkHeld, pagesOf, type Writes } from './batches.js'
 import { writeRules } from './call-options.js'
 import { asIs, type Client } from './client.js'
+import { badArgument, isIterable } from './iterables.js'
 import { list } from './listings.js'
 
 export interface DumpEntry<V> {

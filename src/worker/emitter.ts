@@ -94,7 +94,7 @@ export class CacheEmitter<V, K> extends EventEmitter<CacheEvents<V, K>> {
     if (disposed !== undefined && !noDisposeOnSet) this.#dispose(key, disposed, 'set')
     // It was sent for its `disposed` alone, before anyone here listened for sets.
     if (stored === undefined && disposed !== undefined) return
-    if (onInsert && outcome !== 'miss') {
+    if (onInsert) {
       guarded('onInsert', () => onInsert(this.#client.codec.decode(stored), key, outcome))
     }
     this.#emitEntry('set', key, stored)

@@ -1,4 +1,4 @@
-/** The options of a cache and of its methods, and their checks. */
+/** The options of a cache, and their checks. */
 import type { Serializer } from '../protocol/codec.js'
 import {
   BOUND,
@@ -60,7 +60,7 @@ export interface CacheOptions<V = unknown, K = string | number>
   near?: boolean | NearOptions
   /** The loader of a `fetch` that names none. */
   fetchMethod?(this: void, ...args: Parameters<Loader<V, K>>): ReturnType<Loader<V, K>>
-  /** The loader of a `memo` that names none. */
+  /** The loader of `memo`. */
   memoMethod?(this: void, ...args: Parameters<Loader<V, K>>): ReturnType<Loader<V, K>>
   /** What the entries that this instance sets count towards `maxSize`, in place of their bytes. */
   sizeCalculation?(this: void, value: V, key: K): number

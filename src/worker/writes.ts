@@ -10,7 +10,7 @@ import {
   WRITE_OPTIONS,
   writeRules,
 } from './call-options.js'
-import type { Client } from './client.js'
+import { asIs, type Client } from './client.js'
 import { noteWrite } from './status.js'
 
 /** An update whose function hangs, or itself updates the key, holds up the next only so long. */
@@ -115,7 +115,7 @@ async function swapUntilDone(
     const value = await change(codec.decode(old) as never)
     const rules = writeRules(client, key, value, options)
     stored = value === undefined ? undefined : client.store(key, value)
-    answer = await channel.call(client, 'swap', [key, old, stored, rules], (result) => result)
+    answer = await channel.call(client, 'swap', [key, old, stored, rules], asIs)
   }
   return answer ? codec.decode(stored) : undefined
 }

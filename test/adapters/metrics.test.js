@@ -64,6 +64,13 @@ describe('metrics', () => {
     expect(await AggregatorRegistry.aggregate(all.map(([json]) => json)).metrics()).to.include(HITS)
   })
 
+  it('do not take a closed cache for an owner that is down', async () => {
+    const cache = await (await stage.process()).cache()
+    await cache.close()
+    const scrape = async (cache, s) => (await s.import('hivecache/metrics')).metricsText(cache)
+    await rejects(cache.use(scrape), 'ERR_CACHE_CLOSED')
+  })
+
   it('say that the owner is down, and publish the failure', async () => {
     const { primary, workers } = await busyCluster()
     await workers[0].run((s) =>

@@ -160,6 +160,16 @@ describe('hivecache/compat', () => {
     await rejects(loud, /^Timed out in isFailed\(\)$/)
   })
 
+  it('does not take too many pending calls for a timeout', async () => {
+    const { worker } = await cluster()
+    const codes = await worker.run(async (s) => {
+      const cache = await s.Compat.getInstance({ timeout: 20_000 })
+      const results = await Promise.allSettled(s.range(101_000, () => cache.has('k')))
+      return [...new Set(results.map(({ value, reason }) => reason?.code ?? value))]
+    })
+    expect(codes).to.eql([false, 'ERR_CACHE_OVERLOADED'])
+  })
+
   it('names the missing step if the primary never loaded it', async () => {
     const worker = await (await stage.process()).fork()
     await worker.run(load)

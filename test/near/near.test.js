@@ -75,6 +75,34 @@ describe('a near copy', () => {
     ])
   })
 
+  it("is not read once for several after its own process's write, so the order stays exact", async () => {
+    const { reader } = await pair({ max: 2 })
+    await reader.setMany({ a: 1, b: 2 })
+    for (const key of 'ab') await warm(reader, key)
+    await reader.deleteByTag('nothing')
+    await reader.use((cache) => Promise.all([...'aba'].map((key) => cache.get(key))))
+    expect(await reader.keys()).to.eql(['a', 'b'])
+  })
+
+  it('gives an expired value to one of the callers that come together, and none after a purge', async () => {
+    const { reader, writer } = await pair({ allowStale: true })
+    await writer.setMany({ k: 1, kept: 1 }, { ttl: HOUR })
+    for (const key of ['k', 'kept']) await warm(reader, key)
+    await writer.touch('kept')
+    await stage.advance(HOUR + 1)
+    const [twice, purged] = await reader.use(async (cache) => {
+      const keep = { noDeleteOnStaleGet: true }
+      return [
+        await Promise.all([cache.get('k'), cache.get('k')]),
+        await Promise.all([cache.get('kept', keep), cache.purgeStale(), cache.get('kept', keep)]),
+      ]
+    })
+    expect([twice, purged]).to.eql([
+      [1, undefined],
+      [1, true, undefined],
+    ])
+  })
+
   it('expires no later than its entry', async () => {
     const { reader, writer } = await pair()
     await writer.set('k', 1, { ttl: HOUR })

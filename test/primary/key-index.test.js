@@ -38,6 +38,19 @@ describe('the key index', () => {
     }
   })
 
+  it('compares a very long key with one other, not with all of its length', () => {
+    const long = (i) => `${i}`.padStart(20_000)
+    const keys = [undefined, ...range(300, long)]
+    const compared = []
+    const index = new KeyIndex(
+      new Proxy(keys, { get: (_, slot) => (compared.push(slot), keys[slot]) }),
+    )
+    for (const i of range(300)) index.add(long(i), i + 1)
+    expect([index.get(long(7)), compared]).to.eql([8, ['8']])
+    index.delete(long(7), 8)
+    expect(index.get(long(7))).to.equal(0)
+  })
+
   it('tells keys apart as a Map does', () => {
     const { add, remove, wrongAmong } = large()
     const keys = [0, '0', '', NaN, 'NaN', Infinity, -1, 2 ** 32, 1e-9, '\ud800', {}, {}, () => {}]

@@ -61,19 +61,23 @@ describe('a cluster', () => {
     expect(warnings[0].message).to.match(advice)
   })
 
-  it('carries on when busy workers exit or disconnect together', async () => {
-    const [owner, survivor, ...leaving] = await caches(5)
-    const busy = (cache, s, how) => {
-      for (let i = 0; i < 100; i++) cache.set(i, 'x'.repeat(50_000)).then(() => cache.get(i))
-      setImmediate(() => (how ? process.exit() : s.require('cluster').worker.disconnect()))
-      s.control.unref()
-    }
-    for (const [i, cache] of leaving.entries()) void cache.use(busy, i % 2)
-    await Promise.all(leaving.map((cache) => cache.actor.ended))
-    await survivor.set('k', 1)
-    expect(await owner.get('k')).to.equal(1)
-    expect(owner.actor.child.output).to.eql({ stdout: '', stderr: '' })
-  })
+  for (const how of ['exit', 'disconnect']) {
+    it(`carries on when four busy workers ${how} together`, async () => {
+      const [owner, survivor, ...leaving] = await caches(5)
+      const busy = (cache, s, how) => {
+        for (let i = 0; i < 100; i++) cache.set(i, 'x'.repeat(50_000)).then(() => cache.get(i))
+        setImmediate(() =>
+          how === 'exit' ? process.exit() : s.require('cluster').worker.disconnect(),
+        )
+        s.control.unref()
+      }
+      for (const cache of leaving) void cache.use(busy, how)
+      await Promise.all(leaving.map((cache) => cache.actor.ended))
+      await survivor.set('k', 1)
+      expect(await owner.get('k')).to.equal(1)
+      expect(owner.actor.child.output).to.eql({ stdout: '', stderr: '' })
+    })
+  }
 
   for (const channel of ['its socket', 'the cluster channel']) {
     it(`leaves the application's messages alone on ${channel}`, async () => {

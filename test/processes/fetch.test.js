@@ -96,15 +96,18 @@ describe('fetch among real processes', () => {
     expect(await b.use((cache) => cache.fetch('k', () => 'again'))).to.equal('again')
   })
 
-  it("is cancelled by another process's delete", async () => {
-    const [a, b, owner] = await caches(2)
-    const [leader, waiter] = [await startFetch(a), await startFetch(b)]
-    await owner.delete('k')
-    expect(await leader.at('aborted')).to.equal('ERR_CACHE_ABORTED')
-    await rejects(waiter.result(), 'ERR_CACHE_ABORTED')
-    await leader.finish('old')
-    expect(await a.has('k')).to.equal(false)
-  })
+  for (const [write, args] of Object.entries({ delete: ['k'], set: ['k', 'new'], clear: [] })) {
+    it(`is cancelled by another process's ${write}, and a new fetch does not join it`, async () => {
+      const [a, b, owner] = await caches(2)
+      const [leader, waiter] = [await startFetch(a), await startFetch(b)]
+      await owner[write](...args)
+      expect(await leader.at('aborted')).to.equal('ERR_CACHE_ABORTED')
+      await rejects(waiter.result(), 'ERR_CACHE_ABORTED')
+      expect(await a.use((cache) => cache.fetch('k', () => 'new'))).to.equal('new')
+      await leader.finish('old')
+      expect(await a.get('k')).to.equal('new')
+    })
+  }
 
   it('never stores a result that crosses a delete on its way', async () => {
     const [a, b, owner] = await caches(2)

@@ -1,7 +1,7 @@
 /** `fetch` up to the owner's first answer. A hit ends here; flight.ts takes a miss from there. */
 import { AsyncResource } from 'node:async_hooks'
 import type { Encoded, Key } from '../../protocol/entry.js'
-import { CacheError } from '../../protocol/errors.js'
+import { isUnanswered } from '../../protocol/errors.js'
 import type { Acquired, FetchRules } from '../../protocol/messages.js'
 import { checkArgument, FUNCTION } from '../../protocol/rules.js'
 import { checked, readRules } from '../call-options.js'
@@ -114,7 +114,7 @@ function acquire(call: Fetch, near?: NearCopies): Promise<unknown> {
   const asked = channel.call(client, 'acquire', [key, ticket, rules], finish, 'reject')
   if (channel.direct) return asked
   return asked.catch((error: unknown) => {
-    if (answered || !(error instanceof CacheError) || !error.outcome) throw error
+    if (answered || !isUnanswered(error)) throw error
     // The request may yet reach the owner, and win a lease that nobody would then fulfil.
     if (error.outcome === 'unknown') channel.tell('abandon', [key, ticket, undefined, false])
     if (client.failsafe === 'reject') throw error

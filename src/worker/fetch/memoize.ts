@@ -1,5 +1,5 @@
 import { types } from 'node:util'
-import { digest } from '../../protocol/address.js'
+import { digest } from '../../protocol/digest.js'
 import { CacheError, show } from '../../protocol/errors.js'
 import { checkArgument, FUNCTION, invalidOption, type Rules } from '../../protocol/rules.js'
 import { checked } from '../call-options.js'

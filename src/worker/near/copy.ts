@@ -39,6 +39,8 @@ export class Copy {
   turn = 0
   /** What the budget has been charged. */
   charged = 0
+  /** The count of barriers that had been raised when it was asked for. */
+  barriers = 0
   reread: Reread | undefined
 
   #bytes = 0

@@ -46,6 +46,8 @@ export class NearCopies {
   #dropsAtRound = 0
   #barriersRaised = 0
   #barriersFallen = 0
+  /** Requests that could concern any key, which no read may overtake by sharing an earlier one. */
+  #wideRequests = 0
 
   constructor(channel: RemoteChannel, gate: Gate) {
     this.#channel = channel
@@ -114,16 +116,16 @@ export class NearCopies {
   /** A `get` that goes to the owner. */
   ask(client: Client, key: Key, rules: ReadRules | undefined): Promise<unknown> {
     const copy = this.#copies.get(key as NearKey)
-    // Each of the three only grows.
-    const moment = this.#channel.flushes + this.#barriersRaised + (copy?.turn ?? 0)
+    // Each part only grows.
+    const moment =
+      this.#channel.flushes + this.#barriersRaised + this.#wideRequests + (copy?.turn ?? 0)
     const joined = copy?.reread?.join(client, rules, moment)
     if (joined) return joined
     const fill = this.expect(key)
     if (!fill) return this.#channel.call(client, 'get', [key, rules], decoded)
 
     const reread = new Reread(client, key as NearKey, rules, moment)
-    // Not a first read, or one after this process's own write: their exact order is the LRU order.
-    if (copy?.log) copy.reread = reread
+    if (copy && this.#wasChangedByAnother(copy)) copy.reread = reread
     return (reread.promise = this.#channel.call(
       client,
       'getAndCopy',
@@ -188,6 +190,7 @@ export class NearCopies {
       this.#outdate(subject as NearKey)
     } else if (effect !== 'read-key') {
       this.#gate.settle()
+      if (effect === 'read') this.#wideRequests++
       if (effect === 'write') this.raiseBarrier()
       if (effect === 'write-keys') for (const key of subject as NearKey[]) this.#outdate(key)
     }
@@ -215,6 +218,14 @@ export class NearCopies {
 
   #isCurrent(copy: Copy): boolean {
     return copy.log !== undefined && copy.log.vouchesFor(copy, this.#hash)
+  }
+
+  /**
+   * Only then are reads shared. After this process's own write their exact order is the LRU order,
+   * and the first read of an expired entry removes it for the others.
+   */
+  #wasChangedByAnother({ log, barriers, expires }: Copy): boolean {
+    return !!log && barriers === this.#barriersRaised && (expires === 0 || realNow() < expires)
   }
 
   #outdate(key: NearKey): void {
@@ -245,6 +256,7 @@ export class NearCopies {
       }
       log.anchor(terms[0])
       copy.log = log
+      copy.barriers = barriers
       copy.readAt = terms[0]
       copy.slot = terms[1]
       copy.expires = terms[2] === undefined ? 0 : Math.floor(sentAt + terms[2]) || 1

@@ -1,0 +1,64 @@
+import type { OwnerOverview } from '../protocol/messages.js'
+import { openClient } from '../wiring/connect.js'
+import type { Client } from '../worker/client.js'
+import { Failure, type Flags } from './command.js'
+import { choose, describe, type Found, timeoutOf } from './owners.js'
+
+/** Clients of one owner. None of them starts a daemon, or leaves a namespace behind by looking. */
+export class Remote {
+  readonly #clients = new Map<string, Client>()
+
+  constructor(
+    readonly found: Found,
+    readonly flags: Flags,
+  ) {}
+
+  client(namespace = this.flags.namespace ?? 'default'): Client {
+    let client = this.#clients.get(namespace)
+    if (client) return client
+    const { address, welcome } = this.found
+    const timeout = timeoutOf(this.flags)
+    client = openClient(
+      { namespace, timeout, connectTimeout: timeout, failsafe: 'reject', near: false },
+      { mode: 'daemon', address, name: welcome?.name ?? address.id, autostart: false },
+    )
+    this.#clients.set(namespace, client)
+    return client
+  }
+
+  /** Without this process among the clients. */
+  async overview(): Promise<OwnerOverview> {
+    const overview = await this.client('\0').insist('overview', [])
+    return { ...overview, clients: overview.clients - 1 }
+  }
+
+  /** The namespace that the flags name, or all. */
+  async namespaces(): Promise<OwnerOverview['namespaces']> {
+    const { namespace } = this.flags
+    const { namespaces } = await this.overview()
+    if (namespace === undefined) return namespaces
+    const named = namespaces.filter(({ name }) => name === namespace)
+    if (named.length > 0) return named
+    throw new Failure(
+      'notFound',
+      `There is no namespace "${namespace}" in ${describe(this.found)}.`,
+    )
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([...this.#clients.values()].map((client) => client.close()))
+  }
+}
+
+export async function withOwner<T>(
+  flags: Flags,
+  use: (remote: Remote) => Promise<T>,
+  found?: Found,
+): Promise<T> {
+  const remote = new Remote(found ?? (await choose(flags)), flags)
+  try {
+    return await use(remote)
+  } finally {
+    await remote.close()
+  }
+}
