@@ -2,7 +2,6 @@ import { CacheError } from './errors.js'
 import { HEADER_BYTES, Tag } from './frames.js'
 import { readLatin1 } from './latin1.js'
 import { MAX_FRAME_BYTES } from './limits.js'
-import { borrow, giveBack } from './spare-memory.js'
 
 /** No real frame comes near these. They bound what a few bad bytes can make us allocate. */
 const MAX_DEPTH = 8
@@ -29,8 +28,6 @@ export class FrameReader {
   /** Chunks wait here until they complete a frame, so that a large one is joined only once. */
   #waiting: Buffer[] = []
   #waitingBytes = 0
-  /** The memory behind `#bytes`, if chunks were joined there. */
-  #borrowed: Buffer | undefined
 
   constructor(public maxFrameBytes = MAX_FRAME_BYTES) {}
 
@@ -73,7 +70,10 @@ export class FrameReader {
     this.handle = this.#word() >>> 0
     this.item = this.#item(0)
     if (this.#at !== this.#frameEnd) throw malformed('bytes left over')
-    if (this.#at === this.#bytes.length) this.#moveTo(EMPTY)
+    if (this.#at === this.#bytes.length) {
+      this.#bytes = EMPTY
+      this.#at = 0
+    }
     return true
   }
 
@@ -82,20 +82,11 @@ export class FrameReader {
     const left = this.#bytes.length - this.#at
     if (left >= size) return true
     if (left + this.#waitingBytes < size) return false
-    const joined = borrow(left + this.#waitingBytes)
-    let length = this.#bytes.copy(joined, 0, this.#at)
-    for (const chunk of this.#waiting) length += chunk.copy(joined, length)
-    this.#moveTo(joined.subarray(0, length), joined)
+    this.#bytes = Buffer.concat([this.#bytes.subarray(this.#at), ...this.#waiting])
+    this.#at = 0
     this.#waiting = []
     this.#waitingBytes = 0
     return true
-  }
-
-  #moveTo(bytes: Buffer, borrowed?: Buffer): void {
-    if (this.#borrowed) giveBack(this.#borrowed)
-    this.#borrowed = borrowed
-    this.#bytes = bytes
-    this.#at = 0
   }
 
   #item(depth: number): unknown {

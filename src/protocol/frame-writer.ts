@@ -2,7 +2,6 @@ import type { Writable } from 'node:stream'
 import { isWide } from './entry.js'
 import { FrameType, HEADER_BYTES, PROTOCOL_VERSION, Tag } from './frames.js'
 import { writeLatin1 } from './latin1.js'
-import { borrow, giveBack } from './spare-memory.js'
 
 const SLAB_BYTES = 64 * 1024
 /** Up to this length, a loop copies a string faster than a call into Node does. */
@@ -11,7 +10,7 @@ const SHORT = 24
 /** Gathers frames for one write. */
 export class FrameWriter {
   // The bytes before #start were handed to a socket, which may not have sent them yet.
-  #slab: Buffer = Buffer.alloc(0)
+  #slab = Buffer.alloc(0)
   #view = new DataView(this.#slab.buffer)
   #start = 0
   #end = 0
@@ -36,10 +35,7 @@ export class FrameWriter {
 
   /** Fresh memory costs page faults, so a slab is used again if the stream has sent all of it. */
   sendTo(stream: Writable): void {
-    const slab = this.#slab
-    const bytes = this.take()
-    if (slab !== this.#slab) return void stream.write(bytes, () => giveBack(slab))
-    stream.write(bytes)
+    stream.write(this.take())
     if (stream.writableLength === 0 && this.length === 0) this.#start = this.#end = 0
   }
 
@@ -126,11 +122,11 @@ export class FrameWriter {
   }
 
   #replaceSlab(size: number): void {
-    const slab = borrow(size)
+    const slab = Buffer.allocUnsafeSlow(size)
     this.#end = this.#slab.copy(slab, 0, this.#start, this.#end)
     this.#start = 0
     this.#slab = slab
-    this.#view = new DataView(slab.buffer, slab.byteOffset, slab.length)
+    this.#view = new DataView(slab.buffer, slab.byteOffset, size)
   }
 }
 

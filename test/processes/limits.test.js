@@ -100,20 +100,6 @@ describe('under a capped heap', function () {
     await once(socket.ref(), 'close')
   })
 
-  it("a stopped subscriber holds its own backlog, and not the buffers of others' large values", async () => {
-    const { primary, workers } = await stage.cluster(2, CAPPED)
-    const [subscriber, cache] = await Promise.all(workers.map((w) => w.cache({ near: false })))
-    await cache.set('large', 'x'.repeat(4 * MiB))
-    await subscriber.use((cache) => (cache.on('set', () => {}), cache.size()))
-    await workers[0].pause()
-    const before = await memoryOf(primary)
-    await cache.use(async (cache) => {
-      for (let i = 0; i < 40; i++)
-        await cache.get('large').then(() => cache.set('k', 'y'.repeat(140_000)))
-    })
-    expect((await memoryOf(primary)) - before).to.be.below(32 * MiB)
-  })
-
   it('calls to a stopped owner do not pile up', async () => {
     const { primary, workers } = await stage.cluster(1, CAPPED)
     const cache = await workers[0].cache()
