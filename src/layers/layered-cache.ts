@@ -76,7 +76,8 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
   readonly #refreshers = new Map<LayerKey, () => void>()
   /** The first layer, if `get` can try it with none of the preparation that a miss needs. */
   readonly #quick: Tier | undefined
-  readonly #pending = new Set<Promise<unknown>>()
+  #pending = 0
+  #onIdle: (() => void) | undefined
   #closing: Promise<void> | undefined
 
   /** Throws if a layer or an option is bad. */
@@ -114,7 +115,7 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
     }
     try {
       const key = stack.keyOf(query)
-      return this.#getQuickly(tier, key, query) as Promise<V | undefined>
+      return this.#getFirst(tier, key, query) as Promise<V | undefined>
     } catch (error) {
       return Promise.reject(error)
     }
@@ -264,17 +265,39 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
   close(): Promise<void> {
     this.#stack.closed = true
     for (const stop of this.#refreshers.values()) stop()
-    return (this.#closing ??= Promise.allSettled(this.#pending).then(async () => {
+    const idle = (resolve: () => void): void => {
+      if (this.#pending === 0) resolve()
+      else this.#onIdle = resolve
+    }
+    return (this.#closing ??= new Promise<void>(idle).then(async () => {
       for (const invalidation of this.#invalidations) invalidation.close()
       for (const tier of this.#stack.tiers) await tier.driver.close?.()
     }))
   }
 
-  async #getQuickly(tier: Tier, key: LayerKey, query: unknown): Promise<unknown> {
+  /** A near copy is always a value, unless `isValue` says otherwise, so its promise is the caller's. */
+  #getFirst(tier: Tier, key: LayerKey, query: unknown): Promise<unknown> {
+    const { get, getNear } = tier.driver
+    if (!getNear || this.#stack.options.isValue || !tier.well)
+      return this.#goOn(tier, key, query, () => get!(key))
+    const detour = (asked: Promise<unknown>): Promise<unknown> => {
+      tier.counts.hits--
+      return this.#goOn(tier, key, query, () => asked)
+    }
+    tier.counts.hits++
+    try {
+      return getNear(key, detour)
+    } catch (error) {
+      return detour(Promise.reject(error))
+    }
+  }
+
+  /** From the first layer's answer. */
+  async #goOn(tier: Tier, key: LayerKey, query: unknown, ask: () => unknown): Promise<unknown> {
     const stack = this.#stack
     let value: unknown
     try {
-      value = await tier.driver.get!(key)
+      value = await ask()
       tier.recovered('read')
       if (value === undefined) tier.counts.misses++
     } catch (error) {
@@ -298,10 +321,13 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
   }
 
   #track<T>(work: Promise<T>): Promise<T> {
-    const done = (): boolean => this.#pending.delete(work)
-    this.#pending.add(work)
-    work.then(done, done)
+    this.#pending++
+    work.then(this.#ended, this.#ended)
     return work
+  }
+
+  readonly #ended = (): void => {
+    if (--this.#pending === 0) this.#onIdle?.()
   }
 
   #keysOf(queries: unknown): [keys: LayerKey[], queries: unknown[]] {

@@ -6,6 +6,7 @@ import { getMany, pagesOf, ranges, type Writes } from '../worker/batches.js'
 import { sizeOf } from '../worker/call-options.js'
 import type { Client } from '../worker/client.js'
 import { pages } from '../worker/listings.js'
+import type { Detour } from '../worker/near/near-copies.js'
 import type { Change, Driver, Found, Hold, LayerKey, Step, Writer } from './driver.js'
 import { FRESH_ONLY } from './in-memory.js'
 
@@ -50,6 +51,9 @@ export class SharedDriver implements Driver {
   }
 
   readonly get = (key: LayerKey): Promise<unknown> => this.#client.get(key, FRESH_ONLY)
+
+  readonly getNear = (key: LayerKey, detour: Detour): Promise<unknown> =>
+    this.#client.get(key, FRESH_ONLY, detour)
 
   encode(key: LayerKey, value: unknown): Encoded {
     return { value: this.#client.store(key, value), size: sizeOf(this.#client, key, value) }

@@ -72,6 +72,11 @@ export class Tier {
     return this.#timeout
   }
 
+  /** It has not failed since it last worked. */
+  get well(): boolean {
+    return this.#restUntil === 0
+  }
+
   get available(): boolean {
     return !this.suspect && (this.#restUntil === 0 || performance.now() >= this.#restUntil)
   }

@@ -8,7 +8,7 @@ import { isKey } from '../protocol/rules.js'
 import { pickSettings } from '../protocol/settings.js'
 import type { Channel, Finish } from './channel.js'
 import { failures } from './diagnostics.js'
-import type { NearCopies } from './near/near-copies.js'
+import type { Detour, NearCopies } from './near/near-copies.js'
 import type { AnyCacheOptions, Failsafe, Mode } from './options.js'
 
 /** This instance's own counts. */
@@ -102,11 +102,11 @@ export class Client {
     return this.channel.call(this, op, args, finish)
   }
 
-  get(key: Key, rules: ReadRules | undefined): Promise<unknown> {
+  get(key: Key, rules: ReadRules | undefined, detour: Detour = asIs): Promise<unknown> {
     this.checkReady()
     // A read that restarts the entry's TTL must reach the entry.
-    if (this.near && !rules?.updateAgeOnGet) return this.near.get(this, key, rules)
-    return this.channel.call(this, 'get', [key, rules], decoded)
+    if (this.near && !rules?.updateAgeOnGet) return this.near.get(this, key, rules, detour)
+    return detour(this.channel.call(this, 'get', [key, rules], decoded))
   }
 
   set(key: Key, value: Stored, rules: WriteRules | undefined): Promise<unknown> {

@@ -190,6 +190,24 @@ describeWithRedis('Redis', function () {
     expect([await a.copy('k'), await a.get('k')]).to.eql([undefined, undefined])
   })
 
+  it("counts a worker's near hits, and goes on down when a copy has gone", async () => {
+    const { workers } = await stage.cluster(2)
+    const [a, b] = [await machine({ actor: workers[0] }), await machine({ actor: workers[1] })]
+    const thrice = () => a.run((cache, s) => Promise.all(s.range(3, () => cache.get('k'))))
+    await a.set('k', 1)
+    expect([await a.get('k'), await thrice()]).to.eql([1, [1, 1, 1]])
+    await b.run((_, s) => s.top.delete('k'))
+    expect([await thrice(), await a.get('none')]).to.eql([[1, 1, 1], undefined])
+    expect((await a.stats()).layers.map(({ hits, misses }) => [hits, misses])).to.eql([
+      [4, 4],
+      [3, 1],
+    ])
+    expect(await a.run(async (_, s) => (await s.top.stats()).client.nearHits)).to.equal(3)
+
+    await a.run((_, s) => s.top.close())
+    expect([await a.get('k'), (await a.stats()).layers[0].hits]).to.eql([1, 4])
+  })
+
   it('renews the lock of a slow compute, and lets that of a dead one run out', async () => {
     const [a, b] = await Promise.all(range(2, () => machine({ redis: { lockTimeout: 1500 } })))
     await a.run(startCompute)

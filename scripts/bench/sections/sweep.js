@@ -20,7 +20,9 @@ export async function run(flags) {
     // Workers that share the cores need as much CPU each to warm up.
     const warmup = (flags.warmup * (change.workers ?? 2)) / 2
     const workload = { ...WORKLOADS.busy, ...change }
-    results[name] = printSpeeds(await compare(name, workload, { ...flags, warmup }))
+    // Each worker's writes outdate the copies of all the others, so with many they may not pay.
+    const peers = change.workers ? [...new Set([...flags.peers, 'no-near'])] : flags.peers
+    results[name] = printSpeeds(await compare(name, workload, { ...flags, warmup, peers }))
   }
   return results
 }

@@ -20,6 +20,7 @@ export class Copy {
   log: Follower | undefined
   /** A record of the log at which the value is known to have been current. */
   readAt = 0
+  readonly hash: number
   /** By this process's clock, and never later than the entry does. 0 is never. */
   expires = 0
   #template: Template | undefined
@@ -51,8 +52,10 @@ export class Copy {
   constructor(
     readonly home: Map<string | number, Copy>,
     readonly key: string | number,
-    readonly hash: number,
-  ) {}
+    hash: number,
+  ) {
+    this.hash = hash
+  }
 
   get size(): number {
     return OVERHEAD + byteSize(this.key) + (this.#shared ? 3 : 1) * this.#bytes

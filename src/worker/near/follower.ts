@@ -8,6 +8,8 @@ import {
 
 /** Hashes share these places. A copy is lost to a change of another key about once in this many. */
 const KEY_PLACES = 1 << 17
+/** A coarser table, which stays in the CPU's cache and usually spares a hit the look at the other. */
+const COARSE_PLACES = 1 << 11
 const NAMESPACE_PLACES = 1 << 10
 /** Records in one read. A first read usually finds none, and each byte that it asks for is copied. */
 const MIN_READ = 8
@@ -29,6 +31,7 @@ export interface LogSource {
 export class Follower {
   readonly #records: number
   readonly #keys = new Float64Array(KEY_PLACES)
+  readonly #coarse = new Float64Array(COARSE_PLACES)
   readonly #namespaces = new Float64Array(NAMESPACE_PLACES)
   readonly #bytes = Buffer.alloc(MAX_READ * RECORD_BYTES)
   readonly #view = new DataView(this.#bytes.buffer, this.#bytes.byteOffset, this.#bytes.length)
@@ -49,11 +52,12 @@ export class Follower {
 
   /** Whether the copy is current, as of the last `catchUp`. */
   vouchesFor(copy: { readAt: number; readonly hash: number }, namespaceHash: number): boolean {
-    const { readAt } = copy
+    const { readAt, hash } = copy
     const head = this.#next - 1
     if (readAt < this.#floor) return false
     if (readAt >= head) return true
-    if (readAt < this.#keys[copy.hash & (KEY_PLACES - 1)]) return false
+    const suspect = readAt < this.#coarse[hash & (COARSE_PLACES - 1)]
+    if (suspect && readAt < this.#keys[hash & (KEY_PLACES - 1)]) return false
     if (readAt < this.#namespaces[namespaceHash & (NAMESPACE_PLACES - 1)]) return false
     // Until there is more news, its hits need not look at the tables.
     copy.readAt = head
@@ -109,8 +113,8 @@ export class Follower {
         return false
       }
       const hash = hashAt(this.#view, at)
-      if (hash >= 0) this.#keys[hash & (KEY_PLACES - 1)] = sequence
-      else this.#namespaces[~hash & (NAMESPACE_PLACES - 1)] = sequence
+      if (hash < 0) this.#namespaces[~hash & (NAMESPACE_PLACES - 1)] = sequence
+      else this.#keys[hash & (KEY_PLACES - 1)] = this.#coarse[hash & (COARSE_PLACES - 1)] = sequence
       this.#next++
     }
     return true

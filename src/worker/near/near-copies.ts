@@ -33,6 +33,9 @@ export type Fill = (
   decoded?: unknown,
 ) => boolean
 
+/** Takes over a read that no copy serves. A caller that wrapped every read would slow the hits. */
+export type Detour = (asked: Promise<unknown>) => Promise<unknown>
+
 export class NearCopies {
   readonly #channel: RemoteChannel
   readonly #gate: Gate
@@ -68,13 +71,14 @@ export class NearCopies {
     this.#budget = budget
   }
 
-  get(client: Client, key: Key, rules: ReadRules | undefined): Promise<unknown> {
-    if (!this.#payoff.tries()) return this.#channel.call(client, 'get', [key, rules], decoded)
+  get(client: Client, key: Key, rules: ReadRules | undefined, detour: Detour): Promise<unknown> {
+    if (!this.#payoff.tries())
+      return detour(this.#channel.call(client, 'get', [key, rules], decoded))
     const copy = this.find(key)
-    if (copy === undefined) return this.ask(client, key, rules)
+    if (copy === undefined) return detour(this.ask(client, key, rules))
     const now = this.#gate.passAlone()
-    if (now === undefined) return this.serve(new NearHit(this, copy, client, rules))
-    if (!this.#countIfGood(copy, now)) return this.ask(client, key, rules)
+    if (now === undefined) return this.serve(new NearHit(this, copy, client, rules, detour))
+    if (!this.#countIfGood(copy, now)) return detour(this.ask(client, key, rules))
     copy.recent = copy.wanted = true
     this.#usage.use(copy)
     return Promise.resolve(this.valueOf(copy, client))
@@ -277,6 +281,7 @@ export class NearHit implements Hit {
     readonly copy: Copy,
     readonly client: Client,
     readonly rules: ReadRules | undefined,
+    readonly detour: Detour = asIs,
   ) {
     this.promise = new Promise(capture)
     this.#resolve = captured.resolve
@@ -289,7 +294,7 @@ export class NearHit implements Hit {
   }
 
   protected fallBack(): Promise<unknown> {
-    return this.near.ask(this.client, this.copy.key, this.rules)
+    return this.detour(this.near.ask(this.client, this.copy.key, this.rules))
   }
 
   pass(now: number): void {
@@ -301,7 +306,7 @@ export class NearHit implements Hit {
         this.#resolve(this.fallBack())
       }
     } catch (error) {
-      this.#resolve(Promise.reject(error))
+      this.#resolve(this.detour(Promise.reject(error)))
     }
     client.callEnded()
   }
