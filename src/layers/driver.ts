@@ -66,6 +66,8 @@ export interface Driver {
   readonly writable: boolean
   /** It cannot take away what it has been given. */
   readonly keepsAll?: boolean
+  /** Once entries are encoded, what fails the write of one would fail any other's. It ignores `context`. */
+  readonly failsAsOne?: boolean
   /** The layer's own limit on a life, as of the last `hold`. 0 is none. */
   readonly ttl: number
   /** A shared layer's term, as of the last `hold`. */

@@ -13,6 +13,7 @@ import {
 import { checked } from '../worker/call-options.js'
 import { badArgument, itemsOf, pairsOf } from '../worker/iterables.js'
 import type { LayerKey } from './driver.js'
+import { Gatherer } from './gatherer.js'
 import { Invalidation, sourcesOfChanges } from './invalidation.js'
 import { keepFresh } from './keep-fresh.js'
 import { has, lookUp } from './lookup.js'
@@ -72,6 +73,7 @@ export interface LayerView<V, Q> extends Pick<LayeredCache<V, Q>, (typeof VIEW_M
 /** Several caches as one, the fastest first. `Q` is what callers pass: a key, unless `key` maps it. */
 export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerEvents> {
   readonly #stack: Stack
+  readonly #gatherer: Gatherer
   readonly #invalidations: Invalidation[] = []
   readonly #refreshers = new Map<LayerKey, () => void>()
   /** The first layer, if `get` can try it with none of the preparation that a miss needs. */
@@ -91,6 +93,7 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
       (layer, i) => new Tier(layer, i, own, (error, isNew) => this.#failed(error, isNew)),
     )
     const stack = (this.#stack = new Stack(tiers, own))
+    this.#gatherer = new Gatherer(stack)
     const first = stack.usual.readable.at(0)
     this.#quick = first?.driver.get && first
 
@@ -160,7 +163,7 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
       byKey.set(key, { key, value: item[1], deadline: now + (ttl || Infinity) })
     }
     const encoded = writes.encode(stack, call, [...byKey.values()])
-    await this.#run(options, () => writes.write(stack, call, encoded))
+    await this.#run(options, () => this.#gatherer.write(call, encoded))
   }
 
   /** Resolves to whether some layer said that it had the key. */

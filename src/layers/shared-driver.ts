@@ -39,6 +39,7 @@ export class SharedDriver implements Driver {
   readonly kind = 'hivecache'
   readonly scope = 'machine'
   readonly writable = true
+  readonly failsAsOne: boolean
   ttl: number
   term: string | undefined
 
@@ -48,6 +49,8 @@ export class SharedDriver implements Driver {
   constructor(client: Client, timeout: number) {
     this.#client = client.rejecting(timeout)
     this.ttl = client.options.ttl ?? 0
+    // A value that is kept by reference is first measured when it is written.
+    this.failsAsOne = client.clone || !client.channel.direct
   }
 
   readonly get = (key: LayerKey): Promise<unknown> => this.#client.get(key, FRESH_ONLY)

@@ -33,20 +33,24 @@ async function transact<T>(
 /**
  * Writes prepare for different lengths of time, yet must reach the slowest layer in the order in which
  * they were made. So each waits until the one before it has called `sent`, not until that has ended.
+ * With `ready`, it takes its place in that order now, and begins then.
  */
 function transactInOrder<T>(
   stack: Stack,
   call: Call,
   plan: Plan,
   work: (transaction: Transaction, sent: () => void) => Promise<T>,
+  ready?: Promise<void>,
 ): Promise<T> {
   const previous = stack.lastWrite
   let sent: () => void
   stack.lastWrite = new Promise((resolve) => (sent = resolve))
-  return transact(stack, call, plan, async (transaction) => {
-    await previous
-    return work(transaction, sent).finally(sent)
-  })
+  const begin = (): Promise<T> =>
+    transact(stack, call, plan, async (transaction) => {
+      await previous
+      return work(transaction, sent).finally(sent)
+    })
+  return ready ? ready.then(begin) : begin()
 }
 
 /** Rejects unless every layer confirmed it. */
@@ -82,22 +86,31 @@ export function encode(stack: Stack, { writable }: Call, entries: Entry[]): Entr
 /**
  * Two sets may reach two layers in different orders. So a faster layer takes the value only if no
  * other write has come there since before the slowest was written, and otherwise drops the key.
+ * Entries may be added until it is `ready`.
  */
-export function write(stack: Stack, call: Call, entries: Entry[]): Promise<Committed> {
+export function write(
+  stack: Stack,
+  call: Call,
+  entries: Entry[],
+  ready?: Promise<void>,
+): Promise<Committed> {
   const { writable } = call
-  const keys = entries.filter(({ value }) => value !== undefined).map(({ key }) => key)
-  // The slowest layer needs no hold, but a hold on nothing brings its own TTL up to date.
-  const plan: Plan = (tier) =>
-    keys.length > 0 ? [tier === writable.at(-1) ? [] : keys, 'write'] : undefined
-  return transactInOrder(stack, call, plan, (transaction, sent) =>
+  const hasValue = ({ value }: Entry): boolean => value !== undefined
+  const plan: Plan = (tier) => {
+    if (!entries.some(hasValue)) return undefined
+    if (tier !== writable.at(-1)) return [entries.filter(hasValue).map(({ key }) => key), 'write']
+    // The slowest layer needs no hold, but a hold on nothing brings a SharedCache's TTL up to date.
+    return tier.driver.scope === 'machine' ? [[], 'write'] : undefined
+  }
+  const work = (transaction: Transaction, sent: () => void): Promise<Committed> =>
     commit(transaction, entries, {
       tiers: writable,
       conditions: ['always', 'else-delete'],
       sent,
-      owing: keys.length === entries.length,
+      owing: entries.every(hasValue),
       announce: true,
-    }),
-  )
+    })
+  return transactInOrder(stack, call, plan, work, ready)
 }
 
 export function clear(stack: Stack, call: Call): Promise<void> {

@@ -20,11 +20,14 @@ export class TagIndex {
   }
 
   set(slot: number, tags: readonly string[] | undefined): void {
-    for (const tag of this.#bySlot[slot] ?? []) this.#unlink(tag, slot)
+    const old = this.#bySlot[slot]
+    // A Set in which one member goes and comes again and again gets slow until it is next rehashed.
+    if (old?.length === tags?.length && old?.every((tag, i) => tag === tags![i])) return
+    for (const tag of old ?? []) this.#unlink(tag, slot)
     if (tags?.length) {
       this.#bySlot[slot] = tags
       for (const tag of tags) this.#link(tag, slot)
-    } else if (this.#bySlot[slot]) {
+    } else if (old) {
       this.#bySlot[slot] = undefined
     }
   }

@@ -53,6 +53,7 @@ export class RedisDriver implements Driver {
   readonly scope = 'fleet'
   readonly writable = true
   readonly ttl = 0
+  readonly failsAsOne: boolean
 
   readonly #connector: Connector
   readonly #settings: Settings
@@ -64,6 +65,7 @@ export class RedisDriver implements Driver {
   #subscription: Subscription | undefined
 
   constructor(connector: Connector, settings: Settings) {
+    this.failsAsOne = !connector.isCluster
     this.#connector = connector
     this.#settings = settings
     this.#codec = new Codec(settings.serializer)

@@ -208,6 +208,53 @@ describeWithRedis('Redis', function () {
     expect([await a.get('k'), (await a.stats()).layers[0].hits]).to.eql([1, 4])
   })
 
+  it('makes one write of the sets of one turn, each with its own TTL and its own bad value', async () => {
+    const a = await machine()
+    await redis.command('CONFIG', 'RESETSTAT')
+    const codes = await a.run(async (cache, s) => {
+      const sets = s.range(20, (i) => cache.set(i, i === 7 ? () => {} : i, { ttl: i * 3_600_000 }))
+      const results = await Promise.allSettled(sets)
+      return results.flatMap(({ reason }, i) => (reason ? [i, reason.code] : []))
+    })
+    expect(codes).to.eql([7, 'ERR_CACHE_INVALID_VALUE'])
+    expect(await redis.command('INFO', 'commandstats')).to.include('cmdstat_eval:calls=1,')
+    expect(await redis.command('PTTL', 'hivecache:{0}')).to.equal(-1)
+    expect(await redis.command('PTTL', 'hivecache:{19}')).to.be.within(18 * HOUR, 19 * HOUR)
+    expect([await a.copy(19), await a.copy(7)]).to.eql([19, undefined])
+
+    await redis.kill()
+    const failed = await a.run(async (cache, s) =>
+      (await Promise.allSettled(s.range(3, (i) => cache.set(i, i)))).map(
+        ({ reason }) => reason?.code,
+      ),
+    )
+    expect(failed).to.eql(range(3, () => 'ERR_CACHE_LAYER'))
+  })
+
+  it('keeps sets that are written together in order with other writes, and with close', async () => {
+    const [a, b] = await Promise.all([machine(), machine()])
+    await a.run((cache) => {
+      void Promise.all([
+        cache.set('gone', 1),
+        cache.set('twice', 1),
+        cache.set('twice', 2),
+        cache.deleteMany(['gone', 'back']),
+        cache.set('back', 1),
+        cache.set('count', 5),
+        cache.incr('count'),
+        cache.set('last', 1),
+        cache.set('here', 1, { layers: [0] }),
+      ])
+      return cache.close()
+    })
+    const keys = ['gone', 'twice', 'back', 'count', 'last', 'here']
+    const expected = [undefined, 2, 1, 6, 1, undefined]
+    expect(await b.getMany(keys)).to.eql(expected)
+    for (const [i, key] of keys.slice(0, -1).entries())
+      expect(await a.copy(key), key).to.be.oneOf([expected[i], undefined])
+    expect(await a.copy('here')).to.equal(1)
+  })
+
   it('renews the lock of a slow compute, and lets that of a dead one run out', async () => {
     const [a, b] = await Promise.all(range(2, () => machine({ redis: { lockTimeout: 1500 } })))
     await a.run(startCompute)
