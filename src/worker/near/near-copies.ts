@@ -236,8 +236,11 @@ export class NearCopies {
     // A hit that started before this write must not fall back on the owner after it, and see it.
     // If any copy has been dropped since the round began, there is no telling which keys wait.
     const unsure = this.#waiting > 0 && this.#budget.drops !== this.#dropsAtRound
-    if (unsure || this.#copies.get(key)?.waiting) this.#gate.settle()
-    const copy = this.#copies.get(key)
+    let copy = this.#copies.get(key)
+    if (unsure || copy?.waiting) {
+      this.#gate.settle()
+      copy = this.#copies.get(key)
+    }
     if (copy === undefined) return
     if (!copy.wanted) return this.#budget.drop(copy)
     copy.wanted = false
