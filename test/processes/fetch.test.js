@@ -96,6 +96,15 @@ describe('fetch among real processes', () => {
     expect(await b.use((cache) => cache.fetch('k', () => 'again'))).to.equal('again')
   })
 
+  it("leaves its key empty when another process's delete cancels it", async () => {
+    const [a, owner] = await caches(1)
+    const leader = await startFetch(a)
+    await owner.delete('k')
+    expect(await leader.at('aborted')).to.equal('ERR_CACHE_ABORTED')
+    await leader.finish('old')
+    expect(await a.has('k')).to.equal(false)
+  })
+
   for (const [write, args] of Object.entries({ delete: ['k'], set: ['k', 'new'], clear: [] })) {
     it(`is cancelled by another process's ${write}, and a new fetch does not join it`, async () => {
       const [a, b, owner] = await caches(2)
