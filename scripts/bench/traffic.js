@@ -59,9 +59,6 @@ export function valueOf(index, bytes) {
 export const isValueOf = (index, value) =>
   value?.id === BASE + index && value.address.customer === BASE + index
 
-/** In µs, and the same in every process. */
-export const machineTime = () => Number(process.hrtime.bigint() / 1000n)
-
 /** Calls `call(0)` to `call(count - 1)`, with `width` of them in flight. */
 export async function inParallel(count, width, call) {
   let next = 0

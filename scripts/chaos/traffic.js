@@ -1,13 +1,10 @@
 /** A client's mixed traffic. What it did goes to a file, which outlives the process. */
 import { openSync, writeSync } from 'node:fs'
 import { SharedCache } from 'hivecache'
-import { range, seeded, sleep } from '../../test/support/tools.js'
+import { machineTime as now, range, seeded, sleep } from '../../test/support/tools.js'
 
 const KEYS = range(8, (i) => `key ${i}`)
 const LANES = 4
-
-/** The same clock in every process. */
-const now = () => Number(process.hrtime.bigint() / 1000n)
 
 /** One in twenty is large, so that its frame comes in pieces. */
 const valueOf = (key, id) => ({ key, id, body: `${id};`.repeat(id % 20 === 0 ? 20_000 : 3) })

@@ -3,7 +3,7 @@ import { randomBytes } from 'node:crypto'
 import { asPrefix } from '../protocol/entry.js'
 import { CacheError, closedError, show } from '../protocol/errors.js'
 import { MAX_KEY_LENGTH } from '../protocol/limits.js'
-import { invalidOption } from '../protocol/rules.js'
+import { invalidOption, isKey } from '../protocol/rules.js'
 import { checked } from '../worker/call-options.js'
 import type { LayerKey } from './driver.js'
 import { type AnyOptions, CALL_RULES, type Compute } from './options.js'
@@ -82,7 +82,7 @@ export class Stack {
     if (typeof key === 'number') return prefix ? `${prefix}#${key}` : key + 0
     if (typeof key === 'string') {
       const full = prefix && key.startsWith('#') ? `${prefix}#${key}` : prefix + key
-      if (full.length <= MAX_KEY_LENGTH) return full
+      if (isKey(full)) return full
     }
     const message =
       `A key must be a number or a string of at most ${MAX_KEY_LENGTH} characters with its namespace; got ${show(key)}. ` +

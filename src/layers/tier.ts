@@ -78,13 +78,13 @@ export class Tier {
   }
 
   get available(): boolean {
-    return !this.suspect && (this.#restUntil === 0 || performance.now() >= this.#restUntil)
+    return !this.suspect && (this.well || performance.now() >= this.#restUntil)
   }
 
   /** Whether a read may go ahead. After a rest just one does, and the others wait on how it fares. */
   admits(): boolean {
     if (!this.available) return false
-    if (this.#restUntil !== 0) this.#restUntil = performance.now() + this.#timeout
+    if (!this.well) this.#restUntil = performance.now() + this.#timeout
     return true
   }
 
@@ -120,7 +120,7 @@ export class Tier {
 
   /** A write that works says nothing of reads that hang, so it ends only a rest that a write began. */
   recovered(purpose: Purpose): void {
-    if (this.#restUntil === 0 || (purpose === 'write' && this.#failedTo === 'read')) return
+    if (this.well || (purpose === 'write' && this.#failedTo === 'read')) return
     debug('the layer %j is back', this.name)
     this.#restUntil = 0
   }
@@ -136,7 +136,7 @@ export class Tier {
       outcome,
     })
     const named = Object.assign(error, { layer: this.name })
-    const isNew = this.#restUntil === 0
+    const isNew = this.well
     this.counts.errors++
     if (code === 'ERR_CACHE_TIMEOUT') this.counts.timeouts++
     if (!isCallers && !(cause instanceof Unsupported))
@@ -145,7 +145,7 @@ export class Tier {
     debug('the layer %j failed to %s', this.name, purpose)
     const hook = purpose === 'read' ? 'onGetError' : 'onSetError'
     guarded(hook, () => this.options[hook]?.(named))
-    this.#onFailure(named, isNew && !this.options[hook] && this.#restUntil !== 0)
+    this.#onFailure(named, isNew && !this.options[hook] && !this.well)
     return named
   }
 

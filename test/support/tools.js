@@ -59,5 +59,8 @@ export async function freePort() {
   return port
 }
 
+/** In µs, and the same in every process. */
+export const machineTime = () => Number(process.hrtime.bigint() / 1000n)
+
 /** Holds the event loop. */
 export const block = (ms) => void Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms)

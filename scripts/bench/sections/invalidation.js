@@ -1,12 +1,11 @@
 /** How long one machine's copy outlives another's write. Two owners stand for the machines. */
 import { setImmediate as nextTurn } from 'node:timers/promises'
-import { freePort } from '../../../test/support/tools.js'
+import { freePort, machineTime } from '../../../test/support/tools.js'
 import { withCluster } from '../cluster.js'
 import { quietly } from '../quiet.js'
 import { startRedis } from '../redis-server.js'
 import { figure, percent, printTable, quantile, verdict } from '../report.js'
 import { withScratch } from '../scratch.js'
-import { machineTime } from '../traffic.js'
 
 const HERE = import.meta.url
 const WRITES = 1000

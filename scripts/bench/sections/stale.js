@@ -1,8 +1,8 @@
 /** Counts the writes after whose end some read started, and still returned an older value. */
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
+import { machineTime } from '../../../test/support/tools.js'
 import { withCluster } from '../cluster.js'
 import { figure, printTable } from '../report.js'
-import { machineTime } from '../traffic.js'
 
 const HERE = import.meta.url
 const WRITES = 1500
