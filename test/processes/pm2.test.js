@@ -1,4 +1,4 @@
-import { readFileSync } from 'node:fs'
+import { existsSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { expect } from 'chai'
 import { ACTOR, ROOT, useStage } from '../support/stage.js'
@@ -76,8 +76,11 @@ describe('under PM2', function () {
     const example = join(ROOT, 'examples/pm2/ecosystem.config.cjs')
     stage.env.PORT = '0'
     await pm2('start', example)
+    // PM2's command can end before an instance has opened its log.
+    const log = stage.file('pm2/logs/visits-out-0.log')
     const port = await until(
-      () => /port (\d+)/.exec(readFileSync(stage.file('pm2/logs/visits-out-0.log'), 'utf8'))?.[1],
+      () => existsSync(log) && /port (\d+)\n/.exec(readFileSync(log, 'utf8'))?.[1],
+      60_000,
     )
     const visit = () =>
       fetch(`http://127.0.0.1:${port}`, { headers: { connection: 'close' } }).then((r) => r.json())
