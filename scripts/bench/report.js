@@ -36,7 +36,7 @@ function ratiosOf(peers, targets, subject) {
   })
 }
 
-/** Prints the result of `inRounds`, and returns it with its ratios. */
+/** Prints the result of `sideBySide`, and returns it with its ratios. */
 export function printSpeeds(peers, targets = {}, subject = 'hivecache') {
   const rows = Object.entries(peers).map(([peer, { perSecond, p50, p99, stolen, rounds }]) => {
     const speeds = rounds.map((round) => round.perSecond)

@@ -2,7 +2,7 @@
 import { spawnSync } from 'node:child_process'
 import { mkdirSync } from 'node:fs'
 import { createClient } from 'redis'
-import { freePort, range, until } from './tools.js'
+import { freePorts, range, until } from './tools.js'
 
 const installed = spawnSync('redis-server', ['--version']).status === 0
 
@@ -16,11 +16,10 @@ export function describeWithRedis(title, suite) {
 }
 
 export async function startRedis(stage, { password, cluster } = {}) {
-  const port = await freePort()
+  const [port, busPort] = await freePorts(2)
   const directory = stage.file(`redis-${port}`)
   mkdirSync(directory)
   const args = ['--port', port, '--bind', '127.0.0.1', '--dir', directory, '--save', '']
-  const busPort = cluster && (await freePort())
   if (cluster) args.push('--cluster-enabled', 'yes', '--cluster-port', busPort)
   if (password) args.push('--requirepass', password)
   const url = `redis://${password ? `:${encodeURIComponent(password)}@` : ''}127.0.0.1:${port}`

@@ -2,10 +2,10 @@
 import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { connect } from 'node:net'
-import { inRounds, summaryOf, withLoadedCluster } from '../measure.js'
-import { quietly } from '../quiet.js'
+import { withLoadedCluster } from '../measure.js'
 import { printSpeeds } from '../report.js'
 import { isValueOf } from '../traffic.js'
+import { sideBySide } from '../turns.js'
 import { WORKLOADS } from '../workloads.js'
 
 const CONNECTIONS = 32
@@ -47,13 +47,12 @@ function hammer(port, seconds) {
 
 export async function run(flags) {
   console.log(`\nhttp: requests with three reads each, over ${CONNECTIONS} connections`)
-  const measure = (peer) =>
+  const start = (peer, _round, use) =>
     withLoadedCluster(peer, WORKLOADS['read-only'], flags.workers ?? 2, async ({ all }) => {
       const [port] = await all(import.meta.url, 'listen')
-      const load = (seconds) =>
+      const drive = (seconds) =>
         Promise.all(Array.from({ length: CONNECTIONS }, () => hammer(port, seconds)))
-      await load(flags.warmup)
-      return quietly(async () => summaryOf(await load(flags.seconds)))
+      return use({ drive })
     })
-  return printSpeeds(await inRounds(flags, measure))
+  return printSpeeds(await sideBySide(flags, start))
 }

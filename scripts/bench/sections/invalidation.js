@@ -1,6 +1,6 @@
 /** How long one machine's copy outlives another's write. Two owners stand for the machines. */
 import { setImmediate as nextTurn } from 'node:timers/promises'
-import { freePort, machineTime } from '../../../test/support/tools.js'
+import { freePorts, machineTime } from '../../../test/support/tools.js'
 import { withCluster } from '../cluster.js'
 import { quietly } from '../quiet.js'
 import { startRedis } from '../redis-server.js'
@@ -63,7 +63,7 @@ export async function run({ peers }) {
   console.log(`\ninvalidation: ms from the start of a write until another machine's reads show it`)
   const results = {}
   await withScratch(async (directory, children) => {
-    const port = await freePort()
+    const [port] = await freePorts(1)
     const url = `redis://127.0.0.1:${port}`
     await startRedis(directory, children, ['--port', String(port), '--bind', '127.0.0.1'])
     await withMachine(url, (writer) =>

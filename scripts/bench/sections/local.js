@@ -1,6 +1,6 @@
 /** One process, against lru-cache with each call awaited. */
 import { withCluster } from '../cluster.js'
-import { inRounds } from '../measure.js'
+import { inRounds } from '../turns.js'
 import { quietly } from '../quiet.js'
 import { figure, printTable, verdict } from '../report.js'
 import { WORKLOADS } from '../workloads.js'

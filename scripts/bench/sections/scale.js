@@ -1,7 +1,7 @@
 /** How long another client waits during long work, and what an entry costs in a very large store. */
 import { setTimeout as sleep } from 'node:timers/promises'
 import { withCluster } from '../cluster.js'
-import { inRounds } from '../measure.js'
+import { inRounds } from '../turns.js'
 import { quietly } from '../quiet.js'
 import { figure, percent, printTable, verdict } from '../report.js'
 import { inParallel, seeded } from '../traffic.js'

@@ -1,0 +1,78 @@
+/**
+ * A shared host's speed can drift by a third within a minute. So all peers are up at once and take
+ * short turns, one at a time, and the drift falls on all alike.
+ */
+import { quietly } from './quiet.js'
+import { median, quantile } from './report.js'
+
+const TURNS = 8
+
+/**
+ * `start(peer, round, use)` sets a peer up for as long as `use({ drive, watch })` takes. `drive(seconds)`
+ * resolves to runs of `{ calls, start, end, latencies }`; `watch(work)`, if any, wraps the timed part.
+ *
+ * Resolves to `{ [peer]: { perSecond, p50, p99, stolen, rounds } }`: medians, with latencies in µs.
+ */
+export function sideBySide({ peers, rounds: count, seconds, warmup }, start) {
+  return medians(peers, count, async (order, round) => {
+    const live = []
+    const measure = async () => {
+      await takeTurns(live, warmup)
+      const timed = () => quietly(async () => ({ turns: await takeTurns(live, seconds) }))
+      return live.reduce((work, { watch }) => (watch ? () => watch(work) : work), timed)()
+    }
+    const startFrom = (place) =>
+      place === order.length
+        ? measure()
+        : start(order[place], round, (peer) => (live.push(peer), startFrom(place + 1)))
+    const { turns, stolen } = await startFrom(0)
+    return turns.map((its) => ({ ...summaryOf(its), stolen }))
+  })
+}
+
+/** For what is too short or too large to take turns: `measure(peer)` runs alone in each round. */
+export function inRounds({ peers, rounds: count }, measure) {
+  return medians(peers, count, async (order) => {
+    const results = []
+    for (const peer of order) results.push(await measure(peer))
+    return results
+  })
+}
+
+/** For each peer, the median of each field of its results. A different one goes first in each round. */
+async function medians(peers, count, measureRound) {
+  const rounds = Object.fromEntries(peers.map((peer) => [peer, []]))
+  for (let round = 0; round < count; round++) {
+    const order = peers.map((_, place) => peers[(place + round) % peers.length])
+    const results = await measureRound(order, round)
+    order.forEach((peer, place) => rounds[peer].push(results[place]))
+  }
+  return Object.fromEntries(peers.map((peer) => [peer, mediansOf(rounds[peer])]))
+}
+
+/** Drives each peer for `seconds` in all, and resolves to each one's turns. */
+async function takeTurns(live, seconds) {
+  const turns = live.map(() => [])
+  for (let turn = 0; turn < TURNS; turn++) {
+    for (const [place, { drive }] of live.entries()) turns[place].push(await drive(seconds / TURNS))
+  }
+  return turns
+}
+
+function summaryOf(turns) {
+  const lengthOf = (runs) =>
+    Math.max(...runs.map((run) => run.end)) - Math.min(...runs.map((run) => run.start))
+  const elapsed = turns.reduce((sum, runs) => sum + lengthOf(runs), 0)
+  const runs = turns.flat()
+  const latencies = Float64Array.from(runs.flatMap((run) => run.latencies)).sort()
+  return {
+    perSecond: (runs.reduce((sum, run) => sum + run.calls, 0) / elapsed) * 1000,
+    p50: quantile(latencies, 0.5) * 1000,
+    p99: quantile(latencies, 0.99) * 1000,
+  }
+}
+
+function mediansOf(rounds) {
+  const middle = (field) => [field, median(rounds.map((round) => round[field]))]
+  return { ...Object.fromEntries(Object.keys(rounds[0]).map(middle)), rounds }
+}
