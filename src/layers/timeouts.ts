@@ -1,9 +1,9 @@
-import { Watchdog } from '../worker/watchdog.js'
+import { type Tick, Watchdog } from '../worker/watchdog.js'
 
 interface Waiter {
   previous: Waiter
   next: Waiter
-  since: number
+  since: Tick
   expire: (() => void) | undefined
 }
 
@@ -15,7 +15,7 @@ export class Timeouts {
   readonly #ms: number
   readonly #watchdog = new Watchdog(() => this.#tick())
   /** Closes the ring of waiters, which is in order of age. */
-  readonly #ring = { since: 0 } as Waiter
+  readonly #ring = {} as Waiter
 
   constructor(ms: number) {
     this.#ms = ms
@@ -24,7 +24,7 @@ export class Timeouts {
 
   add(expire: () => void): Waiter {
     const ring = this.#ring
-    const waiter = { previous: ring.previous, next: ring, since: -1, expire }
+    const waiter = { previous: ring.previous, next: ring, since: this.#watchdog.nextTick, expire }
     ring.previous = ring.previous.next = waiter
     this.#watchdog.watch(this.#ms)
     return waiter
@@ -42,9 +42,8 @@ export class Timeouts {
   #tick(): boolean {
     const { time } = this.#watchdog
     const ring = this.#ring
-    for (let young = ring.previous; young.since < 0; young = young.previous) young.since = time
-    for (let old = ring.next; old !== ring && old.since >= 0; old = ring.next) {
-      if (time - old.since < this.#ms) break
+    for (let old = ring.next; old !== ring; old = ring.next) {
+      if (time - old.since.time < this.#ms) break
       const expire = old.expire!
       this.remove(old)
       expire()

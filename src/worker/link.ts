@@ -145,6 +145,7 @@ export class Link {
     this.#queuedBytes += request.weight
     if (request instanceof Call) {
       this.#calls++
+      request.since = this.#watchdog.nextTick
       this.#watchdog.watch(request.client.timeout)
     }
     if (this.#flushDue) return
@@ -246,13 +247,14 @@ export class Link {
       return this.#calls > 0
     }
     const refused = !this.connected && this.#connector.lastError instanceof CacheError
+    // On a machine that is short of cores, most ticks find a short silence.
+    if (!refused && time - this.#heardAt < this.#watchdog.shortest) return this.#calls > 0
     const isDue = (request: Request): request is Call => {
       if (!(request instanceof Call)) return false
-      if (request.since < 0) request.since = time
       const { timeout, connectTimeout } = request.client
       if (refused) return true
       if (!this.#everConnected && time < connectTimeout) return false
-      return time - Math.max(request.since, this.#heardAt) >= timeout
+      return time - Math.max(request.since!.time, this.#heardAt) >= timeout
     }
 
     // Failing a call runs listeners, which may make new calls: first take the due ones out.

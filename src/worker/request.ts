@@ -2,10 +2,10 @@ import { roughSize } from '../protocol/entry.js'
 import type { CacheError } from '../protocol/errors.js'
 import { FrameType } from '../protocol/frames.js'
 import { type Operation, OPERATION_NAMES, type ResultOf } from '../protocol/operations.js'
-import { capture, captured } from './capture.js'
 import type { Finish } from './channel.js'
 import type { Client } from './client.js'
 import type { Failsafe } from './options.js'
+import type { Tick } from './watchdog.js'
 
 const FRAME_TYPES = new Map(OPERATION_NAMES.map((op, index) => [op, FrameType.request + index]))
 
@@ -26,8 +26,6 @@ export class Request {
   readonly weight: number
   /** 0 until it is sent, and for good if it wants no reply. */
   id = 0
-  /** The watchdog's time when it first saw the request, or -1. */
-  since = -1
 
   constructor(
     readonly handle: number,
@@ -46,9 +44,11 @@ export class Request {
 
 export class Call<Op extends Operation = Operation, R = unknown> extends Request {
   readonly promise: Promise<R | undefined>
+  /** The watchdog's first after the call was queued. */
+  since: Tick | undefined
   readonly #finish: Finish<Op, R>
-  readonly #resolve: (value: R | undefined) => void
-  readonly #reject: (error: unknown) => void
+  #resolve!: (value: R | undefined) => void
+  #reject!: (error: unknown) => void
 
   constructor(
     handle: number,
@@ -60,9 +60,10 @@ export class Call<Op extends Operation = Operation, R = unknown> extends Request
   ) {
     super(handle, op, args, 'call')
     this.#finish = finish
-    this.promise = new Promise(capture)
-    this.#resolve = captured.resolve
-    this.#reject = captured.reject
+    this.promise = new Promise((resolve, reject) => {
+      this.#resolve = resolve
+      this.#reject = reject
+    })
     client.callStarted()
   }
 

@@ -2,6 +2,10 @@ import { clearInterval, realNow, setInterval } from '../protocol/timers.js'
 
 const MAX_TICK_MS = 20
 
+export interface Tick {
+  time: number
+}
+
 /**
  * The one timer behind all of a link's timeouts. It runs only while calls are pending, and it is
  * what keeps the process alive for them.
@@ -12,6 +16,10 @@ const MAX_TICK_MS = 20
  */
 export class Watchdog {
   time = 0
+  /** What is due can be no younger than this: the shortest timeout that it has run for. */
+  shortest = Infinity
+  /** It gets its time at the next tick, which dates all that began meanwhile with no search for them. */
+  nextTick: Tick = { time: Infinity }
 
   readonly #onTick: () => boolean
   #timer: NodeJS.Timeout | undefined
@@ -25,9 +33,10 @@ export class Watchdog {
 
   /** Runs it, often enough to keep this timeout to within a fifth. */
   watch(timeout: number): void {
+    if (timeout < this.shortest) this.shortest = timeout
     const tickMs = Math.min(Math.max(timeout / 10, 1), MAX_TICK_MS)
     if (tickMs >= this.#tickMs) return
-    this.stop()
+    clearInterval(this.#timer)
     this.#tickMs = tickMs
     this.#lastTick = realNow()
     this.#timer = setInterval(() => this.#tick(), tickMs)
@@ -35,13 +44,15 @@ export class Watchdog {
 
   stop(): void {
     clearInterval(this.#timer)
-    this.#tickMs = Infinity
+    this.#tickMs = this.shortest = Infinity
   }
 
   #tick(): void {
     const now = realNow()
     this.time += Math.min(now - this.#lastTick, 2 * this.#tickMs)
     this.#lastTick = now
+    this.nextTick.time = this.time
+    this.nextTick = { time: Infinity }
     if (!this.#onTick()) this.stop()
   }
 }
