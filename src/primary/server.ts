@@ -88,8 +88,9 @@ export class Server {
   }
 
   #release(): void {
-    this.#claim?.release()
+    // The lock first: whoever sees that the socket has gone takes the name for free.
     this.#lock?.release()
+    this.#claim?.release()
     this.#claim = this.#lock = undefined
   }
 

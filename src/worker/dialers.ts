@@ -9,8 +9,11 @@ import { connectTo } from '../protocol/sockets.js'
 import { within } from '../protocol/timers.js'
 import type { Dialer } from './connector.js'
 
-/** How long one attempt waits for the primary to say where it is. A late answer serves the next. */
-const ASK_MS = 100
+/**
+ * How long one attempt waits for the primary to say where it is. A late answer serves the next. It is
+ * well under the default timeout, so that a call which fails can say why.
+ */
+const ASK_MS = 50
 
 export async function dialSocket(address: Address): Promise<Duplex> {
   // Whoever can write in the directory could stand in for the owner.
