@@ -192,6 +192,7 @@ export class Connection {
     try {
       const session = this.#sessions.get(handle)
       if (!session) throw tooManyNamespaces()
+      if (route.keyed) session.nearUses.beforeKeyed()
       checkArguments(route, args)
       const result = dispatch(route, session, args)
       if (result instanceof Promise) this.#await(id, result)

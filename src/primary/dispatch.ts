@@ -1,4 +1,10 @@
-import { type Operation, OPERATION_NAMES, OPERATIONS, type Row } from '../protocol/operations.js'
+import {
+  isKeyed,
+  type Operation,
+  OPERATION_NAMES,
+  OPERATIONS,
+  type Row,
+} from '../protocol/operations.js'
 import { HANDLERS } from './handlers.js'
 import type { Session } from './session.js'
 
@@ -8,6 +14,7 @@ export interface Route {
   readonly guards: ReadonlyArray<(value: unknown) => boolean>
   readonly usesNamespace: boolean
   readonly writes: boolean
+  readonly keyed: boolean
   readonly handler: (session: Session, ...args: unknown[]) => unknown
 }
 
@@ -16,7 +23,14 @@ export const ROUTES: readonly Route[] = OPERATION_NAMES.map((name) => {
   const { guards, effect } = OPERATIONS[name] as Row
   const handler = HANDLERS[name] as Route['handler']
   const writes = effect.startsWith('write') && name !== 'declare' && name !== 'configure'
-  return { name, guards, usesNamespace: effect !== 'owner', writes, handler }
+  return {
+    name,
+    guards,
+    usesNamespace: effect !== 'owner',
+    writes,
+    keyed: isKeyed(effect),
+    handler,
+  }
 })
 
 export function dispatch(route: Route, session: Session, args: unknown[]): unknown {

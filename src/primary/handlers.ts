@@ -49,13 +49,11 @@ export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
     }
     return value === undefined ? [value] : [session.present(value), session.lend(key)]
   },
-  used({ namespace, store }, slots, hits) {
+  used({ namespace, store, nearUses }, slots, hits) {
     if (!namespace.exists) return
     namespace.operations += hits
     store.counts.hits += hits
-    // A slot loses its mark with its entry. At worst, one that was filled and read since moves up.
-    const { table } = store
-    for (const slot of slots) if (table.copied[slot] === 1) table.use(slot)
+    nearUses.report(slots)
   },
   peek: (session, key, rules) => session.present(session.store.peek(key, rules)),
   has: ({ store }, key, rules) => store.has(key, rules),

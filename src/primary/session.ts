@@ -8,6 +8,7 @@ import { Cursor } from './cursor.js'
 import { release } from './held-writes.js'
 import type { Claimant } from './leases.js'
 import type { Namespace } from './namespace.js'
+import { NearUses } from './near-uses.js'
 import type { Store } from './store.js'
 import { NONE } from './table.js'
 
@@ -25,6 +26,7 @@ export interface Peer {
 /** One client's use of one namespace, and all that must be let go when the client leaves. */
 export class Session {
   readonly store: Store
+  readonly nearUses: NearUses
   /** The client's fetches that lead or wait on a lease, by ticket. */
   readonly claims = new Map<number, Claimant>()
   readonly holds = new Map<number, KeyHold>()
@@ -39,6 +41,7 @@ export class Session {
     readonly peer: Peer,
   ) {
     this.store = namespace.store
+    this.nearUses = new NearUses(this.store)
     namespace.sessions.add(this)
   }
 

@@ -31,6 +31,8 @@ import type { Settings } from './settings.js'
  */
 export type Effect = 'read-key' | 'read' | 'write-key' | 'write-keys' | 'write' | 'owner'
 
+export const isKeyed = (effect: Effect): boolean => effect === 'read-key' || effect === 'write-key'
+
 export interface Row<Args extends unknown[] = unknown[], Result = unknown, Method = string> {
   readonly method: Method
   readonly effect: Effect

@@ -62,12 +62,17 @@ export class RemoteChannel extends Channel implements LinkUser {
     return (this.#near ??= new NearCopies(this, this.#link.gate))
   }
 
-  /** Near hits go on while the owner is stuck, and their reports must not pile up without end. */
-  reportUsage(slots: number[], hits: number): void {
+  /**
+   * Returns the request's arguments, unless it was dropped: near hits go on while the owner is stuck,
+   * and their reports must not pile up without end.
+   */
+  reportUsage(slots: number[], hits: number): ArgsOf<'used'> | undefined {
     this.#unreportedHits += hits
-    if (this.#link.backedUp) return
-    this.tell('used', [slots, this.#unreportedHits])
+    if (this.#link.backedUp) return undefined
+    const args: ArgsOf<'used'> = [slots, this.#unreportedHits]
     this.#unreportedHits = 0
+    this.tell('used', args)
+    return this.connected ? args : undefined
   }
 
   declare(...args: ArgsOf<'declare'>): Promise<Override[]> {

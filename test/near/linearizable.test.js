@@ -23,8 +23,8 @@ describe('near copies, in a simulation', function () {
   it('are not, once the check of the log is taken out', async () => {
     sinon.stub(Follower.prototype, 'catchUp')
     let violations = 0
-    for (const seed of range(20)) if (findViolation((await simulate(seed)).history)) violations++
-    expect(violations).to.be.above(5)
+    for (const seed of range(100)) if (findViolation((await simulate(seed)).history)) violations++
+    expect(violations).to.be.above(25)
   })
 })
 
@@ -55,26 +55,28 @@ describe('near copies, in real processes', function () {
     const shares = [0.1, 0.3, 0.05, 0.01]
     const runs = await Promise.all(caches.map((cache, i) => cache.use(record, i + 1, shares[i])))
     expect(runs.at(-1).nearHits).to.be.above(100)
-    return findViolation(runs.flatMap(({ history }) => history))
+    return runs.flatMap(({ history }) => history)
   }
 
   it('are linearizable in a cluster whose primary writes too', async () => {
     const { primary, workers } = await stage.cluster(3)
-    expect(await run([primary, ...workers])).to.equal(undefined)
+    expect(findViolation(await run([primary, ...workers]))).to.equal(undefined)
   })
 
   it("are linearizable among a daemon's clients", async () => {
     await stage.daemon()
     const clients = await Promise.all(range(4, () => stage.process()))
-    expect(await run(clients, { name: 'test' })).to.equal(undefined)
+    expect(findViolation(await run(clients, { name: 'test' }))).to.equal(undefined)
   })
 
   it('are not, once the check of the log is taken out', async () => {
     const { primary, workers } = await stage.cluster(3)
-    const violation = await run([primary, ...workers], {}, async (s) => {
+    const history = await run([primary, ...workers], {}, async (s) => {
       const { Follower } = await s.import('../../dist/esm/worker/near/follower.js')
       Follower.prototype.catchUp = () => {}
     })
-    expect(violation).to.include({ op: 'get' })
+    // The call at which the checker gives up may be a later one, but the reads are to blame.
+    expect(findViolation(history)).to.be.an('object')
+    expect(findViolation(history.filter(({ op }) => op !== 'get'))).to.equal(undefined)
   })
 })

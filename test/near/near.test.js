@@ -225,6 +225,115 @@ describe('a near copy', () => {
     expect(await nearHits(reader)).to.be.within(1, 10)
   })
 
+  it('makes way for keys that have become hot, though all the old ones were', async () => {
+    const { reader } = await pair({ near: { max: 10 } })
+    await reader.setMany(range(30, (i) => [i, i]))
+    const mostHits = async (cache, s, from) => {
+      let [most, before] = [0, (await cache.stats()).client.nearHits]
+      // Admission is by lot. It takes about a hundred passes.
+      for (let pass = 0; pass < 3000 && most < 10; pass++) {
+        for (let i = 0; i < 10; i++) await cache.get(from + i)
+        const { nearHits } = (await cache.stats()).client
+        ;[most, before] = [Math.max(most, nearHits - before), nearHits]
+      }
+      return most
+    }
+    for (const from of [0, 10, 20]) expect(await reader.use(mostHits, from)).to.equal(10)
+  })
+
+  it('leaves the order exact among calls that are not awaited', async () => {
+    const { reader } = await pair({ max: 12 })
+    await reader.use(async (cache, s) => {
+      const { deepStrictEqual } = s.require('assert')
+      const model = new (s.require('lru-cache').LRUCache)({ max: 12 })
+      const random = s.seeded(7)
+      const kinds = ['get', 'get', 'get', 'get', 'get', 'set', 'set', 'peek', 'has']
+      for (let batch = 0; batch < 400; batch++) {
+        // The set that may evict is awaited: until it is applied, a hit can still serve its victim.
+        const [key, value] = [random.int(16), batch]
+        await cache.set(key, value)
+        model.set(key, value)
+        const present = [...model.keys()]
+        const calls = s.range(batch % 50 ? 30 : 3000, () => {
+          const kind = random() < 0.02 ? 'getMany' : random.pick(kinds)
+          const key = random.pick(present)
+          if (kind === 'getMany') return [cache.getMany([key]), [model.get(key)]]
+          if (kind === 'set') return [cache.set(key, batch), !!model.set(key, batch)]
+          return [cache[kind](key), model[kind](key)]
+        })
+        for (const [actual, expected] of calls) deepStrictEqual(await actual, expected)
+        deepStrictEqual(await cache.keys(), [...model.keys()], `batch ${batch}`)
+      }
+    })
+    expect(await nearHits(reader)).to.be.above(1000)
+  })
+
+  it('counts a hit after a stats() that was called before it', async () => {
+    const { reader } = await pair()
+    await reader.set('k', 1)
+    await warm(reader)
+    const { hits } = await reader.stats()
+    const counts = await reader.use(async (cache) => {
+      const step = async () => [cache.get('k'), await null, cache.has('k')]
+      await step()
+      const first = cache.stats()
+      await step()
+      await step()
+      return [(await first).hits, (await cache.stats()).hits]
+    })
+    expect(counts).to.eql([hits + 1, hits + 3])
+  })
+
+  it('is the latest value while keys change shape and copies come and go', async () => {
+    const { reader } = await pair()
+    await reader.use(async (cache, s) => {
+      const random = s.seeded(3)
+      const items = (n) => s.range(random.int(7), (i) => [n + i, null, false, `${n}`][i % 4])
+      const shapes = [
+        (n) => ({ n, text: `text of ${n % 3}`, items: items(n) }),
+        (n) => ({ other: { n }, same: 'length', items: items(n) }),
+        (n) => ({ rows: s.range(random.int(3), (i) => ({ i, items: items(n) })) }),
+        (n) => [{ n }, items(n), n],
+        items,
+        (n) => ({ n, at: new Date(n) }),
+        String,
+        () => undefined,
+      ]
+      const model = new Map()
+      for (let n = 0; n < 6000; n++) {
+        const key = random.int(1000)
+        model.set(key, random.pick(shapes)(n))
+        await cache.set(key, model.get(key))
+        const keys = [key, key, ...s.range(6, () => random.int(1000))]
+        const values = await Promise.all(keys.map((key) => cache.get(key)))
+        s.require('assert').deepStrictEqual(
+          values,
+          keys.map((key) => model.get(key)),
+        )
+      }
+    })
+    expect(await nearHits(reader)).to.be.above(10_000)
+  })
+
+  it('rests while another process outdates it faster than it is read, and comes back', async () => {
+    const { reader, writer } = await pair()
+    const hitsAfter = async (writing) => {
+      const value = (await writer.incr('n')) * Number(writing)
+      if (writing) await writer.setMany(range(2000, (key) => [key, value]))
+      return reader.use(async (cache, s, value) => {
+        const before = (await cache.stats()).client.nearHits
+        const values = await Promise.all(s.range(2000, (key) => cache.get(key)))
+        if (value) s.require('assert').deepStrictEqual([...new Set(values)], [value])
+        return (await cache.stats()).client.nearHits - before
+      }, value)
+    }
+    await hitsAfter(true)
+    expect(await hitsAfter(false)).to.equal(2000)
+    for (let i = 0; i < 5; i++) await hitsAfter(true)
+    expect([await hitsAfter(false), await hitsAfter(false)]).to.eql([0, 0])
+    await until(async () => (await hitsAfter(false)) === 2000)
+  })
+
   it('is bounded in memory, over all namespaces', async () => {
     const { workers } = await stage.cluster(1, { execArgv: ['--expose-gc'] })
     const used = () => workers[0].run(() => (globalThis.gc(), process.memoryUsage().heapUsed))

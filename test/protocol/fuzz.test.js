@@ -21,7 +21,7 @@ import { FrameReader } from '../../dist/esm/protocol/frame-reader.js'
 import { readLines } from '../../dist/esm/protocol/lines.js'
 import { OPERATIONS } from '../../dist/esm/protocol/operations.js'
 import { Follower } from '../../dist/esm/worker/near/follower.js'
-import { Templater } from '../../dist/esm/worker/near/template.js'
+import { fromTemplate, Templater } from '../../dist/esm/worker/near/template.js'
 import {
   frame,
   framesIn,
@@ -196,13 +196,13 @@ describe('fuzzing', function () {
       const template = range(100, () => templater.of(JSON.parse(source))).at(-1)
       if (!template) return
       made++
-      const [first, second] = range(2, () => template[0](template))
+      const [first, second] = range(2, () => fromTemplate(template, 0))
       deepStrictEqual(first, JSON.parse(source))
       const empty = (part) =>
         Object(part) === part &&
         Object.keys(part).forEach((key) => (empty(part[key]), delete part[key]))
       empty(first)
-      expect([JSON.stringify(second), JSON.stringify(template[0](template))]).to.eql([
+      expect([JSON.stringify(second), JSON.stringify(fromTemplate(template, 0))]).to.eql([
         source,
         source,
       ])

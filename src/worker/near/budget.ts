@@ -1,4 +1,4 @@
-import type { Copy } from './copy.js'
+import { type Copy, State } from './copy.js'
 
 export interface NearOptions {
   /** The most copies. Default: no bound. */
@@ -46,7 +46,7 @@ export class Budget {
 
   /** Brings the copy's charge up to date. That may evict any copy, this one too. */
   charge(copy: Copy): void {
-    copy.grew = false
+    copy.lose(State.resized)
     const { size } = copy
     if (size > this.maxSize / 2) return this.drop(copy)
     this.size += size - copy.charged
@@ -73,8 +73,7 @@ export class Budget {
     for (;;) {
       const copy = (this.#hand ??= this.#copies.values()).next().value
       if (copy === undefined) this.#hand = undefined
-      else if (copy.recent) copy.recent = false
-      else {
+      else if (!copy.lose(State.recent)) {
         this.drop(copy)
         this.full = true
         return

@@ -52,10 +52,11 @@ export class Follower {
 
   /** Whether the copy is current, as of the last `catchUp`. */
   vouchesFor(copy: { readAt: number; readonly hash: number }, namespaceHash: number): boolean {
-    const { readAt, hash } = copy
+    const { readAt } = copy
     const head = this.#next - 1
     if (readAt < this.#floor) return false
     if (readAt >= head) return true
+    const { hash } = copy
     const suspect = readAt < this.#coarse[hash & (COARSE_PLACES - 1)]
     if (suspect && readAt < this.#keys[hash & (KEY_PLACES - 1)]) return false
     if (readAt < this.#namespaces[namespaceHash & (NAMESPACE_PLACES - 1)]) return false

@@ -17,6 +17,8 @@ const MAX_PASSES = 32
 const REOPEN_MS = 1000
 
 export interface Hit {
+  /** Reads the memory that `pass` will need. The result means nothing, but must be used. */
+  prefetch(): number
   /** The log has been read, at or after `now`. Must not throw. */
   pass(now: number): void
 }
@@ -24,6 +26,8 @@ export interface Hit {
 export class Gate {
   /** The log that copies arriving now depend on. */
   follower: Follower | undefined
+  /** Only so that the compiler keeps the prefetches. */
+  prefetched = 0
 
   readonly #openLog: (path: string) => LogSource
   #enabled = true
@@ -95,6 +99,8 @@ export class Gate {
     this.#round = []
     now ??= realNow()
     this.follower?.catchUp(now)
+    // In a loop this short, the CPU waits for the memory of many copies at once, not for each in turn.
+    for (let i = 0; i < round.length; i++) this.prefetched ^= round[i].prefetch()
     for (let i = 0; i < round.length; i++) round[i].pass(now)
   }
 

@@ -9,16 +9,17 @@
 import { hashKey, hashNamespace } from '../../protocol/change-log.js'
 import type { Encoded, Key } from '../../protocol/entry.js'
 import type { CopyTerms, ReadRules, WriteRules } from '../../protocol/messages.js'
-import type { Effect } from '../../protocol/operations.js'
+import { type Effect, isKeyed } from '../../protocol/operations.js'
 import { realNow } from '../../protocol/timers.js'
-import { capture, captured } from '../capture.js'
+
 import { asIs, type Client, decoded } from '../client.js'
 import type { RemoteChannel } from '../remote-channel.js'
 import { Budget, type NearOptions, processBudget } from './budget.js'
-import { Copy } from './copy.js'
+import { Copy, State } from './copy.js'
 import type { Gate, Hit } from './gate.js'
 import { Payoff } from './payoff.js'
 import { Reread } from './reread.js'
+import { prefetch } from './shelf.js'
 import { Usage } from './usage.js'
 
 /** Longer keys get no copy: hashing and reporting them would cost what it saves. */
@@ -42,7 +43,7 @@ export class NearCopies {
   readonly #hash: number
   readonly #copies = new Map<NearKey, Copy>()
   readonly #usage: Usage
-  readonly #payoff = new Payoff()
+  readonly #payoff: Payoff
   #budget = processBudget
   /** Hits at the gate, and the budget's count of drops when the first of them came. */
   #waiting = 0
@@ -56,7 +57,9 @@ export class NearCopies {
     this.#channel = channel
     this.#gate = gate
     this.#hash = hashNamespace(channel.namespace)
-    this.#usage = new Usage((slots, hits) => channel.reportUsage(slots, hits))
+    this.#usage = new Usage(channel)
+    // Behind a barrier, what is outdated during a rest does not count against the copies after it.
+    this.#payoff = new Payoff(channel, () => this.raiseBarrier())
     // Writes that were sent before there was anything here to hear of them.
     this.raiseBarrier()
   }
@@ -79,7 +82,7 @@ export class NearCopies {
     const now = this.#gate.passAlone()
     if (now === undefined) return this.serve(new NearHit(this, copy, client, rules, detour))
     if (!this.#countIfGood(copy, now)) return detour(this.ask(client, key, rules))
-    copy.recent = copy.wanted = true
+    copy.markRead()
     this.#usage.use(copy)
     return Promise.resolve(this.valueOf(copy, client))
   }
@@ -93,17 +96,19 @@ export class NearCopies {
 
   serve(hit: NearHit): Promise<unknown> {
     const { copy } = hit
-    copy.recent = copy.wanted = true
-    copy.waiting++
+    copy.markRead()
+    copy.state += State.waiting
     if (this.#waiting++ === 0) this.#dropsAtRound = this.#budget.drops
     this.#usage.use(copy)
+    hit.client.callStarted()
+    const promise = new Promise((resolve) => (hit.resolve = resolve))
     this.#gate.join(hit)
-    return hit.promise
+    return promise
   }
 
   /** After the log has been read: whether the hit may be served, with `margin` ms to spare. */
   confirm(copy: Copy, now: number, margin: number): boolean {
-    copy.waiting--
+    copy.state -= State.waiting
     this.#waiting--
     if (this.#countIfGood(copy, now + margin)) return true
     this.#usage.strike(copy)
@@ -113,7 +118,7 @@ export class NearCopies {
   valueOf(copy: Copy, client: Client): unknown {
     client.countNearHit()
     const value = copy.valueFor(client)
-    if (copy.grew) this.#budget.charge(copy)
+    if (copy.is(State.resized)) this.#budget.charge(copy)
     return value
   }
 
@@ -125,11 +130,13 @@ export class NearCopies {
       this.#channel.flushes + this.#barriersRaised + this.#wideRequests + (copy?.turn ?? 0)
     const joined = copy?.reread?.join(client, rules, moment)
     if (joined) return joined
+    const refill = copy !== undefined && this.#wasChangedByAnother(copy)
+    this.#payoff.asked(refill)
     const fill = this.expect(key)
     if (!fill) return this.#channel.call(client, 'get', [key, rules], decoded)
 
     const reread = new Reread(client, key as NearKey, rules, moment)
-    if (copy && this.#wasChangedByAnother(copy)) copy.reread = reread
+    if (refill) copy.reread = reread
     return (reread.promise = this.#channel.call(
       client,
       'getAndCopy',
@@ -158,7 +165,7 @@ export class NearCopies {
       this.#budget.add(copy)
       return fill
     }
-    copy.recent = copy.wanted = true
+    copy.markRead()
     return this.#filler(copy)
   }
 
@@ -179,7 +186,7 @@ export class NearCopies {
 
   /** A write refills a copy that has been read since the last one. Write-only keys get none. */
   wants(key: Key): boolean {
-    return this.#copies.get(key as NearKey)?.wanted ?? false
+    return this.#copies.get(key as NearKey)?.is(State.wanted) ?? false
   }
 
   /** Only after the write has been sent, which begins the copy's next turn. */
@@ -190,14 +197,12 @@ export class NearCopies {
 
   /** Puts this process's near hits and copies in order with a request that is about to be sent. */
   before(effect: Effect, subject: unknown): void {
-    if (effect === 'write-key') {
-      this.#outdate(subject as NearKey)
-    } else if (effect !== 'read-key') {
-      this.#gate.settle()
-      if (effect === 'read') this.#wideRequests++
-      if (effect === 'write') this.raiseBarrier()
-      if (effect === 'write-keys') for (const key of subject as NearKey[]) this.#outdate(key)
-    }
+    if (effect === 'write-key') this.#outdate(subject as NearKey)
+    if (isKeyed(effect)) return this.#usage.beforeKeyed()
+    this.#gate.settle()
+    if (effect === 'read') this.#wideRequests++
+    if (effect === 'write') this.raiseBarrier()
+    if (effect === 'write-keys') for (const key of subject as NearKey[]) this.#outdate(key)
     this.#usage.flush()
   }
 
@@ -237,13 +242,12 @@ export class NearCopies {
     // If any copy has been dropped since the round began, there is no telling which keys wait.
     const unsure = this.#waiting > 0 && this.#budget.drops !== this.#dropsAtRound
     let copy = this.#copies.get(key)
-    if (unsure || copy?.waiting) {
+    if (unsure || (copy !== undefined && copy.state >= State.waiting)) {
       this.#gate.settle()
       copy = this.#copies.get(key)
     }
     if (copy === undefined) return
-    if (!copy.wanted) return this.#budget.drop(copy)
-    copy.wanted = false
+    if (!copy.lose(State.wanted)) return this.#budget.drop(copy)
     copy.log = undefined
     copy.turn++
   }
@@ -274,21 +278,31 @@ export class NearCopies {
   }
 }
 
-/** A read that has found a copy, and waits at the gate. */
+/**
+ * A read that has found a copy, and waits at the gate. Its fields are only declared, since defining
+ * them would cost each hit a call and a second store of each.
+ */
 export class NearHit implements Hit {
-  readonly promise: Promise<unknown>
-  readonly #resolve: (value: unknown) => void
+  declare readonly near: NearCopies
+  declare readonly copy: Copy
+  declare readonly client: Client
+  declare readonly rules: ReadRules | undefined
+  declare readonly detour: Detour
+  declare resolve: (value: unknown) => void
 
   constructor(
-    readonly near: NearCopies,
-    readonly copy: Copy,
-    readonly client: Client,
-    readonly rules: ReadRules | undefined,
-    readonly detour: Detour = asIs,
+    near: NearCopies,
+    copy: Copy,
+    client: Client,
+    rules: ReadRules | undefined,
+    detour: Detour = asIs,
   ) {
-    this.promise = new Promise(capture)
-    this.#resolve = captured.resolve
-    client.callStarted()
+    this.near = near
+    this.copy = copy
+    this.client = client
+    this.rules = rules
+    this.detour = detour
+    this.resolve = asIs
   }
 
   /** Milliseconds of life that the copy must have left. */
@@ -300,16 +314,20 @@ export class NearHit implements Hit {
     return this.detour(this.near.ask(this.client, this.copy.key, this.rules))
   }
 
+  prefetch(): number {
+    return prefetch(this.copy)
+  }
+
   pass(now: number): void {
     const { near, copy, client } = this
     try {
       if (near.confirm(copy, now, this.margin())) {
-        this.#resolve(near.valueOf(copy, client))
+        this.resolve(near.valueOf(copy, client))
       } else {
-        this.#resolve(this.fallBack())
+        this.resolve(this.fallBack())
       }
     } catch (error) {
-      this.#resolve(this.detour(Promise.reject(error)))
+      this.resolve(this.detour(Promise.reject(error)))
     }
     client.callEnded()
   }

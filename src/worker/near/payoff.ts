@@ -1,41 +1,62 @@
-import { realNow } from '../../protocol/timers.js'
-
 const WINDOW = 4096
-/** Below this share of hits, looking for copies and making them costs more than the hits save. */
-const WORTHWHILE = 0.1
-/** A rest is this many times as long as the window before it, within a bound. */
-const REST = 15
-const MAX_REST_MS = 1000
+/** Reads in a rest. */
+const REST = 15 * WINDOW
+/** With more of the reads crowded out, looking for copies costs more than the hits save. */
+const MAX_CROWDED_OUT = 0.9
+/** With fewer hits for each copy that another process outdates, so does filling them... */
+const MIN_HITS_A_REFILL = 1.25
+/** ...if this many requests share a write. A request that has its own is so dear that any hit pays. */
+const BATCH = 16
 
-/** Rests a namespace's near copies for most of the time while its traffic does not fit them. */
+/** Rests a namespace's near copies for most of the time while its traffic does not suit them. */
 export class Payoff {
+  readonly #link: { readonly flushes: number }
+  readonly #onRest: () => void
   #reads = 0
-  #misses = 0
-  #since = 0
-  #restUntil = 0
+  #asked = 0
+  #refills = 0
+  #crowdedOut = 0
+  #flushesBefore = 0
+  #restLeft = 0
+
+  constructor(link: { readonly flushes: number }, onRest: () => void) {
+    this.#link = link
+    this.#onRest = onRest
+  }
 
   /** Counts a read, unless it should go straight to the owner. */
   tries(): boolean {
-    if (this.#restUntil !== 0) {
-      this.#since = realNow()
-      if (this.#since < this.#restUntil) return false
-      this.#restUntil = 0
+    if (this.#restLeft === 0) {
+      if (++this.#reads === WINDOW) this.#judge()
+      return true
     }
-    if (++this.#reads === WINDOW) this.#judge()
-    return true
+    if (--this.#restLeft === 0) this.#startWindow()
+    return false
+  }
+
+  /** A read makes a request. `refill` if that is because another process has outdated its copy. */
+  asked(refill: boolean): void {
+    this.#asked++
+    if (refill) this.#refills++
   }
 
   /** A read found no copy, and there was no room for one. */
   crowdedOut(): void {
-    this.#misses++
+    this.#crowdedOut++
   }
 
   #judge(): void {
-    const now = realNow()
-    if (this.#misses > WINDOW * (1 - WORTHWHILE)) {
-      this.#restUntil = now + Math.min((now - this.#since) * REST, MAX_REST_MS)
+    const batched = this.#asked >= BATCH * (this.#link.flushes - this.#flushesBefore)
+    const churned = batched && WINDOW - this.#asked < MIN_HITS_A_REFILL * this.#refills
+    if (churned || this.#crowdedOut > MAX_CROWDED_OUT * WINDOW) {
+      this.#restLeft = REST
+      this.#onRest()
     }
-    this.#reads = this.#misses = 0
-    this.#since = now
+    this.#startWindow()
+  }
+
+  #startWindow(): void {
+    this.#reads = this.#asked = this.#refills = this.#crowdedOut = 0
+    this.#flushesBefore = this.#link.flushes
   }
 }

@@ -10,7 +10,12 @@
  * wide, or code may not be compiled, there is no template and the caller parses.
  */
 
-export type Template = [make: (template: Template) => object, ...leaves: unknown[]]
+/** Makes a value from the template that starts at `words[at]`. */
+type Make = (words: unknown[], at: number) => object
+
+export type Template = [make: Make, ...leaves: unknown[]]
+
+export const fromTemplate: Make = (words, at) => (words[at] as Make)(words, at)
 
 /** Compiling costs about as much as this many parses. */
 const SIGHTINGS = 24
@@ -19,19 +24,21 @@ const MAX_FIELDS = 256
 const MAX_NAME_LENGTH = 128
 const MAX_STEPS = 20_000
 const MAX_COMPILED = 1000
+/** A field that is an array of primitives has this many places for them in the template itself. */
+const INLINE = 4
 
 /** What a field holds. Nested objects are part of the shape; arrays, whose lengths vary, are not. */
 enum Kind {
   primitive,
   primitives,
-  template,
+  items,
   object,
   end,
 }
 
 /** A node of the tree of all shapes seen. The path to it spells a shape's fields in order. */
 class Step {
-  make: Template[0] | undefined
+  make: Make | undefined
   sightings = 0
   #last: Step | undefined
   #others: Map<string, Step> | undefined
@@ -73,26 +80,21 @@ export class Templater {
       ? this.#addItems(value, template)
       : makerOf(this.#addFields(value, root, template))
     this.overhead += 48 + 24 * template.length
-    // A copy of just the right size: an array that has grown has room to spare.
-    return template[0] ? (template.slice() as Template) : undefined
+    return template[0] ? (template as Template) : undefined
   }
 
-  #addItems(items: unknown[], template: unknown[]): Template[0] | undefined {
-    if (!items.some(isObject)) {
-      template.push(this.#primitives(items))
-      return copyPrimitives
-    }
-    for (const item of items) {
-      const leaf = isObject(item) ? this.#of(item) : item
-      if (leaf === undefined) return undefined
-      template.push(leaf)
-    }
-    return copyItems
+  #addItems(items: unknown[], template: unknown[]): Make | undefined {
+    const flat = !items.some(isObject)
+    const leaves = flat ? this.#primitives(items) : this.#items(items)
+    template.push(leaves)
+    return leaves && (flat ? makePrimitives : makeItems)
   }
 
   #addFields(value: object, from: Step, template: unknown[]): Step | undefined {
     let step: Step | undefined = from
-    for (const name of Object.keys(value)) {
+    // Unlike a loop over Object.keys, this lets V8 read each field without looking its name up.
+    for (const name in value) {
+      if (!Object.prototype.hasOwnProperty.call(value, name)) continue
       const tooMuch = template.length > MAX_FIELDS || name.length > MAX_NAME_LENGTH
       if (tooMuch || steps > 2 * MAX_STEPS) return undefined
       const field = (value as Record<string, unknown>)[name]
@@ -102,16 +104,29 @@ export class Templater {
       } else if (!Array.isArray(field)) {
         step = this.#addFields(field, step.next(name, Kind.object), template)
       } else if (!field.some(isObject)) {
-        template.push(this.#primitives(field))
+        const fits = field.length <= INLINE
+        template.push(fits ? field.length : this.#primitives(field))
+        for (let i = 0; i < INLINE; i++) template.push(fits && i < field.length && field[i])
         step = step.next(name, Kind.primitives)
       } else {
-        const items = this.#of(field)
+        const items = this.#items(field)
         template.push(items)
-        step = items && step.next(name, Kind.template)
+        step = items && step.next(name, Kind.items)
       }
       if (!step) return undefined
     }
     return step.next('', Kind.end)
+  }
+
+  /** The items, with a template in place of each object. */
+  #items(items: unknown[]): unknown[] | undefined {
+    const leaves = this.#primitives(items)
+    for (let i = 0; i < items.length; i++) {
+      const item = items[i]
+      // A copy of just the right size: an array that has grown has room to spare.
+      if (isObject(item) && !(leaves[i] = this.#of(item)?.slice())) return undefined
+    }
+    return leaves
   }
 
   #primitives(items: unknown[]): unknown[] {
@@ -122,18 +137,31 @@ export class Templater {
 
 const isObject = (value: unknown): value is object => typeof value === 'object' && value !== null
 
-const copyPrimitives = (template: Template): object => (template[1] as unknown[]).slice()
+const makePrimitives: Make = (words, at) => (words[at + 1] as unknown[]).slice()
+const makeItems: Make = (words, at) => itemsAt(words, at + 1)
 
-function copyItems(template: Template): object {
-  const items = template.slice(1)
+/** Not a literal, for the reason given at `sourceOf`. */
+const list = (...items: unknown[]): unknown[] => items
+
+function primitivesAt(words: unknown[], at: number): unknown[] {
+  const count = words[at]
+  if (typeof count !== 'number') return (count as unknown[]).slice()
+  if (count === 0) return list()
+  if (count === 1) return list(words[at + 1])
+  if (count === 2) return list(words[at + 1], words[at + 2])
+  if (count === 3) return list(words[at + 1], words[at + 2], words[at + 3])
+  return list(words[at + 1], words[at + 2], words[at + 3], words[at + 4])
+}
+
+function itemsAt(words: unknown[], at: number): unknown[] {
+  const items = (words[at] as unknown[]).slice()
   for (let i = 0; i < items.length; i++) {
-    const item = items[i] as Template
-    if (isObject(item)) items[i] = item[0](item)
+    if (isObject(items[i])) items[i] = fromTemplate(items[i] as Template, 0)
   }
   return items
 }
 
-function makerOf(end: Step | undefined): Template[0] | undefined {
+function makerOf(end: Step | undefined): Make | undefined {
   if (!end || end.make || compiled >= MAX_COMPILED || ++end.sightings !== SIGHTINGS)
     return end?.make
   // To assign `__proto__` would set the prototype, and a frozen prototype refuses its other names.
@@ -143,8 +171,8 @@ function makerOf(end: Step | undefined): Template[0] | undefined {
   try {
     compiled++
     // eslint-disable-next-line @typescript-eslint/no-implied-eval
-    const factory = new Function('plain', sourceOf(end)) as (plain: object) => Template[0]
-    end.make = factory(Object.prototype)
+    const factory = new Function('plain', 'primitivesAt', 'itemsAt', sourceOf(end))
+    end.make = (factory as (...given: object[]) => Make)(Object.prototype, primitivesAt, itemsAt)
   } catch {
     // Node runs with --disallow-code-generation-from-strings.
     compiled = MAX_COMPILED
@@ -168,14 +196,20 @@ function sourceOf(end: Step): string {
       open.pop()
       continue
     }
-    let value = kind === Kind.object ? `new C${bodies.length}(t)` : `t[${++at}]`
-    if (kind === Kind.object) open.push(bodies.push('') - 1)
-    else if (kind === Kind.primitives) value += '.slice()'
-    else if (kind === Kind.template) value += `[0](${value})`
+    let value
+    if (kind === Kind.object) {
+      value = `new C${bodies.length}(w, at)`
+      open.push(bodies.push('') - 1)
+    } else if (kind === Kind.primitives) {
+      value = `primitivesAt(w, at + ${++at})`
+      at += INLINE
+    } else {
+      value = kind === Kind.items ? `itemsAt(w, at + ${++at})` : `w[at + ${++at}]`
+    }
     bodies[current] += `this[${JSON.stringify(name)}] = ${value};`
   }
   const constructors = bodies.map(
-    (body, i) => `const C${i} = function Object(t) { ${body} }; C${i}.prototype = plain;`,
+    (body, i) => `const C${i} = function Object(w, at) { ${body} }; C${i}.prototype = plain;`,
   )
-  return `${constructors.join('')} return (t) => new C0(t)`
+  return `${constructors.join('')} return (w, at) => new C0(w, at)`
 }
