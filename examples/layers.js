@@ -5,7 +5,7 @@ import { redisLayer } from 'hivecache/redis'
 
 const cache = new LayeredCache(
   [new SharedCache({ max: 10_000 }), redisLayer({ url: process.env.REDIS_URL, prefix: 'example' })],
-  { compute: (id) => ({ id, joined: new Date(0) }), ttl: 60_000 },
+  { compute: (id) => ({ id, joined: new Date(0) }), ttl: 60_000, timeout: 5000 },
 )
 
 console.log(await cache.get(7))

@@ -3,12 +3,12 @@ import cluster from 'node:cluster'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { SharedCache } from 'hivecache'
 
-const queries = new SharedCache({ namespace: 'queries', timeout: 1000 })
+const queries = new SharedCache({ namespace: 'queries', timeout: 5000 })
 const products = new SharedCache({
   namespace: 'products',
   ttl: 60_000,
   refreshAhead: 10_000,
-  timeout: 1000,
+  timeout: 5000,
   async fetchMethod(id, staleValue, { signal }) {
     await queries.incr('count')
     return sleep(100, { id, name: `Product ${id}` }, { signal })

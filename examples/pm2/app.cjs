@@ -1,7 +1,7 @@
 const { createServer } = require('node:http')
 const { SharedCache } = require('hivecache')
 
-const cache = new SharedCache({ max: 10_000, timeout: 1000 })
+const cache = new SharedCache({ max: 10_000, timeout: 5000 })
 
 const server = createServer(async (request, response) => {
   const visits = await cache.incr(request.url)

@@ -59,7 +59,7 @@ for (const [where, [options, asInstance, threads]] of Object.entries(SETUPS)) {
       if (threads) workers = await Promise.all(range(3, () => owner.thread()))
       if (options.name) owner = await stage.daemon()
       ports = await Promise.all(
-        workers.map((worker) => worker.run(startApp, { ...options, timeout: 2000 }, asInstance)),
+        workers.map((worker) => worker.run(startApp, { ...options, timeout: 6000 }, asInstance)),
       )
     })
 

@@ -91,7 +91,7 @@ describe('KeyvStore', () => {
     const open = async (s, options) => {
       const [{ Keyv }, { KeyvStore }] = await Promise.all(['keyv', 'hivecache/keyv'].map(s.import))
       s.keyv = new Keyv({
-        store: new KeyvStore({ timeout: 1000, ...options }),
+        store: new KeyvStore({ timeout: 20_000, ...options }),
         throwOnErrors: true,
       })
     }
@@ -105,6 +105,7 @@ describe('KeyvStore', () => {
       await workers[0].run((s) => s.keyv.set('k', 1))
       for (const reader of workers.slice(1))
         expect(await reader.run((s) => s.keyv.get('k'))).to.equal(1)
+      await workers[1].run(open, { ...options, timeout: 1000 })
       await owner.pause()
       await rejects(
         workers[1].run((s) => s.keyv.delete('k')),

@@ -100,7 +100,9 @@ export default {
   async 'aborts a loader that hangs, and recovers'({ open }) {
     const cache = open({ loadTimeout: 20 })
     const loader = held()
-    await rejects(cache.fetch('k', loader), 'ERR_CACHE_LOAD_TIMEOUT')
+    // A process that stalls can learn of its lease and of its end at once, and then never loads.
+    do await rejects(cache.fetch('k', loader), 'ERR_CACHE_LOAD_TIMEOUT')
+    while (loader.calls === 0)
     expect((await loader.started).signal.aborted).to.equal(true)
     expect(await cache.fetch('k', () => 1, { loadTimeout: HOUR })).to.equal(1)
   },

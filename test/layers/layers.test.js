@@ -482,14 +482,14 @@ describe('LayeredCache', () => {
 describe('LayeredCache in a cluster', () => {
   const stage = useStage()
 
-  async function cluster() {
+  async function cluster(firstTimeout = 20_000) {
     const { primary, workers } = await stage.cluster(3)
-    const open = async (s) => {
+    const open = async (s, timeout) => {
       const { LayeredCache } = await s.import('hivecache/layers')
       s.top = await s.SharedCache.open({ timeout: 20_000 })
-      s.cache = new LayeredCache([s.top], { timeout: 1000 }).on('failure', () => {})
+      s.cache = new LayeredCache([s.top], { timeout }).on('failure', () => {})
     }
-    await Promise.all(workers.map((worker) => worker.run(open)))
+    await Promise.all(workers.map((worker, i) => worker.run(open, i ? 20_000 : firstTimeout)))
     return { primary, workers }
   }
 
@@ -517,7 +517,7 @@ describe('LayeredCache in a cluster', () => {
   })
 
   it("takes a silent owner for a failure, whatever the SharedCache's failsafe", async () => {
-    const { primary, workers } = await cluster()
+    const { primary, workers } = await cluster(1000)
     await primary.pause()
     await rejects(
       workers[0].run((s) => s.cache.delete('k')),

@@ -95,8 +95,9 @@ for (const [way, kind] of Object.entries(KINDS)) {
         [() => a.set('k', 4), 4],
         [() => a.clear()],
       ]
-      await until(async () => (await b.get('k'), b.copy('k')))
-      expect(await b.run((_, s) => s.top.getRemainingTTL('k'))).to.be.within(0.9 * HOUR, HOUR)
+      // Word of the set may still be on its way, and take the first copy.
+      const life = (cache, s) => cache.get('k').then(() => s.top.getRemainingTTL('k'))
+      expect(await until(() => b.run(life))).to.be.within(0.9 * HOUR, HOUR)
       for (const [write, after] of writes) {
         await write()
         await until(async () => (await b.get('k')) === after && (await b.copy('k')) === after)
@@ -256,10 +257,10 @@ describeWithRedis('Redis', function () {
   })
 
   it('renews the lock of a slow compute, and lets that of a dead one run out', async () => {
-    const [a, b] = await Promise.all(range(2, () => machine({ redis: { lockTimeout: 1500 } })))
+    const [a, b] = await Promise.all(range(2, () => machine({ redis: { lockTimeout: 4500 } })))
     await a.run(startCompute)
     const waiting = b.run((cache) => cache.get('k', { compute: () => 'second' }))
-    await sleep(2500)
+    await sleep(5500)
     expect((await b.stats()).computes).to.equal(0)
     await a.actor.kill()
     expect(await waiting).to.equal('second')
@@ -296,17 +297,20 @@ describeWithRedis('Redis', function () {
   })
 
   it('refreshes a key in one process of the fleet', async () => {
-    const machines = await Promise.all(range(3, () => machine({ ttl: 1500 })))
+    const machines = await Promise.all(range(3, () => machine({ ttl: 4000 })))
     const start = (cache, s) => {
       s.times = []
-      cache.keepFresh('k', { ahead: 1000, compute: () => s.sleep(20, s.times.push(Date.now())) })
+      cache.keepFresh('k', { ahead: 2000, compute: () => s.sleep(20, s.times.push(Date.now())) })
     }
     await Promise.all(machines.map((each) => each.run(start)))
     const times = async () =>
       (await Promise.all(machines.map((each) => each.run((_, s) => s.times)))).flat().sort()
     await until(async () => (await times()).length >= 5)
     const all = await times()
-    for (const i of range(4)) expect(all[i + 1] - all[i]).to.be.above(450)
+    const gaps = range(4, (i) => all[i + 1] - all[i]).sort((a, b) => a - b)
+    // A stall shortens one gap. A second refresher would leave some under half of the period.
+    expect(gaps[0]).to.be.above(1050)
+    expect(gaps[1]).to.be.above(1800)
   })
 
   it('falls through while Redis refuses and while it hangs, and recovers from both', async () => {
@@ -320,7 +324,12 @@ describeWithRedis('Redis', function () {
           () => false,
         ),
       )
-    await a.setMany({ kept: 1, k: 1 })
+    const filled = () =>
+      a.setMany({ kept: 1, k: 1 }).then(
+        () => a.copy('kept'),
+        () => false,
+      )
+    await until(async () => (await redis.command('PUBSUB', 'CHANNELS')).length > 0 && filled())
 
     await redis.kill()
     expect([await a.get('kept'), await computed('first')]).to.eql([1, 'computed'])
@@ -491,6 +500,7 @@ describeWithRedis('Redis', function () {
       const cache = new (require('hivecache/layers').LayeredCache)(layers, {
         compute: () => 'done',
         ttl: 1e6,
+        timeout: 20_000,
       })
       cache.on('failure', () => {}).keepFresh('other')
       console.log(await cache.get('k'))

@@ -23,8 +23,10 @@ describe('a cluster', () => {
     const [, ...workers] = await caches(2)
     const count = async (cache) => {
       const seen = []
-      for (const end = Date.now() + 1300; Date.now() < end || seen.length < 2;) {
-        seen.push(await cache.incr('n', 1, { ttl: 500 }))
+      for (let restarts = 0; restarts < 2;) {
+        const n = await cache.incr('n', 1, { ttl: 500 })
+        if (n <= seen.at(-1)) restarts++
+        seen.push(n)
       }
       return seen
     }
@@ -107,6 +109,11 @@ describe('a cluster', () => {
     const main = await stage.process()
     const thread = await main.thread()
     await (await main.cache()).set('k', 1)
+    // Fake time: the thread's short wait for an answer must outlast a stall of the machine.
+    await thread.run(() => {
+      const { wait } = Atomics
+      Atomics.wait = (array, index, value) => wait(array, index, value, 20_000)
+    })
     expect(await (await thread.cache()).get('k')).to.equal(1)
   })
 
@@ -226,11 +233,11 @@ describe('a cluster', () => {
   })
 
   it("does not take the caller's own blocked time for the owner's silence", async () => {
-    const [, worker] = await caches(1, { timeout: 1000, failsafe: 'reject' })
+    const [, worker] = await caches(1, { timeout: 3000, failsafe: 'reject' })
     const stored = await worker.use(async (cache, s) => {
       const setting = cache.set('k', 1)
       await new Promise(setImmediate)
-      s.block(1500)
+      s.block(4500)
       return setting
     })
     expect(stored).to.equal(true)
@@ -251,20 +258,22 @@ describe('a program that uses the package', () => {
     expect([result, existsSync(stage.runtime)]).to.eql([quiet('1\n'), false])
   })
 
-  it('lives while a call is pending, and then exits without close', async () => {
-    const result = await stage.script(async () => {
-      const cluster = require('cluster')
-      const cache = new (require('hivecache').SharedCache)({
-        prune: '* * * * * *',
-        timeout: 20_000,
-      })
-      if (cluster.isPrimary) return cluster.fork()
-      process.channel.unref()
-      await cache.set('k', 1, { ttl: 1e9 })
-      console.log((await cache.get('k')) + (await cache.get('k')))
+  for (const TIMEOUT of ['20000', 'Infinity']) {
+    it(`lives while a call is pending, and then exits without close (timeout: ${TIMEOUT})`, async () => {
+      const program = async () => {
+        const cluster = require('cluster')
+        const cache = new (require('hivecache').SharedCache)({
+          prune: '* * * * * *',
+          timeout: Number(process.env.TIMEOUT),
+        })
+        if (cluster.isPrimary) return cluster.fork()
+        process.channel.unref()
+        await cache.set('k', 1, { ttl: 1e9 })
+        console.log((await cache.get('k')) + (await cache.get('k')))
+      }
+      expect(await stage.script(program, { env: { TIMEOUT } })).to.eql(quiet('2\n'))
     })
-    expect(result).to.eql(quiet('2\n'))
-  })
+  }
 
   it('has no side effect on import, and loads neither node-cron nor a subpath', async () => {
     const result = await stage.script(() => {

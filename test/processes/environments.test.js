@@ -122,10 +122,11 @@ describe('in a hard environment', function () {
       const relieve = (s) => s.descriptors.forEach((fd) => s.require('fs').closeSync(fd))
       await starved.run(starve)
       const options = { name: 'test', autostart: false, connectTimeout: 300, timeout: 1000 }
-      const cache = await client.cache(options, { open: false })
-      expect(await cache.set('k', 1)).to.equal(undefined)
+      const hasty = await client.cache(options, { open: false })
+      expect(await hasty.set('k', 1)).to.equal(undefined)
       await starved.run(relieve)
-      await until(() => cache.set('k', 1))
+      await until(() => hasty.set('k', 1))
+      const cache = await client.cache({ name: 'test', autostart: false })
 
       await starved.run(starve)
       for (const value of [2, 3])

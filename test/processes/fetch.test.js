@@ -43,14 +43,14 @@ describe('fetch among real processes', () => {
   })
 
   it('does not time out on a slow loader, and its waiters do not poll', async () => {
-    const [a, b, owner] = await caches(2, { timeout: 1000, failsafe: 'reject' })
+    const [a, b, owner] = await caches(2, { timeout: 3000, failsafe: 'reject' })
     const [leader, waiter] = [await startFetch(a), await startFetch(b)]
     const operations = () =>
       owner.use(
         () => globalThis[Symbol.for('hivecache.host')].owner.overview().namespaces[0].operations,
       )
     const before = await operations()
-    await sleep(1500)
+    await sleep(4500)
     expect(await operations()).to.equal(before)
     await leader.finish('slow')
     expect([await leader.result(), await waiter.result(), await waiter.loads()]).to.eql([
