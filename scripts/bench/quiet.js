@@ -13,18 +13,22 @@ function ticks() {
   return { all: fields.reduce((sum, field) => sum + field), stolen: fields[7] }
 }
 
-/**
- * Repeats `measure` while the host disturbs it, and resolves to the least disturbed result, with that
- * share as `stolen`. The choice never looks at the result.
- */
-export async function quietly(measure, attempts = 5) {
+/** Resolves to what `measure` does, with the share of the cores' time that was `stolen` meanwhile. */
+export async function withStolen(measure) {
+  const before = ticks()
+  const result = await measure()
+  const after = ticks()
+  return { ...result, stolen: (after.stolen - before.stolen) / (after.all - before.all || 1) }
+}
+
+/** Repeats `measure` while too much was `stolen`, and resolves to the least disturbed, whatever its result. */
+export async function leastDisturbed(measure, attempts = 5) {
   let best
   do {
-    const before = ticks()
     const result = await measure()
-    const after = ticks()
-    const stolen = (after.stolen - before.stolen) / (after.all - before.all || 1)
-    if (!best || stolen < best.stolen) best = { ...result, stolen }
+    if (!best || result.stolen < best.stolen) best = result
   } while (best.stolen > TOLERATED && --attempts > 0)
   return best
 }
+
+export const quietly = (measure, attempts) => leastDisturbed(() => withStolen(measure), attempts)

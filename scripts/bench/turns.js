@@ -2,10 +2,13 @@
  * A shared host's speed can drift by a third within a minute. So all peers are up at once and take
  * short turns, one at a time, and the drift falls on all alike.
  */
-import { quietly } from './quiet.js'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { leastDisturbed, withStolen } from './quiet.js'
 import { median, quantile } from './report.js'
 
 const TURNS = 8
+/** For the work that a turn leaves behind, such as a report or a collection, which is not the next peer's. */
+const PAUSE_MS = 60
 
 /**
  * `start(peer, round, use)` sets a peer up for as long as `use({ drive, watch })` takes. `drive(seconds)`
@@ -18,15 +21,14 @@ export function sideBySide({ peers, rounds: count, seconds, warmup }, start) {
     const live = []
     const measure = async () => {
       await takeTurns(live, warmup)
-      const timed = () => quietly(async () => ({ turns: await takeTurns(live, seconds) }))
+      const timed = () => leastDisturbed(() => takeTurns(live, seconds))
       return live.reduce((work, { watch }) => (watch ? () => watch(work) : work), timed)()
     }
     const startFrom = (place) =>
       place === order.length
         ? measure()
         : start(order[place], round, (peer) => (live.push(peer), startFrom(place + 1)))
-    const { turns, stolen } = await startFrom(0)
-    return turns.map((its) => ({ ...summaryOf(its), stolen }))
+    return (await startFrom(0)).summaries
   })
 }
 
@@ -50,25 +52,30 @@ async function medians(peers, count, measureRound) {
   return Object.fromEntries(peers.map((peer) => [peer, mediansOf(rounds[peer])]))
 }
 
-/** Drives each peer for `seconds` in all, and resolves to each one's turns. */
+/** Drives each peer for `seconds` in all. `stolen` is that of the worst hit. */
 async function takeTurns(live, seconds) {
   const turns = live.map(() => [])
   for (let turn = 0; turn < TURNS; turn++) {
-    for (const [place, { drive }] of live.entries()) turns[place].push(await drive(seconds / TURNS))
+    for (const [place, { drive }] of live.entries()) {
+      turns[place].push(await withStolen(async () => ({ runs: await drive(seconds / TURNS) })))
+      await sleep(PAUSE_MS)
+    }
   }
-  return turns
+  const summaries = turns.map(summaryOf)
+  return { summaries, stolen: Math.max(...summaries.map(({ stolen }) => stolen)) }
 }
 
 function summaryOf(turns) {
   const lengthOf = (runs) =>
     Math.max(...runs.map((run) => run.end)) - Math.min(...runs.map((run) => run.start))
-  const elapsed = turns.reduce((sum, runs) => sum + lengthOf(runs), 0)
-  const runs = turns.flat()
+  const elapsed = turns.reduce((sum, { runs }) => sum + lengthOf(runs), 0)
+  const runs = turns.flatMap((turn) => turn.runs)
   const latencies = Float64Array.from(runs.flatMap((run) => run.latencies)).sort()
   return {
     perSecond: (runs.reduce((sum, run) => sum + run.calls, 0) / elapsed) * 1000,
     p50: quantile(latencies, 0.5) * 1000,
     p99: quantile(latencies, 0.99) * 1000,
+    stolen: turns.reduce((sum, { stolen }) => sum + stolen, 0) / TURNS,
   }
 }
 

@@ -20,18 +20,19 @@ export async function listen(context) {
     }
     response.end('ok')
   })
+  // A connection is idle while the other peers have their turns.
+  server.keepAliveTimeout = server.headersTimeout = 0
   await once(server.listen(0, '127.0.0.1'), 'listening')
   return server.address().port
 }
 
 /** Not an HTTP client, which would take more of the cores than the server does. */
-function hammer(port, seconds) {
+function hammer(socket, seconds) {
   const start = performance.now()
   const latencies = []
   return new Promise((resolve, reject) => {
-    const socket = connect({ port, host: '127.0.0.1', noDelay: true }).on('error', reject)
     let [sentAt, response] = [start, '']
-    socket.setEncoding('latin1').write(REQUEST)
+    socket.on('error', reject).write(REQUEST)
     socket.on('data', (text) => {
       if (!(response += text).endsWith('\r\n\r\nok')) return
       if (!response.startsWith('HTTP/1.1 200')) socket.destroy(new Error('A read was wrong.'))
@@ -39,7 +40,7 @@ function hammer(port, seconds) {
       latencies.push(now - sentAt)
       ;[sentAt, response] = [now, '']
       if (now < start + seconds * 1000) return socket.write(REQUEST)
-      socket.destroy()
+      socket.removeAllListeners('data').off('error', reject)
       resolve({ calls: latencies.length, start, end: now, latencies })
     })
   })
@@ -50,9 +51,11 @@ export async function run(flags) {
   const start = (peer, _round, use) =>
     withLoadedCluster(peer, WORKLOADS['read-only'], flags.workers ?? 2, async ({ all }) => {
       const [port] = await all(import.meta.url, 'listen')
-      const drive = (seconds) =>
-        Promise.all(Array.from({ length: CONNECTIONS }, () => hammer(port, seconds)))
-      return use({ drive })
+      const sockets = Array.from({ length: CONNECTIONS }, () =>
+        connect({ port, host: '127.0.0.1', noDelay: true }).setEncoding('latin1'),
+      )
+      const drive = (seconds) => Promise.all(sockets.map((socket) => hammer(socket, seconds)))
+      return use({ drive }).finally(() => sockets.forEach((socket) => socket.destroy()))
     })
   return printSpeeds(await sideBySide(flags, start))
 }
