@@ -66,7 +66,7 @@ export const OPERATIONS = {
   get:            row<Found>()('get', 'read-key', is.key, is.readRules),
   /** The number is how many callers share this read. */
   getAndCopy:     row<[Found, CopyTerms?]>()('get', 'read-key', is.key, is.readRules, is.count),
-  /** The slots of near hits, in the order of their last use, and the count of the hits. */
+  /** The slots of near hits in order, with a 0 for each keyed request between them, and the count of hits. */
   used:           row<void>()('get', 'owner', is.page(is.count), is.count),
   peek:           row<Found>()('peek', 'read-key', is.key, is.readRules),
   has:            row<boolean>()('has', 'read-key', is.key, is.readRules),

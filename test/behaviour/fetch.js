@@ -101,8 +101,9 @@ export default {
     const cache = open({ loadTimeout: 20 })
     const loader = held()
     // A process that stalls can learn of its lease and of its end at once, and then never loads.
-    do await rejects(cache.fetch('k', loader), 'ERR_CACHE_LOAD_TIMEOUT')
-    while (loader.calls === 0)
+    for (let tries = 0; tries < 3 && loader.calls === 0; tries++)
+      await rejects(cache.fetch('k', loader), 'ERR_CACHE_LOAD_TIMEOUT')
+    expect(loader.calls).to.equal(1)
     expect((await loader.started).signal.aborted).to.equal(true)
     expect(await cache.fetch('k', () => 1, { loadTimeout: HOUR })).to.equal(1)
   },

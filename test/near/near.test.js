@@ -241,32 +241,33 @@ describe('a near copy', () => {
     for (const from of [0, 10, 20]) expect(await reader.use(mostHits, from)).to.equal(10)
   })
 
-  it('leaves the order exact among calls that are not awaited', async () => {
-    const { reader } = await pair({ max: 12 })
-    await reader.use(async (cache, s) => {
-      const { deepStrictEqual } = s.require('assert')
-      const model = new (s.require('lru-cache').LRUCache)({ max: 12 })
-      const random = s.seeded(7)
-      const kinds = ['get', 'get', 'get', 'get', 'get', 'set', 'set', 'peek', 'has']
-      for (let batch = 0; batch < 400; batch++) {
-        // The set that may evict is awaited: until it is applied, a hit can still serve its victim.
-        const [key, value] = [random.int(16), batch]
-        await cache.set(key, value)
-        model.set(key, value)
-        const present = [...model.keys()]
-        const calls = s.range(batch % 50 ? 30 : 3000, () => {
-          const kind = random() < 0.02 ? 'getMany' : random.pick(kinds)
-          const key = random.pick(present)
-          if (kind === 'getMany') return [cache.getMany([key]), [model.get(key)]]
-          if (kind === 'set') return [cache.set(key, batch), !!model.set(key, batch)]
-          return [cache[kind](key), model[kind](key)]
-        })
-        for (const [actual, expected] of calls) deepStrictEqual(await actual, expected)
-        deepStrictEqual(await cache.keys(), [...model.keys()], `batch ${batch}`)
-      }
+  for (const near of [true, { max: 6 }])
+    it(`leaves the order exact among calls that are not awaited, with near: ${JSON.stringify(near)}`, async () => {
+      const { reader } = await pair({ max: 12, near })
+      await reader.use(async (cache, s) => {
+        const { deepStrictEqual } = s.require('assert')
+        const model = new (s.require('lru-cache').LRUCache)({ max: 12 })
+        const random = s.seeded(7)
+        const kinds = ['get', 'get', 'get', 'get', 'get', 'set', 'set', 'peek', 'has']
+        for (let batch = 0; batch < 400; batch++) {
+          // The set that may evict is awaited: until it is applied, a hit can still serve its victim.
+          const [key, value] = [random.int(16), batch]
+          await cache.set(key, value)
+          model.set(key, value)
+          const present = [...model.keys()]
+          const calls = s.range(batch % 50 ? 30 : 3000, () => {
+            const kind = random() < 0.02 ? 'getMany' : random.pick(kinds)
+            const key = random.pick(present)
+            if (kind === 'getMany') return [cache.getMany([key]), [model.get(key)]]
+            if (kind === 'set') return [cache.set(key, batch), !!model.set(key, batch)]
+            return [cache[kind](key), model[kind](key)]
+          })
+          for (const [actual, expected] of calls) deepStrictEqual(await actual, expected)
+          deepStrictEqual(await cache.keys(), [...model.keys()], `batch ${batch}`)
+        }
+      })
+      expect(await nearHits(reader)).to.be.above(1000)
     })
-    expect(await nearHits(reader)).to.be.above(1000)
-  })
 
   it('counts a hit after a stats() that was called before it', async () => {
     const { reader } = await pair()
@@ -331,7 +332,46 @@ describe('a near copy', () => {
     expect(await hitsAfter(false)).to.equal(2000)
     for (let i = 0; i < 5; i++) await hitsAfter(true)
     expect([await hitsAfter(false), await hitsAfter(false)]).to.eql([0, 0])
-    await until(async () => (await hitsAfter(false)) === 2000)
+    await stage.advance(10_001)
+    await hitsAfter(false)
+    await hitsAfter(false)
+    expect(await hitsAfter(false)).to.equal(2000)
+  })
+
+  it('is right for callers that share a read, though their serializer evicts it', async () => {
+    const { reader, writer } = await pair({ near: { max: 2 } })
+    await writer.use(async (_, s) => {
+      s.json = await s.SharedCache.open({ serializer: JSON, timeout: 20_000 })
+      await s.json.set('k', [1])
+    })
+    await reader.use(async (cache, s) => {
+      let next = 0
+      const parse = (text) => {
+        if (s.parses++ > 0) s.range(500, () => cache.get(next++))
+        return JSON.parse(text)
+      }
+      const serializer = { stringify: JSON.stringify, parse }
+      s.json = await s.SharedCache.open({ serializer, timeout: 20_000 })
+      await s.json.get('k')
+    })
+    await writer.use((_, s) => s.json.set('k', [2]))
+    const values = await reader.use((_, s) => {
+      s.parses = 0
+      return Promise.all(s.range(4, () => s.json.get('k')))
+    })
+    expect(values).to.eql(range(4, () => [2]))
+  })
+
+  it('is refilled by its own process with a value of a third of the budget', async () => {
+    const { reader } = await pair({ near: { maxSize: 300_000 } })
+    const large = (n) => ({ n, text: 'x'.repeat(100_000) })
+    await reader.set('k', large(0))
+    await reader.use(async (cache) => {
+      for (let i = 0; i < 50; i++) await cache.get('k')
+    })
+    const before = await nearHits(reader)
+    await reader.set('k', large(1))
+    expect([(await reader.get('k')).n, await nearHits(reader)]).to.eql([1, before + 1])
   })
 
   it('is bounded in memory, over all namespaces', async () => {

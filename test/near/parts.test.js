@@ -61,7 +61,7 @@ describe('the payoff of near copies', () => {
   })
 
   it('rests them if nearly all reads are crowded out', () => {
-    expect(triedWith((payoff) => (payoff.asked(false), payoff.crowdedOut()))).to.equal(1 / 16)
+    expect(triedWith((payoff) => payoff.asked(false, true))).to.equal(1 / 16)
   })
 
   it('keeps them if they mostly hit, if requests go alone, or if the keys are only new', () => {

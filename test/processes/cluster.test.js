@@ -112,7 +112,7 @@ describe('a cluster', () => {
     // Fake time: the thread's short wait for an answer must outlast a stall of the machine.
     await thread.run(() => {
       const { wait } = Atomics
-      Atomics.wait = (array, index, value) => wait(array, index, value, 20_000)
+      Atomics.wait = (array, index, value, ms) => wait(array, index, value, ms * 80)
     })
     expect(await (await thread.cache()).get('k')).to.equal(1)
   })

@@ -47,16 +47,18 @@ export class Budget {
   /** Brings the copy's charge up to date. That may evict any copy, this one too. */
   charge(copy: Copy): void {
     copy.lose(State.resized)
+    if (copy.is(State.dropped)) return
     const { size } = copy
     if (size > this.maxSize / 2) return this.drop(copy)
     this.size += size - copy.charged
     copy.charged = size
-    while (this.size > this.maxSize || this.#copies.size > this.max) this.#evict()
+    while ((this.size > this.maxSize || this.#copies.size > this.max) && this.#evict());
   }
 
   drop(copy: Copy): void {
     if (!this.#copies.delete(copy)) return
     copy.home.delete(copy.key)
+    copy.state |= State.dropped
     copy.log = undefined
     copy.turn++
     this.drops++
@@ -69,16 +71,22 @@ export class Budget {
     }
   }
 
-  #evict(): void {
-    for (;;) {
+  /**
+   * Spares a copy that a hit waits on, which would else reach the owner after later calls. False if
+   * all are such: the next charge then evicts.
+   */
+  #evict(): boolean {
+    for (let ends = 0; ends < 3;) {
       const copy = (this.#hand ??= this.#copies.values()).next().value
-      if (copy === undefined) this.#hand = undefined
-      else if (!copy.lose(State.recent)) {
+      if (copy === undefined) {
+        this.#hand = undefined
+        ends++
+      } else if (!copy.lose(State.recent) && !copy.isAwaited) {
         this.drop(copy)
-        this.full = true
-        return
+        return (this.full = true)
       }
     }
+    return false
   }
 }
 

@@ -8,6 +8,8 @@ import { fromTemplate, type Template, Templater } from './template.js'
 
 /** This object, and its places in a Map and a Set. */
 const OVERHEAD = 256
+/** A larger template is not kept for reuse: with the new text, it would take too much of the budget. */
+const MAX_KEPT_BYTES = 16 * 1024
 
 export const State = {
   /** Read since eviction last looked at it. A new copy is too, or every new one could be the next to go. */
@@ -16,8 +18,9 @@ export const State = {
   wanted: 2,
   /** A hit has changed its size, and the budget does not know. */
   resized: 4,
+  dropped: 8,
   /** Added for each hit that waits at the gate. */
-  waiting: 8,
+  waiting: 16,
 } as const
 
 const templater = new Templater()
@@ -76,6 +79,10 @@ export class Copy implements Holder {
     return OVERHEAD + byteSize(this.key) + texts * this.#encodedBytes + this.#templateBytes
   }
 
+  get isAwaited(): boolean {
+    return this.state >= State.waiting
+  }
+
   is(state: number): boolean {
     return (this.state & state) !== 0
   }
@@ -98,6 +105,7 @@ export class Copy implements Holder {
     this.#shared = undefined
     if (!isJsonObject(encoded)) this.take(undefined)
     else if (decoded !== undefined) this.learn(decoded)
+    else if (this.#templateBytes > MAX_KEPT_BYTES) this.take(undefined)
   }
 
   /** A value that the caller may keep. */

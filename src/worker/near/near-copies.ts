@@ -117,6 +117,10 @@ export class NearCopies {
 
   valueOf(copy: Copy, client: Client): unknown {
     client.countNearHit()
+    return this.#valueFor(copy, client)
+  }
+
+  #valueFor(copy: Copy, client: Client): unknown {
     const value = copy.valueFor(client)
     if (copy.is(State.resized)) this.#budget.charge(copy)
     return value
@@ -131,7 +135,7 @@ export class NearCopies {
     const joined = copy?.reread?.join(client, rules, moment)
     if (joined) return joined
     const refill = copy !== undefined && this.#wasChangedByAnother(copy)
-    this.#payoff.asked(refill)
+    this.#payoff.asked(refill, copy === undefined && this.#budget.full)
     const fill = this.expect(key)
     if (!fill) return this.#channel.call(client, 'get', [key, rules], decoded)
 
@@ -145,7 +149,10 @@ export class NearCopies {
         const value = client.codec.decode(stored)
         const filled = fill(stored as Encoded | undefined, terms, value)
         if (copy?.reread === reread) copy.reread = undefined
-        reread.answer(() => (filled && copy ? copy.valueFor(client) : client.codec.decode(stored)))
+        // Making one value can cost the copy its place.
+        reread.answer(() =>
+          filled && copy?.log ? this.#valueFor(copy, client) : client.codec.decode(stored),
+        )
         return value
       },
     ))
@@ -154,10 +161,7 @@ export class NearCopies {
   /** For a read that is about to be sent. Undefined if it is not worth a copy. */
   expect(key: Key): Fill | undefined {
     let copy = this.#copies.get(key as NearKey)
-    if (copy === undefined && this.#budget.full) {
-      this.#payoff.crowdedOut()
-      if (!this.#budget.admits()) return undefined
-    }
+    if (copy === undefined && this.#budget.full && !this.#budget.admits()) return undefined
     if (!this.#gate.takesCopies || (typeof key === 'string' && key.length > MAX_KEY_LENGTH)) return
     if (copy === undefined) {
       copy = new Copy(this.#copies, key as NearKey, hashKey(this.#hash, key as NearKey))
@@ -242,7 +246,7 @@ export class NearCopies {
     // If any copy has been dropped since the round began, there is no telling which keys wait.
     const unsure = this.#waiting > 0 && this.#budget.drops !== this.#dropsAtRound
     let copy = this.#copies.get(key)
-    if (unsure || (copy !== undefined && copy.state >= State.waiting)) {
+    if (unsure || copy?.isAwaited) {
       this.#gate.settle()
       copy = this.#copies.get(key)
     }

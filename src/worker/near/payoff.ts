@@ -1,6 +1,9 @@
+import { realNow } from '../../protocol/timers.js'
+
 const WINDOW = 4096
-/** Reads in a rest. */
+/** A rest ends after this many reads, or this long. */
 const REST = 15 * WINDOW
+const MAX_REST_MS = 10_000
 /** With more of the reads crowded out, looking for copies costs more than the hits save. */
 const MAX_CROWDED_OUT = 0.9
 /** With fewer hits for each copy that another process outdates, so does filling them... */
@@ -18,6 +21,7 @@ export class Payoff {
   #crowdedOut = 0
   #flushesBefore = 0
   #restLeft = 0
+  #restUntil = 0
 
   constructor(link: { readonly flushes: number }, onRest: () => void) {
     this.#link = link
@@ -30,19 +34,18 @@ export class Payoff {
       if (++this.#reads === WINDOW) this.#judge()
       return true
     }
-    if (--this.#restLeft === 0) this.#startWindow()
+    if (--this.#restLeft === 0 || realNow() > this.#restUntil) {
+      this.#restLeft = 0
+      this.#startWindow()
+    }
     return false
   }
 
-  /** A read makes a request. `refill` if that is because another process has outdated its copy. */
-  asked(refill: boolean): void {
+  /** A read makes a request: perhaps because another process has outdated its copy, or there is no room for one. */
+  asked(refill: boolean, crowdedOut: boolean): void {
     this.#asked++
     if (refill) this.#refills++
-  }
-
-  /** A read found no copy, and there was no room for one. */
-  crowdedOut(): void {
-    this.#crowdedOut++
+    if (crowdedOut) this.#crowdedOut++
   }
 
   #judge(): void {
@@ -50,6 +53,7 @@ export class Payoff {
     const churned = batched && WINDOW - this.#asked < MIN_HITS_A_REFILL * this.#refills
     if (churned || this.#crowdedOut > MAX_CROWDED_OUT * WINDOW) {
       this.#restLeft = REST
+      this.#restUntil = realNow() + MAX_REST_MS
       this.#onRest()
     }
     this.#startWindow()

@@ -74,10 +74,10 @@ export function shelve(holder: Holder, template: Template | undefined): void {
   }
 }
 
-/** Reads a word from each of four cache lines, which is all of most templates. */
+/** Reads a word from each of three cache lines, which is all of a typical template. */
 export function prefetch({ page, at }: Holder): number {
   if (page === undefined) return 0
   const isNull = (offset: number): number =>
     page[(at + offset) & (PAGE_WORDS - 1)] === null ? 1 : 0
-  return isNull(0) + isNull(8) + isNull(16) + isNull(24)
+  return isNull(0) + isNull(8) + isNull(16)
 }
