@@ -5,6 +5,9 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { leastDisturbed, withStolen } from './quiet.js'
 import { median, quantile } from './report.js'
+import { seeded } from './traffic.js'
+
+const random = seeded(1)
 
 const TURNS = 8
 /** For the work that a turn leaves behind, such as a report or a collection, which is not the next peer's. */
@@ -56,7 +59,10 @@ async function medians(peers, count, measureRound) {
 async function takeTurns(live, seconds) {
   const turns = live.map(() => [])
   for (let turn = 0; turn < TURNS; turn++) {
-    for (const [place, { drive }] of live.entries()) {
+    // Shuffled, so that no peer always has to follow the same one.
+    const left = [...live.entries()]
+    while (left.length > 0) {
+      const [[place, { drive }]] = left.splice(Math.floor(random() * left.length), 1)
       turns[place].push(await withStolen(async () => ({ runs: await drive(seconds / TURNS) })))
       await sleep(PAUSE_MS)
     }

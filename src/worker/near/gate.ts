@@ -11,7 +11,7 @@ import { microtask, realNow, setImmediate } from '../../protocol/timers.js'
 import { Follower, type LogSource } from './follower.js'
 
 /** A loop of near hits never waits for I/O. After this long it is made to let the event loop turn. */
-const HOG_MS = 2
+const HOG_MS = 4
 const MAX_ROUND = 4096
 const MAX_PASSES = 32
 const REOPEN_MS = 1000
