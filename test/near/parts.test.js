@@ -57,11 +57,11 @@ describe('the payoff of near copies', () => {
   }
 
   it('rests them for most of the time if they are mostly refilled, in batches', () => {
-    expect(triedWith(refilling(6, 100))).to.equal(1 / 16)
+    expect(triedWith(refilling(6, 100))).to.equal(1 / 32)
   })
 
   it('rests them if nearly all reads are crowded out', () => {
-    expect(triedWith((payoff) => payoff.asked(false, true))).to.equal(1 / 16)
+    expect(triedWith((payoff) => payoff.asked(false, true))).to.equal(1 / 32)
   })
 
   it('keeps them if they mostly hit, if requests go alone, or if the keys are only new', () => {
