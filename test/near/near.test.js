@@ -332,7 +332,7 @@ describe('a near copy', () => {
     expect(await hitsAfter(false)).to.equal(2000)
     for (let i = 0; i < 5; i++) await hitsAfter(true)
     expect([await hitsAfter(false), await hitsAfter(false)]).to.eql([0, 0])
-    await stage.advance(10_001)
+    await stage.advance(60_001)
     await hitsAfter(false)
     await hitsAfter(false)
     expect(await hitsAfter(false)).to.equal(2000)

@@ -3,7 +3,7 @@ import { realNow } from '../../protocol/timers.js'
 const WINDOW = 4096
 /** A rest ends after this many reads, or this long. */
 const REST = 31 * WINDOW
-const MAX_REST_MS = 10_000
+const MAX_REST_MS = 60_000
 /** With more of the reads crowded out, looking for copies costs more than the hits save. */
 const MAX_CROWDED_OUT = 0.9
 /** With fewer hits for each copy that another process outdates, so does filling them... */
