@@ -23,7 +23,6 @@ describe('the daemon', function () {
   const stage = useStage()
   const client = async (options, spawning) =>
     (await stage.process(spawning)).cache({ name: 'test', ...options })
-  const theDaemon = () => until(() => stage.daemons().length === 1 && stage.daemons()[0])
   const fileEnding = (suffix) =>
     join(
       stage.runtime,
@@ -36,7 +35,7 @@ describe('the daemon', function () {
     for (let round = 0; round < 2; round++) {
       const counts = await Promise.all(caches.map((cache) => until(() => cache.incr('n'))))
       expect(counts.sort()).to.eql(range(8, (i) => i + 1))
-      const pid = await theDaemon()
+      const pid = await stage.theDaemon()
       signal(pid, 'SIGKILL')
       await until(() => !isRunning(pid))
     }
@@ -200,10 +199,10 @@ describe('the daemon', function () {
   it('makes its socket again when the directory is emptied, and stays the only one', async () => {
     const cache = await client()
     await cache.set('k', 1)
-    const pid = await theDaemon()
+    const pid = await stage.theDaemon()
     stage.emptyRuntime()
     expect(await (await client()).get('k')).to.equal(1)
-    expect(await theDaemon()).to.equal(pid)
+    expect(await stage.theDaemon()).to.equal(pid)
   })
 
   describe('refuses a runtime directory that', () => {

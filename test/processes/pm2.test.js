@@ -35,9 +35,6 @@ describe('under PM2', function () {
     return started(instances, 'start', stage.file(`${name}.json`, config))
   }
 
-  /** A slow start launches a second daemon, which loses and ends. */
-  const oneDaemon = () => until(() => stage.daemons().length === 1)
-
   const count = (actors, options) =>
     Promise.all(actors.map(async (actor) => (await actor.cache(options)).incr('n'))).then((all) =>
       all.sort(),
@@ -49,7 +46,7 @@ describe('under PM2', function () {
       expect(await count(await started(2, 'reload', 'app'))).to.eql([3, 4])
       expect(await count(await started(2, 'restart', 'app'))).to.eql([5, 6])
       expect(await count(await started(1, 'scale', 'app', '3'))).to.eql([7])
-      await oneDaemon()
+      await stage.theDaemon()
     })
   }
 
@@ -72,7 +69,7 @@ describe('under PM2', function () {
     const [primary, other] = await start('forked', 'fork', 2)
     expect([await primary.run(compatCount), await other.run(compatCount)]).to.eql([1, 1])
     expect(await (await primary.fork()).run(compatCount)).to.equal(2)
-    await oneDaemon()
+    await stage.theDaemon()
   })
 
   it('the example counts visits across its instances', async () => {

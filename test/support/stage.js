@@ -205,6 +205,14 @@ export class Stage {
     return this.processes().filter((pid) => readProc(pid, 'cmdline').includes('hivecache-daemon'))
   }
 
+  /** Resolves to its pid. A slow start launches a second daemon, which loses and ends. */
+  theDaemon() {
+    return until(() => {
+      const daemons = this.daemons()
+      return daemons.length === 1 && daemons[0]
+    })
+  }
+
   async close() {
     await until(() => {
       const left = new Set([...this.processes(), ...[...this.#pids].filter(isRunning)])
