@@ -3,14 +3,17 @@ import { defineConfig } from 'eslint/config'
 import globals from 'globals'
 import ts from 'typescript-eslint'
 
-/** Lets `folder` import, from the rest of src, only the paths that start with one of `allowed`. */
+/** Lets `folder` and its subfolders import, from the rest of src, only the paths that start with one of `allowed`. */
 function boundary(folder, allowed) {
-  const regex = allowed.length > 0 ? `^\\.\\./(?!${allowed.join('|')})` : '^\\.\\./'
   const message = `src/${folder} may import: ${allowed.join(', ') || 'nothing of ours'}.`
-  return {
-    files: [`src/${folder}/*`],
-    rules: { 'no-restricted-imports': ['error', { patterns: [{ regex, message }] }] },
-  }
+  return ['*', '*/*'].map((files, depth) => {
+    const toSrc = '\\.\\./'.repeat(depth + 1)
+    const regex = allowed.length > 0 ? `^${toSrc}(?!${allowed.join('|')})` : `^${toSrc}`
+    return {
+      files: [`src/${folder}/${files}`],
+      rules: { 'no-restricted-imports': ['error', { patterns: [{ regex, message }] }] },
+    }
+  })
 }
 
 export default defineConfig(
@@ -37,7 +40,6 @@ export default defineConfig(
   boundary('protocol', []),
   boundary('primary', ['protocol/']),
   boundary('daemon', ['protocol/', 'primary/']),
-  boundary('worker/*', ['\\.\\./protocol/', '[a-z]']),
   boundary('worker', ['protocol/']),
   boundary('wiring', ['protocol/', 'primary/', 'worker/', 'daemon/']),
   boundary('layers', ['protocol/', 'worker/']),

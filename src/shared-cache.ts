@@ -1,5 +1,6 @@
 import { openClient } from './wiring/connect.js'
-import { Cache, clientOf } from './worker/cache.js'
+import { Cache } from './worker/cache.js'
+import { clientOf } from './worker/client-of.js'
 import type { CacheOptions, Failsafe } from './worker/options.js'
 
 type Rejecting<V, K> = CacheOptions<V, K> & { failsafe: 'reject' }

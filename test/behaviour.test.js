@@ -9,15 +9,16 @@ const daemon = { name: 'test', autostart: false }
 
 const SETUPS = {
   'one process': ['local', (stage) => stage.process()],
+  'one process without near reads': ['local', (stage) => stage.process(), { near: false }],
   'a cluster worker': ['cluster', inWorker],
-  'a cluster worker without near copies': ['cluster', inWorker, { near: false }],
+  'a cluster worker through the socket': ['cluster', inWorker, { near: false }],
   'a cluster worker on the cluster channel': [
     'cluster',
     (stage) => inWorker(stage, { env: { HIVECACHE_DIR: `${stage.file('a-file', '')}/run` } }),
   ],
   'a worker thread': ['cluster', async (stage) => (await stage.cluster(0)).primary.thread()],
   "a daemon's client": ['daemon', ofDaemon, daemon],
-  "a daemon's client without near copies": ['daemon', ofDaemon, { ...daemon, near: false }],
+  "a daemon's client through the socket": ['daemon', ofDaemon, { ...daemon, near: false }],
 }
 
 for (const [where, [mode, start, options]] of Object.entries(SETUPS)) {
@@ -26,9 +27,10 @@ for (const [where, [mode, start, options]] of Object.entries(SETUPS)) {
     let actor
     before(async () => (actor = await start(stage)))
 
-    it(`has the mode ${mode}`, async () => {
+    it(`has the mode ${mode}, and the read path that it should`, async () => {
       const cache = await actor.cache(options)
       expect(await cache.use((cache) => cache.mode)).to.equal(mode)
+      expect((await cache.stats()).client.sharedMemory).to.equal(options?.near !== false)
     })
 
     for (const title of CASES.keys()) {

@@ -1,7 +1,7 @@
 import { figure } from './report.js'
 
 const [WIDTH, LABELS, BARS, ROW] = [720, 210, 420, 18]
-const NAMES = { 'redis-csc': 'Redis, client cache', redis: 'Redis' }
+const NAMES = { 'redis-csc': 'Redis, client cache', redis: 'Redis', lmdb: 'LMDB' }
 
 /** One group of bars for each workload, each on a scale of its own. */
 export function drawChart(results) {

@@ -2,6 +2,7 @@
 import { fork } from 'node:child_process'
 import cluster from 'node:cluster'
 import { once } from 'node:events'
+import { existsSync } from 'node:fs'
 import { join } from 'node:path'
 import { PEERS } from './peers.js'
 import { startRedis } from './redis-server.js'
@@ -18,7 +19,7 @@ const HERE = import.meta.url
  * `settings` is `{ max, ttl, options }`, of which `options` is for hivecache alone.
  */
 export function withCluster({ peer, workers: count, settings = {}, heap }, use) {
-  return withScratch(async (directory, children) => {
+  const run = async (directory, children) => {
     const redisSocket = join(directory, 'redis.sock')
     if (PEERS[peer].needsRedis)
       await startRedis(directory, children, ['--port', '0', '--unixsocket', redisSocket])
@@ -29,7 +30,7 @@ export function withCluster({ peer, workers: count, settings = {}, heap }, use) 
     })
     children.push(primary)
     const owner = remote(primary)
-    await owner.run(HERE, 'forkWorkers', peer, count, { ...settings, redisSocket })
+    await owner.run(HERE, 'forkWorkers', peer, count, { ...settings, redisSocket, directory })
     const workers = Array.from({ length: count }, (_, index) => ({
       run: (...call) => owner.run(HERE, 'relay', index, call),
     }))
@@ -37,7 +38,8 @@ export function withCluster({ peer, workers: count, settings = {}, heap }, use) 
     const result = await use({ owner, workers, all })
     await owner.run(HERE, 'endWorkers')
     return result
-  })
+  }
+  return withScratch(run, PEERS[peer].needsTmpfs && existsSync('/dev/shm') ? '/dev/shm' : undefined)
 }
 
 export async function forkWorkers(context, peer, count, settings) {

@@ -1,5 +1,5 @@
 /** The workers' side of a throughput measurement. */
-import { BASE, inParallel, isValueOf, keyOf, planCalls, valueOf } from './traffic.js'
+import { inParallel, keyOf, planCalls, VALUES } from './traffic.js'
 
 /** Reading the clock for every call would cost as much as a near hit. Prime, to share no rhythm. */
 const SAMPLE_EVERY = 17
@@ -11,26 +11,28 @@ const wrongRead = (key, value) =>
 const HOT_KEYS = 10_000
 
 export function prepare(context, workload) {
-  context.keys = Array.from({ length: workload.keys }, (_, index) => keyOf(index))
-  const values = context.keys.slice(0, HOT_KEYS).map((_, index) => valueOf(index, workload.bytes))
-  context.valueAt = (index) => values[index] ?? valueOf(index, workload.bytes)
+  const kind = (context.kind = VALUES[workload.values ?? 'objects'])
+  context.keys = Array.from({ length: workload.keys }, (_, index) => (kind.readKey ?? keyOf)(index))
+  const values = context.keys.slice(0, HOT_KEYS).map((_, index) => kind.make(index, workload.bytes))
+  context.valueAt = (index) => values[index] ?? kind.make(index, workload.bytes)
+  if (kind.isText) context.cache = { get: context.cache.getText, set: context.cache.setText }
   context.plan = planCalls(workload, context.index + 1)
   context.position = 0
 }
 
 export const preload = ({ cache, keys, valueAt }) =>
-  inParallel(keys.length, 64, (index) => cache.set(keys[index], valueAt(index)))
+  inParallel(keys.length, 64, (index) => cache.set(keyOf(index), valueAt(index)))
 
 /** Fills whatever copies the client keeps, so that a slow peer is measured as warm as a fast one. */
-export const readHot = ({ cache, keys }) =>
+export const readHot = ({ cache, keys, kind }) =>
   inParallel(Math.min(keys.length, HOT_KEYS), 64, async (index) => {
     const value = await cache.get(keys[index])
-    if (!isValueOf(index, value)) throw wrongRead(keys[index], value)
+    if (!kind.isRight(index, value)) throw wrongRead(keys[index], value)
   })
 
 /** Keeps `inFlight` calls going. Times are in ms, and `start` and `end` compare across processes. */
 export async function drive(context, inFlight, seconds) {
-  const { cache, keys, valueAt, plan } = context
+  const { cache, keys, valueAt, plan, kind } = context
   const latencies = []
   const start = performance.now()
   const deadline = start + seconds * 1000
@@ -46,13 +48,11 @@ export async function drive(context, inFlight, seconds) {
       const sampled = turn % SAMPLE_EVERY === 0
       const before = sampled ? performance.now() : 0
       if (call & 1) {
-        const value = valueAt(index)
-        value.version = BASE + (turn % BASE)
-        const stored = await cache.set(keys[index], value)
+        const stored = await cache.set(keys[index], kind.revise(valueAt(index), turn))
         if (!stored) throw new Error(`Writing ${keys[index]} gave ${stored}.`)
       } else {
         const value = await cache.get(keys[index])
-        if (!isValueOf(index, value)) throw wrongRead(keys[index], value)
+        if (!kind.isRight(index, value)) throw wrongRead(keys[index], value)
       }
       if (sampled) {
         const now = performance.now()

@@ -9,7 +9,11 @@ const LOAD = import.meta.resolve('./load.js')
 /** Resolves as `sideBySide` does. */
 export function compare(name, workload, flags) {
   const workers = workload.workers ?? flags.workers ?? 2
-  return sideBySide(flags, (peer, round, use) =>
+  // Workers that share the cores need as much CPU each to warm up, and a turn must be long beside the
+  // time that it takes to start them all.
+  const crowding = Math.max(workers / 2, 1)
+  const times = { warmup: flags.warmup * crowding, seconds: flags.seconds * Math.sqrt(crowding) }
+  return sideBySide({ ...flags, ...times }, (peer, round, use) =>
     withLoadedCluster(peer, workload, workers, (cluster) => {
       const prefix = flags.profile && resolve(flags.profile, `${name}-${peer}-${round + 1}`)
       return use({

@@ -14,8 +14,16 @@ const hivecache = {
   async open({ max, ttl, options }) {
     const { SharedCache } = await import('hivecache')
     const cache = await SharedCache.open({ max, ttl, timeout, ...options })
+    const get = (key) => cache.get(key)
     const set = (key, value) => cache.set(key, value)
-    return { get: (key) => cache.get(key), set, setText: set, size: () => cache.size() }
+    return {
+      get,
+      set,
+      getText: get,
+      setText: set,
+      size: () => cache.size(),
+      stats: () => cache.stats(),
+    }
   },
 }
 
@@ -28,6 +36,7 @@ const incumbent = {
     return {
       get: (key) => cache.getObject(key),
       set: (key, value) => cache.setObject(key, value),
+      getText: (key) => cache.get(key),
       setText: (key, text) => cache.set(key, text),
       size: () => cache.itemCount(),
     }
@@ -53,12 +62,32 @@ const redis = (clientOptions) => ({
     return {
       get: (key) => client.get(key).then(JSON.parse),
       set: (key, value) => client.set(key, JSON.stringify(value), expiry),
+      getText: (key) => client.get(key),
       setText: (key, text) => client.set(key, text, expiry),
       size: () => client.dbSize(),
       info: (section) => client.info(section),
     }
   },
 })
+
+/** It has no eviction and no TTLs, and reads from a snapshot, so it marks the practical limit. */
+const lmdb = {
+  needsTmpfs: true,
+  async own() {},
+  async open({ directory }) {
+    const { open } = await import('lmdb')
+    const sharedStructuresKey = Symbol.for('structures')
+    const db = open({
+      path: `${directory}/lmdb`,
+      noSync: true,
+      sharedStructuresKey,
+      mapSize: 2 ** 32,
+    })
+    const get = (key) => db.get(key)
+    const set = (key, value) => db.put(key, value)
+    return { get, set, getText: get, setText: set }
+  },
+}
 
 const layered = {
   needsRedis: true,
@@ -77,7 +106,7 @@ const layered = {
 }
 
 /** Those that a section compares, unless it has its own. */
-export const RIVALS = ['hivecache', '1.7.4', 'redis', 'redis-csc']
+export const RIVALS = ['hivecache', '1.7.4', 'redis', 'redis-csc', 'lmdb']
 
 export const PEERS = {
   hivecache,
@@ -85,7 +114,13 @@ export const PEERS = {
     ...hivecache,
     open: (given) => hivecache.open({ ...given, options: { near: false } }),
   },
+  // The cluster's primary is the daemon, so that it ends with the rest.
+  daemon: {
+    own: async () => (await import('hivecache')).serve({ name: 'bench' }),
+    open: (given) => hivecache.open({ ...given, options: { name: 'bench', autostart: false } }),
+  },
   layered,
+  lmdb,
   '1.7.4': incumbent,
   redis: redis(),
   // Unbounded, so that it holds every key and keeps no LRU order.

@@ -22,7 +22,12 @@ export function printTable(rows) {
 }
 
 /** What a subject is set against: the fastest peer of each group. */
-const GROUPS = { '1.7.4': ['1.7.4'], redis: ['redis', 'redis-csc'], 'no-near': ['no-near'] }
+const GROUPS = {
+  '1.7.4': ['1.7.4'],
+  redis: ['redis', 'redis-csc'],
+  lmdb: ['lmdb'],
+  'no-near': ['no-near'],
+}
 
 function ratiosOf(peers, targets, subject) {
   if (!peers[subject]) return []

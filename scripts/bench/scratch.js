@@ -4,8 +4,8 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 
 /** Calls `use(directory, children)`. The folder and the processes put in the list end with it, or with us. */
-export async function withScratch(use) {
-  const directory = mkdtempSync(join(tmpdir(), 'hivecache-bench-'))
+export async function withScratch(use, parent = tmpdir()) {
+  const directory = mkdtempSync(join(parent, 'hivecache-bench-'))
   const children = []
   const cleanUp = () => {
     for (const child of children) child.kill('SIGKILL')

@@ -56,8 +56,41 @@ export function valueOf(index, bytes) {
   }
 }
 
-export const isValueOf = (index, value) =>
-  value?.id === BASE + index && value.address.customer === BASE + index
+const PAGE_LENGTH = 20_000
+
+const objects = {
+  make: valueOf,
+  revise(value, turn) {
+    value.version = BASE + (turn % BASE)
+    return value
+  },
+  isRight: (index, value) => value?.id === BASE + index && value.address.customer === BASE + index,
+}
+
+/**
+ * The kinds of value: `make(index, bytes)` gives a key's, `revise` changes it for a write, and `isRight`
+ * checks a read. A peer stores a kind that `isText` as it is, with no JSON around it.
+ */
+export const VALUES = {
+  objects,
+  // Through a Buffer, so that no peer pays for flattening the string.
+  pages: {
+    isText: true,
+    make: (index) =>
+      Buffer.from(
+        String(BASE + index).padEnd(PAGE_LENGTH, '<p>A line of the page.</p>'),
+      ).toString(),
+    revise: (page) => page,
+    isRight: (index, page) =>
+      page?.length === PAGE_LENGTH && Number(page.slice(0, 7)) === BASE + index,
+  },
+  // The cache is full of other keys. Redis's client says null for a miss.
+  absent: {
+    ...objects,
+    readKey: (index) => `nobody:${index}`,
+    isRight: (_, value) => value == null,
+  },
+}
 
 /** Calls `call(0)` to `call(count - 1)`, with `width` of them in flight. */
 export async function inParallel(count, width, call) {

@@ -1,10 +1,26 @@
 const busy = { keys: 10_000, skew: 0.99, inFlight: 64, writes: 0.1 }
+const many = { keys: 300_000, inFlight: 8 }
 
-/** `targets` are hivecache's throughput over that of 1.7.4, and of the faster Redis set-up. */
+/**
+ * `inFlight` is for each worker. `values` names a kind in traffic.js, and is a nested object by default.
+ * `targets` are hivecache's throughput over that of the faster Redis set-up, and over LMDB's.
+ */
 export const WORKLOADS = {
-  'busy-no-near': { ...busy, options: { near: false }, targets: { '1.7.4': 5 } },
-  busy: { ...busy, targets: { '1.7.4': 6, redis: 1.2 } },
-  'read-mostly': { ...busy, writes: 0.01, targets: { '1.7.4': 10, redis: 2 } },
-  'read-only': { ...busy, writes: 0, targets: { '1.7.4': 40, redis: 6 } },
-  serial: { ...busy, inFlight: 1, writes: 0.01, targets: { '1.7.4': 7, redis: 1 } },
+  busy: { ...busy, targets: { redis: 2, lmdb: 0.6 } },
+  'read-mostly': { ...busy, writes: 0.01, targets: { redis: 4.5, lmdb: 1 } },
+  'read-only': { ...busy, writes: 0, targets: { redis: 7, lmdb: 1.5 } },
+  serial: { ...busy, inFlight: 1, writes: 0.01, targets: { redis: 5, lmdb: 0.8 } },
+  web: { ...many, skew: 0.8, writes: 0.05, targets: { redis: 3, lmdb: 0.7 } },
+  cold: { ...many, skew: 0, inFlight: 1, writes: 0.01, targets: { redis: 10, lmdb: 0.65 } },
+  misses: { ...busy, values: 'absent', inFlight: 1, writes: 0, targets: { redis: 20, lmdb: 0.5 } },
+  pages: {
+    keys: 5000,
+    skew: 0.8,
+    values: 'pages',
+    inFlight: 8,
+    writes: 0.01,
+    targets: { redis: 5, lmdb: 1 },
+  },
+  crowd: { ...busy, workers: 8, targets: { redis: 1.7, lmdb: 0.5 } },
+  writes: { ...busy, writes: 1, targets: { redis: 1, lmdb: 0.8 } },
 }

@@ -1,5 +1,5 @@
 /** Each fault is done to a running world, and leaves it with one daemon and all its clients. */
-import { isRunning } from '../../test/support/stage.js'
+import { isRunning, isStopped } from '../../test/support/stage.js'
 import { sleep, until } from '../../test/support/tools.js'
 
 /** In an actor: dies halfway through its next write of frames. */
@@ -19,6 +19,19 @@ function dieAtCall(s, name, nth) {
   s.require('fs')[name] = (...args) =>
     --nth === 0 ? process.kill(process.pid, 'SIGKILL') : original(...args)
   s.require('module').syncBuiltinESMExports()
+}
+
+/** In a daemon: signals itself when it has copied half of a value into the shared memory. */
+function signalInMidWrite(s, signal) {
+  const { latin1Write } = Buffer.prototype
+  Buffer.prototype.latin1Write = function (text, at, length) {
+    if (this.buffer instanceof SharedArrayBuffer && text.includes('"body"')) {
+      Buffer.prototype.latin1Write = latin1Write
+      latin1Write.call(this, text, at, length >> 1)
+      process.kill(process.pid, signal)
+    }
+    return latin1Write.call(this, text, at, length)
+  }
 }
 
 async function stopFor(actor, ms, meanwhile) {
@@ -53,6 +66,13 @@ export const FAULTS = {
     ),
   'daemon killed': ofDaemon((daemon) => daemon.signal('SIGKILL')),
   'daemon killed in mid-frame': ofDaemon((daemon) => void daemon.run(dieInMidFrame)),
+  'daemon killed in mid-write': ofDaemon((daemon) => void daemon.run(signalInMidWrite, 'SIGKILL')),
+  'daemon stopped in mid-write': async ({ daemon, random }) => {
+    void daemon.run(signalInMidWrite, 'SIGSTOP')
+    await until(() => isStopped(daemon.pid))
+    await sleep(random.int(300))
+    daemon.signal('SIGCONT')
+  },
   'daemon restarted with its snapshot': ofDaemon(shutDown),
   'daemon killed writing its snapshot': ofDaemon(async (daemon, { random }) => {
     await daemon.run(

@@ -1,6 +1,7 @@
 /** A client's mixed traffic. What it did goes to a file, which outlives the process. */
 import { openSync, writeSync } from 'node:fs'
 import { SharedCache } from 'hivecache'
+import { clientOf } from '../../dist/esm/worker/client-of.js'
 import { machineTime as now, range, seeded, sleep } from '../../test/support/tools.js'
 
 const KEYS = range(8, (i) => `key ${i}`)
@@ -52,7 +53,9 @@ export async function startTraffic(state, number, seed, file) {
   /** Between two answers of one owner, so that the counts are known to be that owner's. */
   async function increment() {
     const owner = () =>
-      cache[Symbol.for('hivecache.client')].insist('overview', []).then(({ pid }) => pid)
+      clientOf(cache)
+        .insist('overview', [])
+        .then(({ pid }) => pid)
     const start = now()
     unconfirmed++
     const calls = [owner(), cache.incr(`own ${number}`), cache.incr('shared'), owner()]

@@ -3,7 +3,7 @@ import { EventEmitter } from 'node:events'
 import { asPrefix } from '../protocol/entry.js'
 import { type CacheError, warn } from '../protocol/errors.js'
 import { invalidOption } from '../protocol/rules.js'
-import { clientOf } from '../worker/cache.js'
+import { clientOf } from '../worker/client-of.js'
 import { entriesOf, pages } from '../worker/listings.js'
 import { type CacheSource, FRESH, type Opened, openSource, withTTL } from './source.js'
 

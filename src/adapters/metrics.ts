@@ -3,7 +3,7 @@ import { isUnanswered } from '../protocol/errors.js'
 import type { NamespaceOverview, OwnerOverview } from '../protocol/messages.js'
 import { checkArgument, rule } from '../protocol/rules.js'
 import { openClient } from '../wiring/connect.js'
-import { clientOf } from '../worker/cache.js'
+import { clientOf } from '../worker/client-of.js'
 import { checkCacheOptions } from '../worker/options.js'
 import { type CacheSource, isCache } from './source.js'
 

@@ -1,6 +1,7 @@
 /** What every adapter takes: a cache, or the options for one of its own. */
 import { SharedCache } from '../shared-cache.js'
-import { Cache, clientOf } from '../worker/cache.js'
+import { Cache } from '../worker/cache.js'
+import { clientOf } from '../worker/client-of.js'
 import { type CacheOptions, checkCacheOptions } from '../worker/options.js'
 
 // eslint-disable-next-line @typescript-eslint/no-explicit-any -- any SharedCache will do

@@ -82,8 +82,23 @@ export const status: Command = {
         headline(overview),
         '',
         ...(rows.length > 0 ? table([head, ...rows]) : ['No namespaces.']),
+        ...readPaths(overview),
       )
     }),
+}
+
+/** Which clients read the shared memory, and why the others do not. */
+function readPaths({ otherClients }: OwnerOverview): string[] {
+  if (!otherClients)
+    return ['', 'The owner is of an older release, so all reads go through the socket.']
+  if (otherClients.length === 0) return []
+  const rows = otherClients.map(({ pid, sharedMemory, sharedMemoryReason }) => [
+    String(pid ?? '-'),
+    sharedMemory
+      ? 'shared memory'
+      : `the socket, because ${sharedMemoryReason ?? 'it is still connecting'}`,
+  ])
+  return ['', ...table([['CLIENT PID', 'READS FROM'], ...rows], 2)]
 }
 
 function rowOf(namespace: NamespaceOverview): string[] {

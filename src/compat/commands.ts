@@ -7,6 +7,7 @@ import type { EntryDetail, Page, ScanRules } from '../protocol/messages.js'
 import type { Settings } from '../protocol/settings.js'
 import { pagesOf, type Writes } from '../worker/batches.js'
 import { newCursor } from '../worker/listings.js'
+import { ASK } from '../worker/near/near-reads.js'
 import { asResult, fromKey, fromStored, toKey, toStored, viaJson } from './dialect.js'
 import { toMax, toTTL, toWriteRules } from './options.js'
 import { type Port, type Soon, then } from './port.js'
@@ -49,6 +50,8 @@ export class Commands {
 
   /** Like `get`, it drops an expired entry. */
   peek(key: unknown): unknown {
+    const near = this.#port.peekNear(this.#key(key))
+    if (near !== ASK) return near
     const found = this.#port.run('readAndReport', this.#key(key), 'peek', undefined)
     return then(found, ({ state, result }) => {
       const value = fromStored(result as never, this.#local)
@@ -57,7 +60,7 @@ export class Commands {
   }
 
   has(key: unknown): Soon<boolean> {
-    return this.#port.run('has', this.#key(key), undefined)
+    return this.#port.has(this.#key(key))
   }
 
   set(key: unknown, value: unknown, maxAge?: unknown): Soon<boolean> {

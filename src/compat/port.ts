@@ -3,6 +3,7 @@ import type { ArgsOf, Operation, ResultOf } from '../protocol/operations.js'
 import type { DirectSession } from '../protocol/direct.js'
 import { getMany } from '../worker/batches.js'
 import type { Client } from '../worker/client.js'
+import { ASK } from '../worker/near/near-reads.js'
 import { asResult, fromStored } from './dialect.js'
 
 export type Soon<T> = T | Promise<T>
@@ -12,8 +13,11 @@ export interface Port {
   readonly local: boolean
   run<Op extends Operation>(op: Op, ...args: ArgsOf<Op>): Soon<ResultOf<Op>>
   checkKey(key: Key): Key
-  /** These two give decoded values. */
+  has(key: Key): Soon<boolean>
+  /** These three give decoded values. */
   get(key: Key): unknown
+  /** ASK unless this process can tell at once that the key is fresh or absent. */
+  peekNear(key: Key): unknown
   getMany(keys: Key[]): Soon<unknown[]>
 }
 
@@ -28,6 +32,8 @@ export function localPort(session: Pick<DirectSession, 'run'>): Port {
     local: true,
     checkKey: (key) => key,
     run: (op, ...args) => session.run(op, args),
+    has: (key) => session.run('has', [key, undefined]),
+    peekNear: () => ASK,
     get: (key) => fromStored(session.run('get', [key, undefined]) as Stored | undefined, true),
     getMany: (keys) => then(session.run('getMany', [keys, undefined]), values),
   }
@@ -39,6 +45,11 @@ export function remotePort(client: Client): Port {
     local: false,
     checkKey: (key) => client.key(key),
     run: (op, ...args) => client.insist(op, args),
+    has: (key) => client.has(key, undefined) as Promise<boolean>,
+    peekNear(key) {
+      const value = client.near ? client.near.peek(client, key) : ASK
+      return value === ASK ? ASK : client.channel.resolve(asResult(value, false))
+    },
     get: async (key) => asResult(await client.get(key, undefined), false),
     getMany: async (keys) =>
       (await getMany(client, keys, undefined))!.map((value) => asResult(value, false)),

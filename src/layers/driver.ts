@@ -1,6 +1,5 @@
 /** What every kind of layer is made to look like. Times are on this process's `performance.now()`. */
 import type { Condition, HoldMode, Written } from '../protocol/holds.js'
-import type { Detour } from '../worker/near/near-copies.js'
 import type { LayerOptions } from './options.js'
 
 export type LayerKey = string | number
@@ -74,8 +73,6 @@ export interface Driver {
   readonly term?: string
   /** A read of one key, for a layer that answers at once or has a timeout of its own. */
   readonly get?: (key: LayerKey) => Soon<unknown>
-  /** The same, but only what may be a miss or a failure goes through `detour`. It may throw. */
-  readonly getNear?: (key: LayerKey, detour: Detour) => Promise<unknown>
   readonly has?: (keys: LayerKey[], context: unknown) => Soon<boolean[]>
   /** Throws if the layer cannot keep it. */
   encode(key: LayerKey, value: unknown): unknown

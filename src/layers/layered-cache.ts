@@ -278,29 +278,12 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
     }))
   }
 
-  /** A near copy is always a value, unless `isValue` says otherwise, so its promise is the caller's. */
-  #getFirst(tier: Tier, key: LayerKey, query: unknown): Promise<unknown> {
-    const { get, getNear } = tier.driver
-    if (!getNear || this.#stack.options.isValue || !tier.well)
-      return this.#goOn(tier, key, query, () => get!(key))
-    const detour = (asked: Promise<unknown>): Promise<unknown> => {
-      tier.counts.hits--
-      return this.#goOn(tier, key, query, () => asked)
-    }
-    tier.counts.hits++
-    try {
-      return getNear(key, detour)
-    } catch (error) {
-      return detour(Promise.reject(error))
-    }
-  }
-
-  /** From the first layer's answer. */
-  async #goOn(tier: Tier, key: LayerKey, query: unknown, ask: () => unknown): Promise<unknown> {
+  /** Asks the first layer, and goes on down if that has no value. */
+  async #getFirst(tier: Tier, key: LayerKey, query: unknown): Promise<unknown> {
     const stack = this.#stack
     let value: unknown
     try {
-      value = await ask()
+      value = await tier.driver.get!(key)
       tier.recovered('read')
       if (value === undefined) tier.counts.misses++
     } catch (error) {

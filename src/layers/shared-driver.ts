@@ -2,11 +2,11 @@
 import type { Stored } from '../protocol/entry.js'
 import type { Condition, HoldMode, Written } from '../protocol/holds.js'
 import type { WriteRules } from '../protocol/messages.js'
-import { getMany, pagesOf, ranges, type Writes } from '../worker/batches.js'
+import { getMany, pagesOf, ranges } from '../worker/batches.js'
 import { sizeOf } from '../worker/call-options.js'
 import type { Client } from '../worker/client.js'
 import { pages } from '../worker/listings.js'
-import type { Detour } from '../worker/near/near-copies.js'
+import { ASK } from '../worker/near/near-reads.js'
 import type { Change, Driver, Found, Hold, LayerKey, Step, Writer } from './driver.js'
 import { FRESH_ONLY } from './in-memory.js'
 
@@ -55,9 +55,6 @@ export class SharedDriver implements Driver {
 
   readonly get = (key: LayerKey): Promise<unknown> => this.#client.get(key, FRESH_ONLY)
 
-  readonly getNear = (key: LayerKey, detour: Detour): Promise<unknown> =>
-    this.#client.get(key, FRESH_ONLY, detour)
-
   encode(key: LayerKey, value: unknown): Encoded {
     return { value: this.#client.store(key, value), size: sizeOf(this.#client, key, value) }
   }
@@ -69,7 +66,7 @@ export class SharedDriver implements Driver {
       keys.length === 1 ? [await this.get(keys[0])] : await getMany(client, keys, FRESH_ONLY)
     const found = async (value: unknown, i: number): Promise<Found | undefined> => {
       if (value === undefined) return undefined
-      const left = timed ? await client.insist('remainingTTL', [keys[i]]) : Infinity
+      const left = timed ? await this.#remainingTTL(keys[i]) : Infinity
       return { value, deadline: start + left }
     }
     return Promise.all(values!.map(found))
@@ -134,7 +131,13 @@ export class SharedDriver implements Driver {
       const values = own.map(({ stored }) => (stored as Encoded | undefined)?.value)
       const rules = own.map((change) => this.#rulesOf(change, from))
       return pagesOf([own.map(({ key }) => key), values, rules]).map(async (writes) => {
-        const written = await this.#send(writes, page?.ticket ?? 0, condition)
+        const ticket = page?.ticket ?? 0
+        const [written] = await this.#client.insist('writeHeld', [
+          ...writes,
+          ticket,
+          condition,
+          false,
+        ])
         if (page?.owes) page.left -= written.length
         writes[0].forEach((key, i) => results.set(key, written[i]))
       })
@@ -170,20 +173,9 @@ export class SharedDriver implements Driver {
     return (step) => this.#atLength(step, (client) => client.insist('deleteByTag', [mark]))
   }
 
-  #send(writes: Writes, ticket: number, condition: Condition): Promise<Written[]> {
-    const client = this.#client
-    const [[key], [value]] = writes
-    const near = value !== undefined && client.near?.wants(key) ? client.near : undefined
-    const done = client.call(
-      'writeHeld',
-      [...writes, ticket, condition, !!near],
-      ([written, terms]) => {
-        if (near) fill?.(value as string, terms)
-        return written
-      },
-    )
-    const fill = near?.refill(key)
-    return done as Promise<Written[]>
+  #remainingTTL(key: LayerKey): number | Promise<number> {
+    const left = this.#client.near?.remainingTTL(key) ?? ASK
+    return left === ASK ? this.#client.insist('remainingTTL', [key]) : left
   }
 
   /** An owner that has answered the ping is at work, and the client times any silence after that. */

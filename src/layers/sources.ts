@@ -1,7 +1,7 @@
 /** What a user may give as a layer, and the driver for each kind. */
 import { types } from 'node:util'
 import { checkOptions, invalidOption } from '../protocol/rules.js'
-import { clientOf } from '../worker/cache.js'
+import { clientOf } from '../worker/client-of.js'
 import { type Driver, PROVIDER, type Provider } from './driver.js'
 import { isLru, lruLayer, mapLayer } from './in-memory.js'
 import { LAYER_RULES, type LayerOptions } from './options.js'

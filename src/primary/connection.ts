@@ -7,16 +7,22 @@
  * this connection and nothing else.
  */
 import type { Duplex } from 'node:stream'
-import type { LogAnnouncement } from '../protocol/change-log.js'
 import { debug } from '../protocol/debug.js'
 import { roughSize } from '../protocol/entry.js'
 import { CacheError, messageOf } from '../protocol/errors.js'
 import { FrameReader, malformed } from '../protocol/frame-reader.js'
 import { FrameWriter } from '../protocol/frame-writer.js'
-import { FrameType, PROTOCOL_VERSION, type Welcome } from '../protocol/frames.js'
+import {
+  FEATURES,
+  FrameType,
+  hasFeature,
+  PROTOCOL_VERSION,
+  type Welcome,
+} from '../protocol/frames.js'
 import { stampedSettings } from '../protocol/guards.js'
-import { MAX_FRAME_BYTES, MAX_NAMESPACES } from '../protocol/limits.js'
-import { isName, isRecord } from '../protocol/rules.js'
+import { MAX_FRAME_BYTES, MAX_NAME_LENGTH, MAX_NAMESPACES } from '../protocol/limits.js'
+import type { ClientOverview } from '../protocol/messages.js'
+import { isCount, isName, isRecord } from '../protocol/rules.js'
 import { clearInterval, realNow, setImmediate, setInterval } from '../protocol/timers.js'
 import { dispatch, type Route, ROUTES } from './dispatch.js'
 import { type Owner, tooManyNamespaces } from './owner.js'
@@ -46,6 +52,7 @@ export class Connection {
   readonly #reader = new FrameReader(MAX_HELLO_BYTES)
   readonly #writer = new FrameWriter()
   readonly #sessions = new Map<number, Session>()
+  readonly #overview: ClientOverview = { sharedMemory: false }
   #state: 'new' | 'open' | 'closed' = 'new'
   /** Milliseconds spent on this client since it last made way for the others. */
   #spent = 0
@@ -74,15 +81,12 @@ export class Connection {
   }
 
   close(): void {
-    const wasOpen = this.#state === 'open'
     this.#state = 'closed'
     this.#stream.destroy()
     clearInterval(this.#heartbeat)
     for (const session of this.#sessions.values()) session.close()
     this.#sessions.clear()
-    this.#owner.log.commit()
-    this.#owner.log.unfollow(this)
-    if (wasOpen) this.#countClient(-1)
+    if (this.#owner.clients.delete(this.#overview)) this.#events.clients?.()
   }
 
   get #backlog(): number {
@@ -135,6 +139,7 @@ export class Connection {
     if (this.#state === 'new') return this.#greet(type, item)
     if (type === FrameType.open) return this.#open(handle, item)
     if (type === FrameType.release) return this.#release(handle)
+    if (type === FrameType.readPath) return this.#noteReadPath(item)
     const route = ROUTES[type - FrameType.request] as Route | undefined
     if (!route || !Array.isArray(item)) throw malformed(`type ${type}`)
     this.#request(route, id, handle, item)
@@ -142,7 +147,21 @@ export class Connection {
 
   #greet(type: number, hello: unknown): void {
     if (type !== FrameType.hello || !isRecord(hello)) throw malformed('no greeting')
-    const welcome: Welcome = { version: PROTOCOL_VERSION, pid: process.pid, name: this.#owner.name }
+    if (hello.memoryFd === true) return this.#sendMemoryFd()
+    const { memory, name } = this.#owner
+    const welcome: Welcome = {
+      version: PROTOCOL_VERSION,
+      pid: process.pid,
+      name,
+      features: FEATURES,
+    }
+    if (hasFeature(hello, 'shared-memory')) {
+      // What stood in the way earlier, such as a lack of descriptors, may have passed.
+      memory.share()
+      welcome.memory = memory.offer() ?? memory.problem
+    } else {
+      this.#overview.sharedMemoryReason = 'the client is of an older release'
+    }
     this.#writer.write(FrameType.welcome, 0, 0, welcome)
     // After the welcome has left. The client knows that the owner has stopped when its socket closes.
     if (hello.stop === true) return void setImmediate(() => this.#events.stop?.())
@@ -150,12 +169,22 @@ export class Connection {
     if (hello.version !== PROTOCOL_VERSION) return
     this.#state = 'open'
     this.#reader.maxFrameBytes = MAX_FRAME_BYTES
-    this.#countClient(1)
+    if (isCount(hello.pid)) this.#overview.pid = hello.pid
+    this.#owner.clients.add(this.#overview)
+    this.#events.clients?.()
   }
 
-  #countClient(change: number): void {
-    this.#owner.clients += change
-    this.#events.clients?.()
+  /** That is all that this connection is for. */
+  #sendMemoryFd(): void {
+    this.#owner.memory.sendTo(this.#stream)
+    this.close()
+  }
+
+  #noteReadPath(item: unknown): void {
+    const [reason] = Array.isArray(item) ? (item as unknown[]) : [null]
+    if (reason !== undefined && typeof reason !== 'string') throw malformed('bad read path')
+    this.#overview.sharedMemory = reason === undefined
+    this.#overview.sharedMemoryReason = reason?.slice(0, MAX_NAME_LENGTH)
   }
 
   #open(handle: number, item: unknown): void {
@@ -172,7 +201,7 @@ export class Connection {
       remote: true,
       notify: (notice) => this.#send(FrameType.notice, 0, handle, notice),
       hasRoom: () => this.#backlog < NOTICE_BACKLOG,
-      followLog: () => this.#owner.log.follow(this, this.#announce),
+      overview: this.#overview,
     })
     this.#sessions.set(handle, session)
     const { namespace } = session
@@ -180,8 +209,6 @@ export class Connection {
     void namespace.restore(stamped)
     session.sendSettings()
   }
-
-  readonly #announce = (log: LogAnnouncement): void => this.#send(FrameType.changeLog, 0, 0, log)
 
   #release(handle: number): void {
     this.#sessions.get(handle)?.close()
@@ -192,7 +219,6 @@ export class Connection {
     try {
       const session = this.#sessions.get(handle)
       if (!session) throw tooManyNamespaces()
-      if (route.keyed) session.nearUses.beforeKeyed()
       checkArguments(route, args)
       const result = dispatch(route, session, args)
       if (result instanceof Promise) this.#await(id, result)
@@ -247,7 +273,6 @@ export class Connection {
   }
 
   #flush(): void {
-    this.#owner.log.commit()
     this.#flushDue = false
     if (this.#writer.length > 0 && this.#stream.writable) this.#writer.sendTo(this.#stream)
   }

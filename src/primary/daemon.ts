@@ -49,7 +49,11 @@ export class Daemon {
       daemon.snapshot?.load()
       passOverSnapshot(daemon.#server.address)
     }
-    if (!(await daemon.#server.listen(prepare))) {
+    const listening = await daemon.#server.listen(prepare).catch((error: unknown) => {
+      daemon.owner.close()
+      throw error
+    })
+    if (!listening) {
       throw new CacheError(
         'ERR_CACHE_ALREADY_SERVED',
         `The name ${show(options.name)} already has an owner. Stop it with \`hivecache stop\`, and give ` +
@@ -67,6 +71,8 @@ export class Daemon {
     this.#onStopped = undefined
     clearTimeout(this.#timer)
     try {
+      // A client that is blocked must not go on reading this memory once a successor has the name.
+      this.owner.memory.retire()
       this.#server.close(() => save && this.snapshot?.save())
       onStopped(reason)
     } catch (error) {
@@ -82,7 +88,7 @@ export class Daemon {
     if (!this.#onStopped) return
     clearTimeout(this.#timer)
     this.#timer =
-      this.owner.clients === 0 && this.#idle <= MAX_TIMER
+      this.owner.clients.size === 0 && this.#idle <= MAX_TIMER
         ? setTimeout(() => this.stop(`no client for ${this.#idle} ms`), this.#idle)
         : setTimeout(() => this.#wait(), MAX_TIMER)
   }

@@ -1,10 +1,4 @@
-import {
-  isKeyed,
-  type Operation,
-  OPERATION_NAMES,
-  OPERATIONS,
-  type Row,
-} from '../protocol/operations.js'
+import { type Operation, OPERATION_NAMES, OPERATIONS, type Row } from '../protocol/operations.js'
 import { HANDLERS } from './handlers.js'
 import type { Session } from './session.js'
 
@@ -14,27 +8,30 @@ export interface Route {
   readonly guards: ReadonlyArray<(value: unknown) => boolean>
   readonly usesNamespace: boolean
   readonly writes: boolean
-  readonly keyed: boolean
   readonly handler: (session: Session, ...args: unknown[]) => unknown
 }
 
-/** By the operation's place in the table. */
-export const ROUTES: readonly Route[] = OPERATION_NAMES.map((name) => {
-  const { guards, effect } = OPERATIONS[name] as Row
+/** By the operation's code. */
+export const ROUTES: Route[] = []
+for (const name of OPERATION_NAMES) {
+  const { code, guards, effect } = OPERATIONS[name] as Row
   const handler = HANDLERS[name] as Route['handler']
   const writes = effect.startsWith('write') && name !== 'declare' && name !== 'configure'
-  return {
-    name,
-    guards,
-    usesNamespace: effect !== 'owner',
-    writes,
-    keyed: isKeyed(effect),
-    handler,
-  }
-})
+  ROUTES[code] = { name, guards, usesNamespace: effect !== 'owner', writes, handler }
+}
 
 export function dispatch(route: Route, session: Session, args: unknown[]): unknown {
+  const { namespace } = session
   if (route.usesNamespace) session.enter()
-  if (route.writes && !session.namespace.wasWritten) session.namespace.firstWrite()
-  return route.handler(session, ...args)
+  if (!route.writes) return route.handler(session, ...args)
+  if (!namespace.wasWritten) namespace.firstWrite()
+  // Readers see all that one operation changes at once. Otherwise: setMany has written a and not yet b,
+  // and a client reads the new a and then the old b.
+  const { seqlocks } = namespace.owner.memory
+  seqlocks.begin()
+  try {
+    return route.handler(session, ...args)
+  } finally {
+    seqlocks.end()
+  }
 }

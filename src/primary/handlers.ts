@@ -5,9 +5,10 @@ import { PAGE_BYTES } from '../protocol/limits.js'
 import type { ArgsOf, Operation, ResultOf } from '../protocol/operations.js'
 import { acquire } from './acquire.js'
 import * as held from './held-writes.js'
+import { LEGACY_HANDLERS } from './legacy.js'
 import * as reports from './reports.js'
 import type { Session } from './session.js'
-import { NONE } from './table.js'
+import { NONE } from './store/slots.js'
 import * as writes from './writes.js'
 
 /** Returns a promise only for work that did not fit in one slice. */
@@ -24,6 +25,8 @@ function after<T>(work: void | Promise<void>, result: T): T | Promise<T> {
 }
 
 export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
+  ...LEGACY_HANDLERS,
+
   declare({ namespace }, settings, fallbacks = {}) {
     namespace.fallBackOn(fallbacks)
     const overrides = namespace.overrides(settings)
@@ -36,24 +39,15 @@ export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
     return true
   },
   stats: ({ namespace }) => namespace.stats(),
-  overview: ({ namespace }) => namespace.owner.overview(),
+  overview: ({ namespace, peer }) => namespace.owner.overview(peer.overview),
   ping: () => true,
   subscribe: (session, topics) => session.namespace.subscribers.set(session, topics),
 
   get: (session, key, rules) => session.present(session.store.get(key, rules)),
-  getAndCopy(session, key, rules, callers) {
-    const value = session.store.get(key, rules)
-    if (callers > 1) {
-      session.store.counts[value === undefined ? 'misses' : 'hits'] += callers - 1
-      session.namespace.operations += callers - 1
-    }
-    return value === undefined ? [value] : [session.present(value), session.lend(key)]
-  },
-  used({ namespace, store, nearUses }, slots, hits) {
-    if (!namespace.exists) return
-    namespace.operations += hits
-    store.counts.hits += hits
-    nearUses.report(slots)
+  reportReads(session, uses, reads, hits, misses) {
+    session.countReads(reads, hits, misses)
+    const { table } = session.store
+    for (let i = 0; i + 1 < uses.length; i += 2) table.useReported(uses[i], uses[i + 1])
   },
   peek: (session, key, rules) => session.present(session.store.peek(key, rules)),
   has: ({ store }, key, rules) => store.has(key, rules),
@@ -73,10 +67,6 @@ export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
   },
 
   set: ({ namespace }, key, value, rules) => writes.set(namespace, key, value, rules) !== 'miss',
-  setAndCopy(session, key, value, rules) {
-    const stored = writes.set(session.namespace, key, value, rules) !== 'miss'
-    return [stored, session.lend(key)]
-  },
   setIfAbsent: ({ namespace }, key, value, rules) =>
     writes.findForWrite(namespace, key) === NONE &&
     writes.set(namespace, key, value, rules) !== 'miss',
@@ -90,7 +80,7 @@ export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
     return count
   },
   decrToZero({ namespace, store }, key) {
-    const count = store.table.values[writes.findForWrite(namespace, key)]
+    const count = store.table.value(writes.findForWrite(namespace, key))
     if (typeof count === 'number' && count >= 1) writes.incr(namespace, key, -1, undefined)
   },
   setAndReport(session, key, value, rules, ifAbsent) {

@@ -3,7 +3,7 @@ import type { Key, Stored } from '../protocol/entry.js'
 import { CacheError } from '../protocol/errors.js'
 import { type Condition, type HoldMode, Written } from '../protocol/holds.js'
 import { MAX_PENDING_CALLS } from '../protocol/limits.js'
-import type { CopyTerms, WriteOutcome, WriteRules } from '../protocol/messages.js'
+import type { WriteOutcome, WriteRules } from '../protocol/messages.js'
 import type { Session } from './session.js'
 import { remove, set } from './writes.js'
 
@@ -49,9 +49,8 @@ export function write(
   rules: Array<WriteRules | undefined>,
   ticket: number,
   condition: Condition,
-  lends: boolean,
-): [Written[], CopyTerms?] {
-  const { namespace, holds, store } = session
+): [Written[]] {
+  const { namespace, holds } = session
   const held = holds.get(ticket)
   const age = held ? performance.now() - held.since : 0
   const written = keys.map((key, i) => {
@@ -76,6 +75,5 @@ export function write(
     return outcome === 'miss' ? Written.refused : Written.done
   })
   if (held?.owed?.size === 0) release(session, ticket)
-  const isOurs = lends && store.table.values[store.find(keys[0])] === values[0]
-  return isOurs ? [written, session.lend(keys[0])] : [written]
+  return [written]
 }

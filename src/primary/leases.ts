@@ -9,7 +9,7 @@ import { CacheError } from '../protocol/errors.js'
 import { MAX_PENDING_CALLS, MAX_TIMER } from '../protocol/limits.js'
 import type { LeaseNews, LoadError, WriteOutcome, WriteRules } from '../protocol/messages.js'
 import type { Session } from './session.js'
-import type { Store } from './store.js'
+import type { Store } from './store/store.js'
 
 /** A leader that is running ends its own lease on time. This is for one that is blocked or stopped. */
 const GRACE_MS = 50

@@ -1,5 +1,4 @@
 import { randomBytes } from 'node:crypto'
-import { hashKey, hashNamespace } from '../protocol/change-log.js'
 import type { Key } from '../protocol/entry.js'
 import { Holds } from '../protocol/holds.js'
 import type { NamespaceStats, Override } from '../protocol/messages.js'
@@ -10,22 +9,21 @@ import {
   type StampedSettings,
   unstamp,
 } from '../protocol/settings.js'
-import { warnIfHeapTooSmall } from './heap-warning.js'
 import { Leases } from './leases.js'
 import type { Owner } from './owner.js'
-import { schedulePrune } from './prune-schedule.js'
 import type { Session } from './session.js'
-import { newCounts, Store, type StoreObserver } from './store.js'
+import { schedulePrune } from './store/prune-schedule.js'
+import { newCounts, Store, type StoreContext } from './store/store.js'
 import { Subscribers } from './subscribers.js'
 
 type Stamps = Partial<Record<SettingName, [value: unknown, stamp: number]>>
 
 /** A store with its name, its explicit settings and the sessions that use it. */
-export class Namespace implements StoreObserver {
-  readonly store: Store = new Store(this)
-  readonly leases = new Leases(this.store)
+export class Namespace implements StoreContext {
+  readonly store: Store
+  readonly leases: Leases
   readonly holds = new Holds()
-  readonly subscribers = new Subscribers(this.store)
+  readonly subscribers: Subscribers
   readonly sessions = new Set<Session>()
   stamped: StampedSettings = {}
   operations = 0
@@ -34,7 +32,6 @@ export class Namespace implements StoreObserver {
   /** Whether a client has changed its entries since a snapshot could have held them. */
   wasWritten = false
 
-  readonly #hash: number
   #id: string | undefined
   #terms = 0
   #stopPruning: (() => void) | undefined
@@ -43,7 +40,9 @@ export class Namespace implements StoreObserver {
     readonly owner: Owner,
     readonly name: string,
   ) {
-    this.#hash = hashNamespace(name)
+    this.store = new Store(owner.memory, this)
+    this.leases = new Leases(this.store)
+    this.subscribers = new Subscribers(this.store)
     this.fallBackOn(owner.defaults)
   }
 
@@ -117,6 +116,8 @@ export class Namespace implements StoreObserver {
   /** Sessions stay attached: each brings the settings back if it is used again. */
   destroy(): void {
     for (const session of this.sessions) session.dormant ??= this.stamped
+    // A client's next read must reach the owner, to bring the settings back.
+    this.store.revokeLocation()
     void this.clear()
     this.exists = false
     this.operations = 0
@@ -125,21 +126,19 @@ export class Namespace implements StoreObserver {
     this.fallBackOn(this.owner.defaults)
   }
 
+  /** For a namespace that is being forgotten. */
+  close(): void {
+    this.#stopPruning?.()
+    this.store.close()
+  }
+
   stats(): NamespaceStats {
     const { counts, table } = this.store
     return { ...counts, size: table.size, calculatedSize: table.totalSize }
   }
 
-  copyOutdated(key: Key): void {
-    this.owner.log.append(hashKey(this.#hash, key as string | number))
-  }
-
-  allOutdated(): void {
-    this.owner.log.append(~this.#hash)
-  }
-
-  commit(): void {
-    this.owner.log.commit()
+  evictForMemory(needed: number, evicted: number): number {
+    return this.owner.evictForMemory(needed, evicted)
   }
 
   isLoading(key: Key): boolean {
@@ -157,7 +156,7 @@ export class Namespace implements StoreObserver {
     this.stamped = stamped
     const shrinking = this.store.configure(explicit)
     for (const session of this.sessions) session.sendSettings()
-    warnIfHeapTooSmall(this.owner)
+    this.owner.checkBounds()
     return shrinking
   }
 }

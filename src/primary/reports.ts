@@ -9,19 +9,19 @@ import type {
   WriteReport,
 } from '../protocol/messages.js'
 import type { Session } from './session.js'
-import { NONE } from './table.js'
+import { NONE } from './store/slots.js'
 
 export function info(session: Session, key: Key): EntryDetail | undefined {
   const slot = session.store.find(key)
   if (slot === NONE) return undefined
-  const detail = session.store.detail(slot)
-  return { ...detail, value: session.present(detail.value) }
+  const { store } = session
+  return { ...store.detail(slot), value: session.present(store.table.value(slot)) }
 }
 
 /** Without the value. */
 export function describe({ store }: Session, key: Key): EntryDetail | undefined {
   const slot = store.find(key)
-  return slot === NONE ? undefined : { ...store.detail(slot), value: undefined }
+  return slot === NONE ? undefined : store.detail(slot)
 }
 
 export function read(

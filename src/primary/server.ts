@@ -7,7 +7,7 @@ import { messageOf } from '../protocol/errors.js'
 import { clearInterval, setInterval } from '../protocol/timers.js'
 import { type Claim, claim, discard, isAlive, lock } from './claim.js'
 import { Connection, type ConnectionEvents } from './connection.js'
-import { createLogFile, killOldLogs } from './log-file.js'
+import { destroyChangeLogs } from './legacy.js'
 import type { Owner } from './owner.js'
 
 /** How often the socket is checked: cleaners of temp directories remove it. */
@@ -49,10 +49,11 @@ export class Server {
       this.#lock = await lock(this.address)
       this.#claim = this.#lock && (await claim(this.address, (socket) => accept(socket)))
       // A primary has no predecessor whose clients could come to it.
-      if (this.#claim && this.#owner.name !== undefined) await killOldLogs(this.address)
-      if (this.#claim && !this.#closed) prepare?.()
+      if (this.#claim && this.#owner.name !== undefined) await destroyChangeLogs(this.address)
       if (!this.#claim || this.#closed) return false
-      this.#owner.log.createFile = () => createLogFile(this.address)
+      // Now, so that loading koffi delays no client's call.
+      this.#owner.memory.share()
+      prepare?.()
       accept = (stream) => this.accept(stream)
       for (const stream of early.splice(0)) accept(stream)
       this.#check = setInterval(() => void this.#repair(), CHECK_MS).unref()
@@ -95,7 +96,6 @@ export class Server {
   }
 
   async #repair(): Promise<void> {
-    this.#owner.log.replaceIfRemoved()
     if (this.#repairing || this.#claim?.isIntact()) return
     this.#repairing = true
     debug('the socket has been removed; making it again')

@@ -1,16 +1,14 @@
-import { type Key, type Stored, toEncoded } from '../protocol/entry.js'
+import { type Stored, toEncoded } from '../protocol/entry.js'
 import { CacheError } from '../protocol/errors.js'
 import type { KeyHold } from '../protocol/holds.js'
 import { MAX_CURSORS } from '../protocol/limits.js'
-import type { CopyTerms, Notice, Page, ScanRules } from '../protocol/messages.js'
+import type { ClientOverview, Notice, Page, ScanRules } from '../protocol/messages.js'
 import type { StampedSettings } from '../protocol/settings.js'
-import { Cursor } from './cursor.js'
 import { release } from './held-writes.js'
 import type { Claimant } from './leases.js'
 import type { Namespace } from './namespace.js'
-import { NearUses } from './near-uses.js'
-import type { Store } from './store.js'
-import { NONE } from './table.js'
+import { Cursor } from './store/cursor.js'
+import type { Store } from './store/store.js'
 
 /** The client end of a session. */
 export interface Peer {
@@ -19,14 +17,13 @@ export interface Peer {
   notify(notice: Notice): void
   /** False while the client is so far behind that no more values should be queued for it. */
   hasRoom(): boolean
-  /** Whether the client may be given a near copy. It is told of the change log if need be. */
-  followLog(): boolean
+  /** The remote client's row in the owner's overview. */
+  readonly overview?: ClientOverview
 }
 
 /** One client's use of one namespace, and all that must be let go when the client leaves. */
 export class Session {
   readonly store: Store
-  readonly nearUses: NearUses
   /** The client's fetches that lead or wait on a lease, by ticket. */
   readonly claims = new Map<number, Claimant>()
   readonly holds = new Map<number, KeyHold>()
@@ -41,7 +38,6 @@ export class Session {
     readonly peer: Peer,
   ) {
     this.store = namespace.store
-    this.nearUses = new NearUses(this.store)
     namespace.sessions.add(this)
   }
 
@@ -59,7 +55,8 @@ export class Session {
   /** A dormant session's client keeps the settings that it has, in case the owner is replaced. */
   sendSettings(): void {
     this.#settingsDue = !this.peer.hasRoom()
-    if (!this.#settingsDue && !this.dormant) this.peer.notify(['settings', this.namespace.stamped])
+    if (this.#settingsDue || this.dormant) return
+    this.peer.notify(['settings', this.namespace.stamped, this.store.location])
   }
 
   /** For when a client that had fallen behind has read all that was sent. */
@@ -82,18 +79,12 @@ export class Session {
     }
   }
 
-  /** Lets the client keep a copy of the entry as it is now, if that is safe. */
-  lend(key: Key): CopyTerms | undefined {
-    const { store } = this
-    const slot = store.find(key)
-    // A held value can change with no write.
-    if (slot === NONE || typeof store.table.values[slot] === 'object') return undefined
-    const remaining = store.remainingTTL(slot)
-    const readsChangeIt = store.settings.updateAgeOnGet && remaining < Infinity
-    if (remaining <= 0 || readsChangeIt || !this.peer.followLog()) return undefined
-    store.table.copied[slot] = 1
-    const { head } = this.namespace.owner.log
-    return remaining < Infinity ? [head, slot, remaining] : [head, slot]
+  /** Counts reads that the client answered itself. Those from before a `destroy` went with it. */
+  countReads(reads: number, hits: number, misses: number): void {
+    if (this.dormant) return
+    this.namespace.operations += reads
+    this.store.counts.hits += hits
+    this.store.counts.misses += misses
   }
 
   scan(id: number, rules: ScanRules | undefined): Page {

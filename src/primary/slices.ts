@@ -17,14 +17,14 @@ const jobs: Array<() => boolean> = []
 let scheduled = false
 
 /** Returns the result itself if the first slice reaches it. */
-export function runSliced<T>(work: Work<T>, afterSlice: () => void): T | Promise<T> {
-  const first = slice(work, FIRST_SLICE_MS, afterSlice)
+export function runSliced<T>(work: Work<T>): T | Promise<T> {
+  const first = slice(work, FIRST_SLICE_MS)
   if (first.done) return first.value
   return new Promise((resolve, reject) => {
     scheduleTurn()
     jobs.push(() => {
       try {
-        const step = slice(work, SLICE_MS, afterSlice)
+        const step = slice(work, SLICE_MS)
         if (!step.done) return false
         resolve(step.value)
       } catch (error) {
@@ -40,15 +40,11 @@ export function finishAll(): void {
   for (const job of jobs.splice(0)) while (!job());
 }
 
-function slice<T>(work: Work<T>, ms: number, afterSlice: () => void): IteratorResult<void, T> {
+function slice<T>(work: Work<T>, ms: number): IteratorResult<void, T> {
   const end = realNow() + ms
-  try {
-    let step = work.next()
-    while (!step.done && realNow() < end) step = work.next()
-    return step
-  } finally {
-    afterSlice()
-  }
+  let step = work.next()
+  while (!step.done && realNow() < end) step = work.next()
+  return step
 }
 
 function scheduleTurn(): void {

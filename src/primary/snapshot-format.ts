@@ -10,7 +10,7 @@ import { isName } from '../protocol/rules.js'
 import type { StampedSettings } from '../protocol/settings.js'
 import type { Namespace } from './namespace.js'
 import type { Owner } from './owner.js'
-import { NONE } from './table.js'
+import { NONE } from './store/slots.js'
 
 const FORMAT = 'hivecache-snapshot'
 const VERSION = 1
@@ -33,7 +33,7 @@ export function writeSnapshot(fd: number, owner: Owner): number {
     if (!namespace.exists) continue
     const { name, stamped, store } = namespace
     text += `${JSON.stringify({ namespace: name, settings: stamped }, spellInfinity)}\n`
-    for (let slot = store.table.oldest; slot !== NONE; slot = store.table.newer[slot]) {
+    for (let slot = store.table.oldest; slot !== NONE; slot = store.table.slots.newer(slot)) {
       const line = lineOf(namespace, slot)
       if (line === undefined) skipped++
       else text += `${line}\n`
@@ -47,12 +47,12 @@ export function writeSnapshot(fd: number, owner: Owner): number {
 
 /** Undefined for an object key, and for a value that is held by reference and cannot be encoded. */
 function lineOf({ store }: Namespace, slot: number): string | undefined {
-  const { keys, values, sizes } = store.table
-  const key = keys[slot]!
+  const { table } = store
+  const key = table.key(slot)
   if (!canLeave(key)) return undefined
   try {
-    const detail = { ...store.detail(slot), size: sizes[slot] }
-    return JSON.stringify(toEntryLine(undefined, key, toEncoded(values[slot]!), detail))
+    const detail = { ...store.detail(slot), size: table.sizeOf(slot) }
+    return JSON.stringify(toEntryLine(undefined, key, toEncoded(table.value(slot)!), detail))
   } catch {
     return undefined
   }
@@ -110,7 +110,7 @@ export function readSnapshot(fd: number, owner: Owner): number {
       if (!namespace.wasWritten && namespace.store.set(key, value, rulesOf(line)) !== 'miss')
         count++
     } catch (cause) {
-      for (const { store } of filled) store.clear()
+      for (const { store } of filled) store.clear().free()
       throw new Error(`line ${number} is bad: ${messageOf(cause)}`, { cause })
     }
   }

@@ -8,8 +8,9 @@ import {
 } from '../protocol/messages.js'
 import type { Session } from './session.js'
 import { runSliced, STRIDE, type Work } from './slices.js'
-import type { Store, StoreListener } from './store.js'
-import { NONE, type Table } from './table.js'
+import { NONE } from './store/slots.js'
+import type { Store, StoreListener } from './store/store.js'
+import type { Table } from './store/table.js'
 
 interface Subscription {
   topics: Set<Topic>
@@ -56,14 +57,15 @@ export class Subscribers implements StoreListener {
     }
   }
 
-  /** `old` is the table that the store has just dropped. Each of its entries is due a `dispose`. */
+  /** `old` is the table that the store has just dropped. Each of its entries is due a `dispose`, and then it is freed. */
   cleared(old: Table): void | Promise<void> {
     let disposes = false
     for (const [session, { topics }] of this.#all) {
       if (topics.has('clear')) this.#send(session, '', () => ['clear'])
       disposes ||= topics.has('dispose')
     }
-    if (disposes) return runSliced(this.#disposeAll(old), () => {})
+    if (disposes) return runSliced(this.#disposeAll(old))
+    old.free()
   }
 
   /** For when a client that had fallen behind has caught up. */
@@ -76,10 +78,15 @@ export class Subscribers implements StoreListener {
 
   *#disposeAll(table: Table): Work<void> {
     let count = 0
-    for (let slot = table.oldest; slot !== NONE; slot = table.newer[slot]) {
-      this.removed(table.keys[slot]!, table.values[slot]!, 'clear')
+    for (
+      let slot = table.oldest;
+      slot !== NONE && this.#all.size > 0;
+      slot = table.slots.newer(slot)
+    ) {
+      this.removed(table.key(slot), table.value(slot)!, 'clear')
       if (++count % STRIDE === 0) yield
     }
+    table.free()
   }
 
   #send(session: Session, key: Key, change: () => Change): void {

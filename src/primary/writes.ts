@@ -5,7 +5,7 @@ import type { EntryDetail, WriteOutcome, WriteRules } from '../protocol/messages
 import type { Namespace } from './namespace.js'
 import { info } from './reports.js'
 import type { Session } from './session.js'
-import { NONE } from './table.js'
+import { NONE } from './store/slots.js'
 
 export function set(
   namespace: Namespace,
@@ -40,7 +40,7 @@ export function incr(
 ): number {
   const slot = findForWrite(namespace, key)
   const { table } = namespace.store
-  const old = slot === NONE ? 0 : table.values[slot]
+  const old = table.value(slot) ?? 0
   if (typeof old !== 'number') {
     const message = `Cannot count with key ${show(key)}: its value is not a number.`
     throw new CacheError('ERR_CACHE_NOT_A_NUMBER', message)
@@ -48,7 +48,7 @@ export function incr(
   const kept =
     slot === NONE
       ? rules
-      : { noUpdateTTL: true, size: table.sizes[slot], tags: table.tags?.of(slot) }
+      : { noUpdateTTL: true, size: table.sizeOf(slot), tags: table.tags?.of(slot) }
   if (set(namespace, key, old + amount, kept) === 'miss') {
     const message = `The counter ${show(key)} is larger than the namespace's maxEntrySize or maxSize.`
     throw new CacheError('ERR_CACHE_TOO_LARGE', message)
@@ -69,20 +69,20 @@ export function swap(
 ): boolean | [Stored | undefined] {
   const { namespace, store } = session
   const slot = findForWrite(namespace, key)
-  const found = session.present(store.table.values[slot])
+  const { table } = store
+  const old = table.value(slot)
+  const found = session.present(old)
   if (!Object.is(found, expected)) return [found]
   if (value === undefined) {
     remove(namespace, key)
     return true
   }
-  const { table } = store
-  const old = table.values[slot]
   const wasGivenSize =
-    typeof old !== 'object' && old !== undefined && table.sizes[slot] !== entrySize(key, old)
+    typeof old !== 'object' && old !== undefined && table.sizeOf(slot) !== entrySize(key, old)
   const kept = {
     ...rules,
     tags: rules?.tags ?? table.tags?.of(slot),
-    size: rules?.size ?? (wasGivenSize ? table.sizes[slot] : undefined),
+    size: rules?.size ?? (wasGivenSize ? table.sizeOf(slot) : undefined),
     noUpdateTTL: rules?.noUpdateTTL ?? rules?.ttl === undefined,
   }
   return set(namespace, key, value, kept) !== 'miss'
@@ -102,7 +102,7 @@ export function pop(session: Session): [Key, EntryDetail] | undefined {
   while (store.table.oldest !== NONE && store.sweeper.reap(store.table.oldest));
   const slot = store.table.oldest
   if (slot === NONE) return undefined
-  const key = store.table.keys[slot]!
+  const key = store.table.key(slot)
   const entry = info(session, key)!
   store.remove(slot, 'evict')
   return [session.peer.remote && !canLeave(key) ? '' : key, entry]

@@ -1,6 +1,6 @@
 import type { Writable } from 'node:stream'
 import { isWide } from './entry.js'
-import { FrameType, HEADER_BYTES, PROTOCOL_VERSION, Tag } from './frames.js'
+import { FrameType, HEADER_BYTES, type Hello, PROTOCOL_VERSION, Tag } from './frames.js'
 import { writeLatin1 } from './latin1.js'
 
 const SLAB_BYTES = 64 * 1024
@@ -131,7 +131,7 @@ export class FrameWriter {
 }
 
 /** A client's first frame. */
-export function hello(fields?: { stop: boolean }): Buffer {
+export function hello(fields?: Omit<Hello, 'version'>): Buffer {
   const writer = new FrameWriter()
   writer.write(FrameType.hello, 0, 0, { version: PROTOCOL_VERSION, ...fields })
   return writer.take()

@@ -7,15 +7,27 @@
  * the client has opened. An item is a tag byte and what the tag calls for: see `Tag`.
  *
  * The layout, the tags and the two greeting frames never change, so that any two versions can tell
- * each other that they differ.
+ * each other that they differ. The rest only grows, because a daemon outlives deploys: a code is never
+ * reused, and what is new is sent only to a side whose greeting lists the feature.
  */
+import type { MemoryOffer } from './memory/offer.js'
 
 export const PROTOCOL_VERSION = 1
+
+/** - `shared-memory`: `Welcome.memory`, `Hello.memoryFd`, the frame `readPath` and the operation `reportReads`. */
+export const FEATURES = ['shared-memory'] as const
+
+export function hasFeature(
+  { features }: { features?: unknown },
+  feature: (typeof FEATURES)[number],
+): boolean {
+  return Array.isArray(features) && features.includes(feature)
+}
 
 export const HEADER_BYTES = 13
 
 export const FrameType = {
-  /** Client: `{ version }`, and `stop: true` to have a daemon of any version shut down. */
+  /** Client: a `Hello`. */
   hello: 0,
   /** Owner: a `Welcome`. */
   welcome: 1,
@@ -30,9 +42,10 @@ export const FrameType = {
   notice: 6,
   /** Owner: long work for this client goes on, so its silence is no timeout. It may give the bytes. */
   working: 7,
-  /** Owner: a `LogAnnouncement`. */
-  changeLog: 8,
-  /** Client: this plus the operation's place in the table, with the arguments as an array. */
+  // An owner of release 0.1.0 sends 8, but only to a client of that release.
+  /** Client: `[why it reads through the socket]`, or `[undefined]` if it has the shared memory. */
+  readPath: 9,
+  /** Client: this plus the operation's code, with the arguments as an array. */
   request: 16,
 } as const
 
@@ -55,8 +68,21 @@ export const Tag = {
   record: 9,
 } as const
 
+export interface Hello {
+  version: number
+  features?: readonly string[]
+  pid?: number
+  /** Has a daemon of any version shut down. */
+  stop?: boolean
+  /** Asks for the shared memory's file descriptor, in place of a welcome. */
+  memoryFd?: boolean
+}
+
 export interface Welcome {
   version: number
+  features?: readonly string[]
+  /** How to map the owner's memory, or why that cannot be done. */
+  memory?: MemoryOffer | string
   pid: number
   /** Absent for a cluster primary. */
   name?: string

@@ -62,6 +62,8 @@ export const key: Guard<Key> = isKey
 export const value = (item: unknown): item is Stored =>
   typeof item === 'number' || (typeof item === 'string' && item.length <= MAX_VALUE_BYTES + 1)
 export const number = (item: unknown): item is number => typeof item === 'number'
+export const int32 = (item: unknown): item is number =>
+  typeof item === 'number' && (item | 0) === item
 export const finite = passes<number>(FINITE)
 export const count = isCount
 export const duration = passes<number>(DURATION)

@@ -1,5 +1,6 @@
 /** The shapes that operations take and return, and that the owner sends unasked. */
 import type { Key, Stored } from './entry.js'
+import type { StoreLocation } from './memory/layout.js'
 import type { Settings, StampedSettings } from './settings.js'
 
 /** One call's overrides of the namespace's settings. */
@@ -57,9 +58,6 @@ export interface WriteReport {
   total: number
 }
 
-/** Leave to keep a near copy: the change log's head at the read, the entry's slot and its TTL left. */
-export type CopyTerms = [readAt: number, slot: number, remaining?: number]
-
 export type Listing = 'keys' | 'values' | 'entries' | 'details'
 
 export interface ScanRules {
@@ -100,6 +98,14 @@ export interface NamespaceOverview extends NamespaceStats {
   settings: Settings
 }
 
+export interface ClientOverview {
+  /** As the client sees it, which in another container is not as the owner does. */
+  pid?: number
+  sharedMemory: boolean
+  /** Why it reads through the socket. */
+  sharedMemoryReason?: string
+}
+
 export interface OwnerOverview {
   pid: number
   /** Absent for a cluster primary. */
@@ -108,7 +114,11 @@ export interface OwnerOverview {
   uptime: number
   rss: number
   heapUsed: number
+  /** The memory that holds the stores. Like `otherClients`, it is absent in release 0.1.0. */
+  storeBytes?: number
   clients: number
+  /** All but the one that asks. */
+  otherClients?: ClientOverview[]
   namespaces: NamespaceOverview[]
 }
 
@@ -121,7 +131,7 @@ export interface FetchRules extends Pick<ReadRules, 'allowStale' | 'updateAgeOnG
   refreshAhead?: number
   forceRefresh?: boolean
   tags?: readonly string[]
-  /** A hit should come with leave to keep a near copy. */
+  /** Clients of release 0.1.0 send it, and it is ignored. */
   copy?: boolean
   /** A hit should come with the entry's detail. */
   report?: boolean
@@ -138,7 +148,7 @@ export interface Grant {
 
 export type Acquired = [
   value: Stored | undefined,
-  terms?: CopyTerms,
+  unused?: undefined,
   grant?: Grant,
   entry?: EntryDetail,
 ]
@@ -178,6 +188,7 @@ export type Change =
   | [type: 'missed', count: number | undefined]
 
 export type Notice =
-  | [type: 'settings', settings: StampedSettings]
+  /** Release 0.1.0 gives no location. */
+  | [type: 'settings', settings: StampedSettings, location?: StoreLocation]
   | [type: 'lease', tickets: number[], news: LeaseNews]
   | Change

@@ -20,8 +20,12 @@ export function nextTurn(): Promise<void> {
   return new Promise((resolve) => setImmediate(resolve))
 }
 
-export function sleep(ms: number): Promise<void> {
-  return new Promise((resolve) => setTimeout(resolve, ms))
+/** Unless it may `hold` it, the process can end meanwhile. */
+export function sleep(ms: number, { hold = true } = {}): Promise<void> {
+  return new Promise((resolve) => {
+    const timer = setTimeout(resolve, ms)
+    if (!hold) timer.unref()
+  })
 }
 
 /** Resolves when the promise does, or to undefined after `ms`. Unless it may `hold` it, the process can end meanwhile. */

@@ -8,7 +8,8 @@ import { MAX_PENDING_BYTES, PAGE_BYTES, PAGE_ITEMS } from '../protocol/limits.js
 import type { ReadRules } from '../protocol/messages.js'
 import type { ArgsOf } from '../protocol/operations.js'
 import { type AnySetOptions, sizeOf, writeRules } from './call-options.js'
-import { asIs, type Client } from './client.js'
+import { asIs, type Client, decoded } from './client.js'
+import { ASK } from './near/near-reads.js'
 import { badArgument, itemsOf, pairsOf, tooMany } from './iterables.js'
 
 /** Entries to set, as parallel arrays. `rules` has one item for all entries, or one for each. */
@@ -24,7 +25,7 @@ export async function getMany(
     Promise.all(ranges(keys).map(([from, to]) => getPage(client, keys.slice(from, to), rules))),
   )
   if (pages.includes(undefined)) return undefined
-  return pages.flat().map((stored) => client.codec.decode(stored))
+  return pages.flat().map((stored) => decoded(stored, client))
 }
 
 async function getPage(
@@ -32,6 +33,10 @@ async function getPage(
   keys: Key[],
   rules: ReadRules | undefined,
 ): Promise<Array<Stored | undefined> | undefined> {
+  // In the owner, a request costs no more than a read of the memory.
+  const near =
+    client.near && !client.channel.direct ? client.near.getMany(client, keys, rules) : ASK
+  if (near !== ASK) return client.channel.resolve(near)
   const first = await client.channel.call(client, 'getMany', [keys, rules], asIs)
   if (!first || first.length === keys.length) return first
   const rest = await getPage(client, keys.slice(first.length), rules)

@@ -25,6 +25,7 @@ import {
 } from './call-options.js'
 import { type Client, type ClientStats, decoded } from './client.js'
 import { publishOperations } from './diagnostics.js'
+import { exposeClient, refuseOlderCallers } from './client-of.js'
 import { dump, type DumpEntry, load, toInfo } from './dumps.js'
 import { CacheEmitter } from './emitter.js'
 import { fetch } from './fetch/fetch.js'
@@ -50,14 +51,6 @@ type Visitor<V, K, Self> = (value: V, key: K, cache: Self) => unknown
 
 const PREFIX = rule('a string no longer than a key', text)
 
-/** A registered symbol, so that one build's subpaths work with the other build's caches. */
-const CLIENT = Symbol.for('hivecache.client')
-
-/** @internal */
-export function clientOf(cache: object): Client {
-  return (cache as { [CLIENT]: Client })[CLIENT]
-}
-
 export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
   readonly #client: Client
 
@@ -65,12 +58,13 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
   constructor(client: Client, borrowed?: 'borrowed') {
     super(client, borrowed)
     this.#client = client
-    Object.defineProperty(this, CLIENT, { value: client })
+    exposeClient(this, client)
     if (!borrowed) client.declare()
   }
 
   static {
     publishOperations(this.prototype)
+    refuseOlderCallers(this.prototype)
   }
 
   /** Where the store lives. */

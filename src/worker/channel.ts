@@ -4,7 +4,7 @@ import type { Change, Notice, Override, Topic } from '../protocol/messages.js'
 import type { ArgsOf, Operation, ResultOf } from '../protocol/operations.js'
 import type { Client } from './client.js'
 import { Flights } from './fetch/flights.js'
-import type { NearCopies } from './near/near-copies.js'
+import type { NearReads } from './near/near-reads.js'
 import type { Failsafe } from './options.js'
 
 /** Turns the owner's result into the caller's. One function serves all calls of a kind. */
@@ -45,6 +45,8 @@ export abstract class Channel {
   /** Whether the owner is this very process. */
   abstract readonly direct: boolean
   abstract readonly connected: boolean
+  /** Why this process cannot read the owner's memory, if it cannot. */
+  abstract readonly memoryProblem: string | undefined
 
   /** Resolves to undefined if the owner does not answer and `failsafe`, by default the client's, says so. */
   abstract call<Op extends Operation, R>(
@@ -61,8 +63,11 @@ export abstract class Channel {
   /** A constructor's settings. Unlike a call, they wait for the owner however long it takes. */
   abstract declare(...args: ArgsOf<'declare'>): Promise<Override[]>
 
-  /** Undefined in the owner, which has the entries themselves. */
-  abstract nearCopies(): NearCopies | undefined
+  /** Gets the owner's memory for this process, if it can be had. */
+  abstract nearReads(): NearReads | undefined
+
+  /** The promise of a result that `nearReads` gave. */
+  abstract resolve<T>(result: T): Promise<T>
 
   /** Throws if this process already has too much pending. */
   abstract checkRoom(): void

@@ -1,20 +1,25 @@
 import { Codec } from '../protocol/codec.js'
-import { byteSize, type Encoded, type Key, type Stored } from '../protocol/entry.js'
+import { byteSize, type Key, type Stored } from '../protocol/entry.js'
 import { CacheError, closedError, messageOf, show, warn } from '../protocol/errors.js'
 import { DEFAULT_VALUE_BYTES, MAX_KEY_LENGTH, MAX_VALUE_BYTES } from '../protocol/limits.js'
-import type { Override, ReadRules, WriteRules } from '../protocol/messages.js'
+import type { Override, ReadRules } from '../protocol/messages.js'
 import type { ArgsOf, Operation, ResultOf } from '../protocol/operations.js'
 import { isKey } from '../protocol/rules.js'
 import { pickSettings } from '../protocol/settings.js'
 import type { Channel, Finish } from './channel.js'
 import { failures } from './diagnostics.js'
-import type { Detour, NearCopies } from './near/near-copies.js'
+import { NEAR_IS_OFF } from './memory/attachment.js'
+import { ASK, type NearReads } from './near/near-reads.js'
 import type { AnyCacheOptions, Failsafe, Mode } from './options.js'
 
 /** This instance's own counts. */
 export interface ClientStats {
-  /** Reads served from a near copy. They are among the namespace's `hits` too. */
+  /** Reads that found their key in this process, with no request to the owner. */
   nearHits: number
+  /** Whether this instance reads the owner's memory itself. If not, each read is a request. */
+  sharedMemory: boolean
+  /** Why not, if `sharedMemory` is false. The text is for people, and may change. */
+  sharedMemoryReason?: string
   /** Calls that the owner did not answer, whatever `failsafe` made of them. */
   failures: number
   /** Those failures that were timeouts. */
@@ -26,7 +31,9 @@ export interface ClientStats {
 
 export const asIs = <T>(result: T): T => result
 export const decoded = (stored: Stored | undefined, client: Client): unknown =>
-  client.codec.decode(stored)
+  client.near && typeof stored === 'string'
+    ? client.near.copies.decode(client, stored)
+    : client.codec.decode(stored)
 
 const warnedOverrides = new Set<string>()
 
@@ -37,7 +44,7 @@ export class Client {
   readonly connectTimeout: number
   readonly failsafe: Failsafe
   readonly clone: boolean
-  readonly near: NearCopies | undefined
+  readonly near: NearReads | undefined
   onFailure: ((error: CacheError) => void) | undefined
 
   readonly #objectKeys: boolean
@@ -64,8 +71,10 @@ export class Client {
     const allowed = Math.max(DEFAULT_VALUE_BYTES, options.maxEntrySize ?? 0)
     this.#maxValueBytes = Math.min(allowed, MAX_VALUE_BYTES)
 
-    this.near = options.near === false ? undefined : channel.nearCopies()
-    if (typeof options.near === 'object') this.near?.bound(options.near)
+    // What the owner's own process keeps by reference is not in the memory.
+    const readsMemory = options.near !== false && (this.clone || !channel.direct)
+    this.near = readsMemory ? channel.nearReads() : undefined
+    if (typeof options.near === 'object') this.near?.copies.bound(options.near)
     channel.retain()
   }
 
@@ -102,17 +111,24 @@ export class Client {
     return this.channel.call(this, op, args, finish)
   }
 
-  get(key: Key, rules: ReadRules | undefined, detour: Detour = asIs): Promise<unknown> {
-    this.checkReady()
-    // A read that restarts the entry's TTL must reach the entry.
-    if (this.near && !rules?.updateAgeOnGet) return this.near.get(this, key, rules, detour)
-    return detour(this.channel.call(this, 'get', [key, rules], decoded))
+  // These three answer from the owner's memory if they can. Like `call`, they may throw.
+
+  get(key: Key, rules: ReadRules | undefined): Promise<unknown> {
+    this.checkOpen()
+    const value = this.near ? this.near.get(this, key, rules) : ASK
+    return value === ASK ? this.call('get', [key, rules], decoded) : this.channel.resolve(value)
   }
 
-  set(key: Key, value: Stored, rules: WriteRules | undefined): Promise<unknown> {
-    this.checkReady()
-    if (this.near) return this.near.set(this, key, value as Encoded, rules)
-    return this.channel.call(this, 'set', [key, value, rules], asIs)
+  peek(key: Key, rules: ReadRules | undefined): Promise<unknown> {
+    this.checkOpen()
+    const value = this.near ? this.near.peek(this, key) : ASK
+    return value === ASK ? this.call('peek', [key, rules], decoded) : this.channel.resolve(value)
+  }
+
+  has(key: Key, rules: ReadRules | undefined): Promise<boolean | undefined> {
+    this.checkOpen()
+    const found = this.near ? this.near.has(this, key, rules) : ASK
+    return found === ASK ? this.call('has', [key, rules]) : this.channel.resolve(found)
   }
 
   /** Like `call`, but rejects if the owner does not answer, for a caller with no `undefined` to give. */
@@ -125,8 +141,13 @@ export class Client {
     return this.#closing !== undefined
   }
 
-  checkReady(): void {
+  checkOpen(): void {
     if (this.#closing) throw closedError()
+  }
+
+  /** Throws unless a request can be made. */
+  checkReady(): void {
+    this.checkOpen()
     this.channel.checkRoom()
   }
 
@@ -197,8 +218,11 @@ export class Client {
   }
 
   stats(): ClientStats {
+    const reason = this.options.near === false ? NEAR_IS_OFF : this.channel.memoryProblem
     return {
       nearHits: this.#nearHits,
+      sharedMemory: reason === undefined,
+      ...(reason !== undefined && { sharedMemoryReason: reason }),
       failures: this.#failures,
       timeouts: this.#timeouts,
       pending: this.#pending,
@@ -237,8 +261,8 @@ class Twin extends Client {
     original.channel.release()
   }
 
-  override checkReady(): void {
-    this.#original.checkReady()
+  override checkOpen(): void {
+    this.#original.checkOpen()
   }
 
   override callStarted(): void {

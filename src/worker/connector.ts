@@ -1,12 +1,12 @@
 import type { Duplex } from 'node:stream'
+import type { Address } from '../protocol/address.js'
 import { debug } from '../protocol/debug.js'
 import { CacheError, messageOf } from '../protocol/errors.js'
 import { FrameReader, malformed } from '../protocol/frame-reader.js'
 import { hello } from '../protocol/frame-writer.js'
-import { FrameType, PROTOCOL_VERSION, type Welcome } from '../protocol/frames.js'
+import { FEATURES, FrameType, PROTOCOL_VERSION, type Welcome } from '../protocol/frames.js'
 import { isRecord } from '../protocol/rules.js'
-import { clearTimeout, setTimeout } from '../protocol/timers.js'
-import type { LogSource } from './near/follower.js'
+import { clearTimeout, realNow, setTimeout } from '../protocol/timers.js'
 
 const FIRST_RETRY_MS = 5
 const MAX_RETRY_MS = 200
@@ -19,12 +19,13 @@ export interface Dialer {
   readonly advice: string
   /** One attempt. A `CacheError` means that waiting will not help, and calls fail with it at once. */
   dial(): Promise<Duplex>
-  /** Where the change log is not a file. */
-  readonly openLog?: (path: string) => LogSource
+  /** Where the owner's socket usually is. */
+  readonly address?: Address
 }
 
 export interface ConnectorEvents {
-  up(stream: Duplex): void
+  /** `askedAt` is when the hello left. */
+  up(stream: Duplex, welcome: Welcome, askedAt: number): void
   /** The reader holds one frame. To throw is to drop the connection. */
   frame(reader: FrameReader): void
   /** Bytes have come, whole frames or not. */
@@ -71,6 +72,7 @@ export class Connector {
     this.#stream = stream
     if (!(this.lastError instanceof CacheError)) this.lastError = undefined
     const reader = new FrameReader()
+    const askedAt = realNow()
     let up = false
     let cause: unknown
 
@@ -85,7 +87,7 @@ export class Connector {
           }
           this.#checkWelcome(reader)
           up = true
-          this.#events.up(stream)
+          this.#events.up(stream, reader.item as Welcome, askedAt)
         }
         reader.letGoOf(chunk)
       } catch (error) {
@@ -101,7 +103,7 @@ export class Connector {
       this.#events.down(cause)
     })
 
-    stream.write(hello())
+    stream.write(hello({ features: FEATURES, pid: process.pid }))
   }
 
   #checkWelcome({ type, item }: FrameReader): void {

@@ -30,6 +30,7 @@ const primary = (pid: number): Omit<Dialer, 'dial'> => ({
 export function primaryDialer(address: Address, pid: number): Dialer {
   return {
     ...primary(pid),
+    address,
     async dial() {
       const usual = await dialSocket(address).catch(() => undefined)
       if (usual) return usual
@@ -53,6 +54,7 @@ export function threadDialer(address: Address, pid: number, wake: () => void): D
   }
   return {
     ...(pid === process.pid ? main : primary(pid)),
+    address,
     dial: () =>
       dialSocket(address).catch((error: unknown) => {
         wake()
@@ -66,6 +68,7 @@ export function daemonDialer(address: Address, name: string, start: () => boolea
   let starts = false
   return {
     owner: `the daemon ${show(name)}`,
+    address,
     get advice() {
       return starts
         ? `It was started but does not answer: see ${fileOf(address, 'log')}.`

@@ -1,21 +1,33 @@
 import type { DirectOwner, DirectSession } from '../protocol/direct.js'
+import { LAYOUT_VERSION, type StoreLocation } from '../protocol/memory/layout.js'
 import type { Notice, Override } from '../protocol/messages.js'
 import type { ArgsOf, Operation } from '../protocol/operations.js'
 import { microtask } from '../protocol/timers.js'
 import { Channel, type Finish } from './channel.js'
 import type { Client } from './client.js'
+import { NearReads } from './near/near-reads.js'
 
 /** The channel inside the owner's own process, where a request is a function call. */
 export class DirectChannel extends Channel {
   readonly direct = true
   readonly connected = true
   readonly session: DirectSession
+  readonly memoryProblem: string | undefined
 
+  readonly #near: NearReads | undefined
+  #location: StoreLocation | undefined
   #notices: Notice[] = []
 
   constructor(owner: DirectOwner, namespace: string, onUnused: () => void) {
     super(namespace, onUnused)
-    this.session = owner.openDirect(namespace, (notice) => this.#defer(notice))
+    this.session = owner.openDirect(namespace, (notice) => this.#hear(notice))
+    const { reads } = this.session
+    if (reads?.layout !== LAYOUT_VERSION) {
+      this.memoryProblem = 'another release of hivecache in this process is the owner'
+      return
+    }
+    this.#near = new NearReads(reads)
+    this.#near.readFrom(reads.memory, this.#location)
   }
 
   call<Op extends Operation, R>(
@@ -41,17 +53,31 @@ export class DirectChannel extends Channel {
     return this.session.run('declare', args)
   }
 
-  nearCopies(): undefined {}
+  nearReads(): NearReads | undefined {
+    return this.#near
+  }
+
+  /** No call in the owner waits for I/O, so there is no reason for a near read to. */
+  resolve<T>(result: T): Promise<T> {
+    return Promise.resolve(result)
+  }
 
   checkRoom(): void {}
 
   protected shut(): void {
+    this.#near?.readFrom(undefined, undefined)
     this.session.close()
+  }
+
+  #hear(notice: Notice): void {
+    if (notice[0] !== 'settings') return this.#defer(notice)
+    this.#location = notice[2]
+    this.#near?.readFrom(this.session.reads!.memory, this.#location)
   }
 
   /** Listeners may call the cache, so they must not run in the middle of an operation. */
   #defer(notice: Notice): void {
-    if (notice[0] === 'settings' || this.#notices.push(notice) > 1) return
+    if (this.#notices.push(notice) > 1) return
     microtask(() => {
       const notices = this.#notices
       this.#notices = []

@@ -3,11 +3,10 @@
  *
  * A request is first queued, then sent, then answered. All that are queued in one turn of the event
  * loop leave in one write. One that fails while queued was never sent, and one that fails later is
- * forgotten, never sent again: its late reply finds no id and is dropped. The queue is written out
+ * never sent again, and its late reply is dropped. The queue is written out
  * only as fast as the owner reads, so calls to a stuck owner time out and free their memory.
  */
 import type { Duplex } from 'node:stream'
-import type { LogAnnouncement } from '../protocol/change-log.js'
 import {
   CacheError,
   type CacheErrorCode,
@@ -17,22 +16,22 @@ import {
 } from '../protocol/errors.js'
 import { type FrameReader, malformed } from '../protocol/frame-reader.js'
 import { FrameWriter } from '../protocol/frame-writer.js'
-import { FrameType } from '../protocol/frames.js'
+import { FrameType, hasFeature, type Welcome } from '../protocol/frames.js'
 import { heapLimit } from '../protocol/heap.js'
-import { IpcStream } from '../protocol/ipc.js'
 import { MAX_PENDING_BYTES, MAX_PENDING_CALLS } from '../protocol/limits.js'
 import type { Notice } from '../protocol/messages.js'
 import type { StampedSettings } from '../protocol/settings.js'
 import { setImmediate } from '../protocol/timers.js'
 import { Connector, type Dialer } from './connector.js'
-import { Gate } from './near/gate.js'
-import { openLogSource } from './near/log-source.js'
+import { Attachment } from './memory/attachment.js'
 import { Call, Request } from './request.js'
 import { Sent } from './sent.js'
 import { Watchdog } from './watchdog.js'
 
 /** Bytes in one write. A smaller one lets a timeout see the owner's progress through the queue. */
 const WRITE_BYTES = 256 * 1024
+/** With this many bytes waiting for an owner that does not read, the link is backed up. */
+const BACKLOG_BYTES = 2 * 1024 * 1024
 /** What a pending call is taken to cost in the heap, with its promise and its caller's frame. */
 const CALL_BYTES = 1024
 /** How fast a slow owner copies a large frame. */
@@ -45,14 +44,14 @@ export interface LinkUser {
   receive(notice: Notice): void
   /** Tells a new owner what else it must know of this client. */
   restore(): void
+  /** The link has got the owner's memory, or has lost it. */
+  memoryChanged(): void
   linkUp(): void
   linkDown(error: CacheError): void
 }
 
 export class Link {
-  readonly gate: Gate
-  /** While this stays the same, no request has left. */
-  flushes = 0
+  readonly attachment: Attachment
 
   readonly #dialer: Dialer
   readonly #onUnused: () => void
@@ -68,6 +67,8 @@ export class Link {
   /** Calls, queued or sent. */
   #calls = 0
   #stream: Duplex | undefined
+  /** Whether the owner knows the frame `readPath`. */
+  #takesReadPath = false
   #everConnected = false
   #warned = false
   #flushDue = false
@@ -79,11 +80,11 @@ export class Link {
   #lastHandle = 0
 
   constructor(dialer: Dialer, onUnused: () => void) {
-    this.gate = new Gate(dialer.openLog ?? openLogSource)
+    this.attachment = new Attachment(dialer.address, () => this.#memoryChanged())
     this.#dialer = dialer
     this.#onUnused = onUnused
     this.#connector = new Connector(dialer, {
-      up: (stream) => this.#up(stream),
+      up: (stream, welcome, askedAt) => this.#up(stream, welcome, askedAt),
       frame: (reader) => this.#receive(reader),
       heard: () => (this.#heard ||= this.connected),
       down: (cause) => this.#down(cause),
@@ -97,7 +98,7 @@ export class Link {
 
   /** Whether requests are piling up unsent. */
   get backedUp(): boolean {
-    return this.#queuedBytes > WRITE_BYTES && this.#stream?.writableNeedDrain === true
+    return this.#queuedBytes > BACKLOG_BYTES && this.#stream?.writableNeedDrain === true
   }
 
   /** Returns the handle for the user's requests. */
@@ -121,7 +122,7 @@ export class Link {
     if (this.#users.size > 0) return
     this.#flush()
     this.#stream = undefined
-    this.gate.reset(false)
+    this.attachment.disconnected()
     this.#connector.close()
     this.#watchdog.stop()
     this.#onUnused()
@@ -155,7 +156,6 @@ export class Link {
 
   readonly #flush = (): void => {
     this.#flushDue = false
-    this.flushes++
     const stream = this.#stream
     const queue = this.#queue
     const writer = this.#writer
@@ -168,12 +168,12 @@ export class Link {
   }
 
   #keepQueued(test: (request: Request) => boolean): void {
-    this.#queue = this.#queue.filter(test)
+    this.#queue = this.#queue.filter((request) => test(request) || request.ended())
     this.#queuedBytes = this.#queue.reduce((bytes, request) => bytes + request.weight, 0)
   }
 
   #write(request: Request): void {
-    if (request.kind !== 'notice') this.#sent.add(request)
+    if (request.wantsReply) this.#sent.add(request)
     this.#writer.write(request.type, request.id, request.handle, request.args)
     this.#queuedBytes -= request.weight
     if (request.kind === 'call') request.args = undefined
@@ -187,8 +187,6 @@ export class Link {
       this.#settle(id)?.refuse?.(new CacheError(code, message))
     } else if (type === FrameType.notice) {
       this.#users.get(handle)?.receive(item as Notice)
-    } else if (type === FrameType.changeLog) {
-      this.gate.follow(item as LogAnnouncement)
     } else if (type === FrameType.working) {
       if (typeof item === 'number') this.#busyUntil = this.#watchdog.time + item / BYTES_PER_MS
     } else {
@@ -199,13 +197,19 @@ export class Link {
   #settle(id: number): Request | undefined {
     const request = this.#sent.take(id)
     if (request?.kind === 'call') this.#calls--
+    request?.ended()
     return request
   }
 
-  #up(stream: Duplex): void {
+  #memoryChanged(): void {
+    for (const user of this.#users.values()) user.memoryChanged()
+    if (!this.connected || !this.#takesReadPath) return
+    this.send(new Request(0, 'readPath', [this.attachment.reason], 'notice'))
+  }
+
+  #up(stream: Duplex, welcome: Welcome, askedAt: number): void {
     this.#stream = stream
-    // A worker that cannot reach the socket has no business trusting a file beside it.
-    this.gate.reset(!(stream instanceof IpcStream))
+    this.#takesReadPath = hasFeature(welcome, 'shared-memory')
     this.#everConnected = this.#heard = true
     stream.on('drain', () => {
       // The owner is reading, though it may have nothing to say until a large frame has arrived.
@@ -221,14 +225,16 @@ export class Link {
     }
     // Users restore their state ahead of the calls that waited, and of any that a listener makes.
     this.#queue = this.#queue.concat(waiting)
+    this.attachment.connected(welcome, askedAt)
     for (const [, user] of users) user.linkUp()
   }
 
   #down(cause: unknown): void {
     this.#stream = undefined
-    this.gate.reset(true)
+    this.attachment.disconnected()
     const sent = this.#sent.takeAll()
     const standing = sent.filter((request) => request.kind === 'standing')
+    for (const request of sent) if (request.kind !== 'standing') request.ended()
     this.#queue = [...standing, ...this.#queue]
     this.#keepQueued((request) => request.kind !== 'notice' && this.#users.has(request.handle))
 
@@ -259,8 +265,10 @@ export class Link {
 
     // Failing a call runs listeners, which may make new calls: first take the due ones out.
     const due = this.#sent.takeAll(isDue).map((call): [Call, Outcome] => [call, 'unknown'])
+    for (const [call] of due) this.#sent.restore(call.remnant())
     this.#queue = this.#queue.filter((request) => {
       if (!isDue(request)) return true
+      request.ended()
       this.#queuedBytes -= request.weight
       due.push([request, 'not-sent'])
       return false

@@ -53,9 +53,9 @@ export interface CacheOptions<V = unknown, K = string | number>
   /** `false` skips copies where it can: do not change a value that you set or got. Default: `true`. */
   clone?: boolean
   /**
-   * Near copies: values kept in this process, and checked against the owner's change log before each
-   * use, so that they are never stale. By default all namespaces share 16 MiB; bounds given here are
-   * this namespace's own. `false` sends every read to the owner.
+   * Reads are answered in this process, from the owner's shared memory, where the system allows it.
+   * Hot values are also kept decoded, as near copies: by default 16 MiB of them for all namespaces,
+   * while bounds given here are this namespace's own. `false` sends every read to the owner.
    */
   near?: boolean | NearOptions
   /** The loader of a `fetch` that names none. */

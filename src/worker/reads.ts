@@ -1,6 +1,6 @@
 import type { ReadKind } from '../protocol/messages.js'
 import { checked, READ_OPTIONS, readRules } from './call-options.js'
-import { type Client, decoded } from './client.js'
+import type { Client } from './client.js'
 import { readWithStatus } from './status.js'
 
 /** A read of one key, from a method's arguments to a request. Throws on a bad argument. */
@@ -14,6 +14,5 @@ export function read(
   const options = checked(givenOptions, READ_OPTIONS)
   const rules = readRules(options)
   if (options?.status) return readWithStatus(client, kind, key, rules, options.status)
-  if (kind === 'get') return client.get(key, rules)
-  return kind === 'has' ? client.call(kind, [key, rules]) : client.call(kind, [key, rules], decoded)
+  return client[kind](key, rules)
 }

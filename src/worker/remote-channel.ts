@@ -1,12 +1,16 @@
 import { isDeepStrictEqual } from 'node:util'
 import type { CacheError } from '../protocol/errors.js'
+import type { StoreLocation } from '../protocol/memory/layout.js'
 import type { Notice, Override } from '../protocol/messages.js'
 import { type ArgsOf, type Effect, type Operation, OPERATIONS } from '../protocol/operations.js'
 import { type StampedSettings, unstamp } from '../protocol/settings.js'
 import { Channel, type Finish } from './channel.js'
 import type { Client } from './client.js'
 import type { Link, LinkUser } from './link.js'
-import { NearCopies } from './near/near-copies.js'
+import { NearReads } from './near/near-reads.js'
+import { paced } from './near/pace.js'
+import { ReadReporter } from './near/read-reporter.js'
+import { Unanswered } from './near/unanswered.js'
 import { Call, Request } from './request.js'
 
 /** The channel to an owner in another process or thread. */
@@ -17,8 +21,11 @@ export class RemoteChannel extends Channel implements LinkUser {
 
   readonly #link: Link
   readonly #handle: number
-  #near: NearCopies | undefined
-  #unreportedHits = 0
+  readonly #unanswered = new Unanswered()
+  readonly #reporter = new ReadReporter(this)
+  #near: NearReads | undefined
+  /** Where the present owner keeps the namespace. */
+  #location: StoreLocation | undefined
   #wasLost = false
   #unconfirmed: ArgsOf<'declare'> | undefined
 
@@ -32,8 +39,12 @@ export class RemoteChannel extends Channel implements LinkUser {
     return this.#link.connected
   }
 
-  get flushes(): number {
-    return this.#link.flushes
+  get backedUp(): boolean {
+    return this.#link.backedUp
+  }
+
+  get memoryProblem(): string | undefined {
+    return this.#link.attachment.reason
   }
 
   call<Op extends Operation, R>(
@@ -43,36 +54,33 @@ export class RemoteChannel extends Channel implements LinkUser {
     finish: Finish<Op, R>,
     failsafe = client.failsafe,
   ): Promise<R | undefined> {
-    this.#before(OPERATIONS[op].effect, args[0])
+    const { effect } = OPERATIONS[op]
+    this.flights.before(effect, args[0])
     const call = new Call(this.#handle, op, args, client, finish, failsafe)
     // Settings that equal the unconfirmed ones are no repeat once something else has changed them.
     if (op === 'configure') this.#unconfirmed = undefined
-    this.#link.send(call)
+    this.#send(call, effect)
     return call.promise
   }
 
   tell<Op extends Operation>(op: Op, args: ArgsOf<Op>): void {
     if (!this.connected) return
+    const request = new Request(this.#handle, op, args, 'notice')
     const { effect } = OPERATIONS[op]
-    if (effect !== 'owner') this.#near?.before(effect, args[0])
-    this.#link.send(new Request(this.#handle, op, args, 'notice'))
+    if (effect === 'owner') this.#link.send(request)
+    else this.#send(request, effect)
   }
 
-  nearCopies(): NearCopies {
-    return (this.#near ??= new NearCopies(this, this.#link.gate))
+  nearReads(): NearReads {
+    if (this.#near) return this.#near
+    this.#near = new NearReads(this.#reporter, this.#unanswered)
+    this.#link.attachment.want()
+    this.memoryChanged()
+    return this.#near
   }
 
-  /**
-   * Returns the request's arguments, unless it was dropped: near hits go on while the owner is stuck,
-   * and their reports must not pile up without end.
-   */
-  reportUsage(slots: number[], hits: number): ArgsOf<'used'> | undefined {
-    this.#unreportedHits += hits
-    if (this.#link.backedUp) return undefined
-    const args: ArgsOf<'used'> = [slots, this.#unreportedHits]
-    this.#unreportedHits = 0
-    this.tell('used', args)
-    return this.connected ? args : undefined
+  resolve<T>(result: T): Promise<T> {
+    return paced(result)
   }
 
   declare(...args: ArgsOf<'declare'>): Promise<Override[]> {
@@ -82,12 +90,13 @@ export class RemoteChannel extends Channel implements LinkUser {
     if (repeats) return Promise.resolve([])
     this.#unconfirmed = args
     const known = unstamp(this.settings)
-    if (!isDeepStrictEqual({ ...known, ...settings }, known)) this.#near?.before('write', undefined)
+    // An instance that only repeats the settings must not send the others' reads to the owner.
+    const effect = isDeepStrictEqual({ ...known, ...settings }, known) ? 'read' : 'write'
     return new Promise<Override[]>((resolve, reject) => {
       const request = new Request(this.#handle, 'declare', args, 'standing')
       request.answer = (overrides) => resolve(overrides as Override[])
       request.refuse = reject
-      this.#link.send(request)
+      this.#send(request, effect)
     }).finally(() => {
       if (this.#unconfirmed === args) this.#unconfirmed = undefined
     })
@@ -98,8 +107,13 @@ export class RemoteChannel extends Channel implements LinkUser {
   }
 
   override receive(notice: Notice): void {
-    if (notice[0] === 'settings') this.settings = notice[1]
-    else super.receive(notice)
+    if (notice[0] !== 'settings') return super.receive(notice)
+    ;[, this.settings, this.#location] = notice
+    this.memoryChanged()
+  }
+
+  memoryChanged(): void {
+    this.#near?.readFrom(this.#link.attachment.memory, this.#location)
   }
 
   restore(): void {
@@ -113,18 +127,23 @@ export class RemoteChannel extends Channel implements LinkUser {
 
   linkDown(error: CacheError): void {
     this.#wasLost = true
-    this.#near?.clear()
+    this.#location = undefined
+    this.#reporter.reset()
     this.flights.ownerLost(error)
     for (const watcher of [...this.watchers]) watcher.disconnected(error)
   }
 
   protected shut(): void {
-    this.#near?.close()
+    this.#reporter.flush()
+    this.#reporter.reset()
+    this.#near?.readFrom(undefined, undefined)
     this.#link.detach(this.#handle)
   }
 
-  #before(effect: Effect, subject: unknown): void {
-    this.#near?.before(effect, subject)
-    this.flights.before(effect, subject)
+  /** Keeps the request in order with the near reads before it and after it. */
+  #send(request: Request, effect: Effect): void {
+    this.#reporter.flush()
+    if (Unanswered.tracks(effect)) request.track(this.#unanswered, effect, request.args![0])
+    this.#link.send(request)
   }
 }

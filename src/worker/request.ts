@@ -1,20 +1,32 @@
 import { roughSize } from '../protocol/entry.js'
 import type { CacheError } from '../protocol/errors.js'
 import { FrameType } from '../protocol/frames.js'
-import { type Operation, OPERATION_NAMES, type ResultOf } from '../protocol/operations.js'
+import {
+  type Effect,
+  type Operation,
+  OPERATION_NAMES,
+  OPERATIONS,
+  type ResultOf,
+} from '../protocol/operations.js'
 import type { Finish } from './channel.js'
 import type { Client } from './client.js'
+import type { Unanswered } from './near/unanswered.js'
 import type { Failsafe } from './options.js'
 import type { Tick } from './watchdog.js'
 
-const FRAME_TYPES = new Map(OPERATION_NAMES.map((op, index) => [op, FrameType.request + index]))
+const FRAME_TYPES = new Map(
+  OPERATION_NAMES.map((op) => [op, FrameType.request + OPERATIONS[op].code]),
+)
+
+/** The frames that are no operation. */
+type Control = 'open' | 'release' | 'readPath'
 
 /** What is not a call has no timeout and is not counted, so its weight must bound it. */
 const UNCOUNTED_BYTES = 512
 
 /**
  * - `call`: a user's. It times out, and is sent at most once.
- * - `notice`: wants no reply, and is dropped with the connection.
+ * - `notice`: has no result, and is dropped with the connection.
  * - `standing`: never times out, and is sent again until an owner answers.
  */
 export type RequestKind = 'call' | 'notice' | 'standing'
@@ -27,14 +39,46 @@ export class Request {
   /** 0 until it is sent, and for good if it wants no reply. */
   id = 0
 
+  #unanswered: Unanswered | undefined
+  #effect: Effect = 'owner'
+  #subject: unknown
+
   constructor(
     readonly handle: number,
-    op: Operation | 'open' | 'release',
+    op: Operation | Control,
     public args: unknown[] | undefined,
     readonly kind: RequestKind,
   ) {
-    this.type = FRAME_TYPES.get(op as Operation) ?? FrameType[op as 'open' | 'release']
+    this.type = FRAME_TYPES.get(op as Operation) ?? FrameType[op as Control]
     this.weight = (args ? weigh(args) : 0) + (kind === 'call' ? 0 : UNCOUNTED_BYTES)
+  }
+
+  /** A notice that near reads must not overtake needs a reply too, to tell when they may go on. */
+  get wantsReply(): boolean {
+    return this.kind !== 'notice' || this.#unanswered !== undefined
+  }
+
+  /** Counts it among the `unanswered` until it has `ended`. */
+  track(unanswered: Unanswered, effect: Effect, subject: unknown): void {
+    this.#unanswered = unanswered
+    this.#effect = effect
+    this.#subject = subject
+    unanswered.count(effect, subject, 1)
+  }
+
+  /** It can have no further effect: it was answered, was dropped unsent, or was lost with its owner. */
+  ended(): void {
+    this.#unanswered?.count(this.#effect, this.#subject, -1)
+    this.#unanswered = undefined
+  }
+
+  /** For one that was sent and has timed out: all that must remain of it until its reply comes. */
+  remnant(): Request {
+    const remnant = new Request(this.handle, 'ping', undefined, 'notice')
+    remnant.id = this.id
+    if (this.#unanswered) remnant.track(this.#unanswered, this.#effect, this.#subject)
+    this.ended()
+    return remnant
   }
 
   answer?(result: unknown): void

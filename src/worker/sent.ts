@@ -22,6 +22,11 @@ export class Sent {
     this.#ring[request.id % RING] = request
   }
 
+  /** Keeps a request under the id that it has. */
+  restore(request: Request): void {
+    this.#older.set(request.id, request)
+  }
+
   take(id: number): Request | undefined {
     let request = this.#ring[id % RING]
     if (request?.id === id) {

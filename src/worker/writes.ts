@@ -44,7 +44,7 @@ export function set(
       noteWrite(client, status, report),
     )
   }
-  return op === 'set' ? client.set(key, stored, rules) : client.call(op, [key, stored, rules])
+  return client.call(op, [key, stored, rules])
 }
 
 export function incr(

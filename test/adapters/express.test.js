@@ -112,9 +112,12 @@ for (const [where, [options, asInstance, threads]] of Object.entries(SETUPS)) {
 
     // A signal would stop the threads with their owner.
     if (threads) return
-    it('passes a silent owner on as an error', async () => {
+    it('reads a session while the owner is silent, and passes on as an error what needs the owner', async () => {
       const { cookie } = await visit(0, '/login')
+      await visit(1, '/who', cookie)
       await owner.pause()
+      expect(await visit(1, '/who', cookie)).to.include({ status: 200, body: 'user' })
+      // That visit has touched the session, and the next read must follow the touch.
       for (const answer of await Promise.all([visit(1, '/hourly'), visit(1, '/who', cookie)])) {
         expect(answer).to.include({ status: 503, body: 'ERR_CACHE_TIMEOUT' })
       }

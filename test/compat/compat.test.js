@@ -164,10 +164,10 @@ describe('hivecache/compat', () => {
     const { worker } = await cluster()
     const codes = await worker.run(async (s) => {
       const cache = await s.Compat.getInstance({ timeout: 20_000 })
-      const results = await Promise.allSettled(s.range(101_000, () => cache.has('k')))
+      const results = await Promise.allSettled(s.range(101_000, () => cache.set('k', 1)))
       return [...new Set(results.map(({ value, reason }) => reason?.code ?? value))]
     })
-    expect(codes).to.eql([false, 'ERR_CACHE_OVERLOADED'])
+    expect(codes).to.eql([true, 'ERR_CACHE_OVERLOADED'])
   })
 
   it('names the missing step if the primary never loaded it', async () => {

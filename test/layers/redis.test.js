@@ -203,7 +203,7 @@ describeWithRedis('Redis', function () {
       [4, 4],
       [3, 1],
     ])
-    expect(await a.run(async (_, s) => (await s.top.stats()).client.nearHits)).to.equal(3)
+    expect(await a.run(async (_, s) => (await s.top.stats()).client.nearHits)).to.equal(4)
 
     await a.run((_, s) => s.top.close())
     expect([await a.get('k'), (await a.stats()).layers[0].hits]).to.eql([1, 4])

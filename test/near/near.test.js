@@ -1,19 +1,18 @@
 import { readdirSync, rmSync } from 'node:fs'
 import { expect } from 'chai'
 import { useStage } from '../support/stage.js'
-import { range, until } from '../support/tools.js'
+import { range, rejects, until } from '../support/tools.js'
 
 const HOUR = 3_600_000
 
-describe('a near copy', () => {
+describe('a near read', () => {
   const stage = useStage()
-  const logs = () => readdirSync(stage.runtime).filter((file) => file.endsWith('.changes'))
   const nearHits = async (cache) => (await cache.stats()).client.nearHits
 
-  /** Reads until a read is served from a copy. */
+  /** Reads the key in the caller's process, often enough to give it a near copy if its value can have one. */
   async function warm(cache, key = 'k') {
     const before = await nearHits(cache)
-    await until(async () => (await cache.get(key), (await nearHits(cache)) > before))
+    await until(async () => (await cache.get(key), (await nearHits(cache)) > before + 2))
   }
 
   async function pair(options) {
@@ -45,19 +44,26 @@ describe('a near copy', () => {
   }
 
   for (const side of ['writer', 'owner']) {
-    it(`goes with every kind of change by the ${side}`, async () => {
+    it(`sees every kind of change by the ${side}, with a near copy or without`, async () => {
       const caches = await pair({ max: 3, maxEntrySize: 500 })
       for (const [name, [change, after]] of Object.entries(CHANGES)) {
-        await caches[side].clear()
-        await caches[side].set('k', 1, { tags: ['t'] })
-        await warm(caches.reader)
-        await caches[side].use(change)
-        expect(await caches.reader.get('k'), name).to.equal(after)
+        // A long string gets a near copy, and a number does not.
+        for (const before of name === 'incr' || name === 'update' ? [1] : [1, 'x'.repeat(300)]) {
+          await caches[side].clear()
+          await caches[side].set('k', before, { tags: ['t'] })
+          await warm(caches.reader)
+          await warm(caches.owner)
+          await caches[side].use(change)
+          expect([await caches.reader.get('k'), await caches.owner.get('k')], name).to.eql([
+            after,
+            after,
+          ])
+        }
       }
     })
   }
 
-  it('is read again once for callers that come together, who still see their own writes', async () => {
+  it("keeps its place among its own process's writes, and gives each caller a value of its own", async () => {
     const { reader, writer } = await pair()
     await writer.set('k', { n: 1 })
     await warm(reader)
@@ -75,7 +81,7 @@ describe('a near copy', () => {
     ])
   })
 
-  it("is not read once for several after its own process's write, so the order stays exact", async () => {
+  it("leaves the order exact after its own process's bulk deletion", async () => {
     const { reader } = await pair({ max: 2 })
     await reader.setMany({ a: 1, b: 2 })
     for (const key of 'ab') await warm(reader, key)
@@ -103,7 +109,7 @@ describe('a near copy', () => {
     ])
   })
 
-  it('expires no later than its entry', async () => {
+  it('misses once the entry has expired', async () => {
     const { reader, writer } = await pair()
     await writer.set('k', 1, { ttl: HOUR })
     await warm(reader)
@@ -111,71 +117,50 @@ describe('a near copy', () => {
     expect(await reader.get('k')).to.equal(undefined)
   })
 
-  it('is current after its process was stopped for many laps of the ring', async () => {
-    const { reader, writer, owner } = await pair()
-    await writer.set('k', 'old')
-    await warm(reader)
-    await reader.actor.pause()
-    await writer.set('k', 'new')
-    // Each change of the settings is one record.
-    await owner.use(async (cache) => {
-      for (let i = 1; i < 70_000; i++) await cache.configure({ max: 10 + (i % 2) })
+  it('finds no entry that a long deletion has yet to reach', async () => {
+    const { reader, owner } = await pair()
+    await owner.use(async (cache, s) => {
+      for (let i = 0; i < 4; i++) await cache.setMany(s.range(50_000, (j) => [`k${i} ${j}`, 1]))
+      await cache.set('k', 'x'.repeat(300))
     })
-    const reading = reader.get('k')
-    reader.actor.signal('SIGCONT')
-    expect(await reading).to.equal('new')
     await warm(reader)
+    // The owner stops for good after the deletion's first slice.
+    void owner.use((cache, s) => {
+      void cache.deleteByPrefix('k')
+      s.require('fs').writeFileSync(`${process.env.HIVECACHE_DIR}/deleting`, '')
+      s.block(Infinity)
+    })
+    await until(() => readdirSync(stage.runtime).includes('deleting'))
+    const hasty = await reader.actor.cache({ timeout: 20, failsafe: 'reject' }, { open: false })
+    await rejects(hasty.get('k'), 'ERR_CACHE_TIMEOUT')
   })
 
-  for (const removed of [false, true]) {
-    it(`is not served by a blocked reader after a new owner's write${removed ? ', with the log removed' : ''}`, async () => {
+  const ENDS = {
+    'was killed': (daemon) => daemon.kill(),
+    'was killed, and the directory removed': (daemon) =>
+      daemon.kill().then(() => stage.emptyRuntime()),
+    'closed, in a process that lives on': (daemon) => daemon.run((s) => s.server.close()),
+  }
+  for (const [how, end] of Object.entries(ENDS)) {
+    it(`is not made by a blocked reader after a new owner's write, when the old one ${how}`, async () => {
       const daemon = await stage.daemon()
       const options = { name: 'test', autostart: false }
       const reader = await (await stage.process()).cache(options)
-      await reader.set('k', 'old')
+      await reader.set('k', 'old'.repeat(100))
       await warm(reader)
-      const [blocked, go] = [stage.file('blocked'), stage.file('go')]
-      const reading = reader.use(
-        (cache, s, blocked, go) => {
-          s.require('fs').writeFileSync(blocked, '')
-          while (!s.require('fs').existsSync(go)) s.block(5)
-          return cache.get('k')
-        },
-        blocked,
-        go,
-      )
-      await until(() => readdirSync(stage.directory).includes('blocked'))
-      await daemon.kill()
-      if (removed) rmSync(stage.runtime, { recursive: true })
+      const { unblock } = await stage.blockBeforeGet(reader, 'k')
+      await end(daemon)
       await (await (await stage.daemon()).cache(options)).set('k', 'new')
-      stage.file('go', '')
-      expect(await reading).to.be.oneOf(['new', undefined])
+      expect(await unblock()).to.be.oneOf(['new', undefined])
     })
   }
 
-  it('is not trusted once the log cannot be written', async () => {
-    const { reader, writer, owner } = await pair()
-    await writer.set('k', 'old')
-    await warm(reader)
-    await owner.use((cache, s) => {
-      const full = () => {
-        throw Object.assign(new Error('no space left on device'), { code: 'ENOSPC' })
-      }
-      Object.assign(s.require('fs'), { writeSync: full, ftruncateSync: full })
-      s.require('module').syncBuiltinESMExports()
-    })
-    await writer.set('k', 'new')
-    expect([await reader.get('k'), await reader.get('k')]).to.eql(['new', 'new'])
-    await writer.set('k', 'newer')
-    expect(await reader.get('k')).to.equal('newer')
-  })
-
-  it('stays right while the directory is emptied, and comes back', async () => {
+  it('goes on, and stays right, while the directory is emptied', async () => {
     const { reader, writer } = await pair()
     for (const value of range(3)) {
       await writer.set('k', value)
       expect(await reader.get('k')).to.equal(value)
-      await until(async () => (await warm(reader), logs().length > 0))
+      await warm(reader)
       for (const file of readdirSync(stage.runtime))
         rmSync(`${stage.runtime}/${file}`, { force: true })
     }
@@ -193,13 +178,6 @@ describe('a near copy', () => {
     expect(await writer.keys()).to.eql(['new', 'k'])
   })
 
-  it('needs no log while no client takes copies', async () => {
-    const { reader, writer } = await pair({ near: false })
-    await writer.set('k', 1)
-    for (let i = 0; i < 3; i++) await reader.get('k')
-    expect([await nearHits(reader), logs()]).to.eql([0, []])
-  })
-
   it('is one shared object with clone: false', async () => {
     const { reader, writer } = await pair({ clone: false })
     await writer.set('k', { n: 1 })
@@ -215,30 +193,32 @@ describe('a near copy', () => {
     expect(await nearHits(reader)).to.be.at.least(8)
   })
 
-  it('is bounded in count', async () => {
-    const { reader } = await pair({ near: { max: 10 } })
-    await reader.use(async (cache, s) => {
-      await cache.setMany(s.range(100, (i) => [i, i]))
-      for (const key of s.range(100)) await cache.get(key)
-      await Promise.all(s.range(100, (key) => cache.get(key)))
-    })
-    expect(await nearHits(reader)).to.be.within(1, 10)
+  /** With `clone: false`, a key has a near copy if two reads give one object. */
+  const countCopies = async (cache, s, keys) => {
+    const first = await Promise.all(keys.map((key) => cache.get(key)))
+    const second = await Promise.all(keys.map((key) => cache.get(key)))
+    return first.filter((value, i) => value === second[i]).length
+  }
+
+  it('keeps a bounded count of near copies', async () => {
+    const { reader } = await pair({ clone: false, near: { max: 10 } })
+    await reader.setMany(range(100, (i) => [i, [i]]))
+    expect(await reader.use(countCopies, range(100))).to.be.within(1, 10)
   })
 
-  it('makes way for keys that have become hot, though all the old ones were', async () => {
-    const { reader } = await pair({ near: { max: 10 } })
-    await reader.setMany(range(30, (i) => [i, i]))
-    const mostHits = async (cache, s, from) => {
-      let [most, before] = [0, (await cache.stats()).client.nearHits]
+  it('makes copies of keys that have become hot, though all the old ones were', async () => {
+    const { reader } = await pair({ clone: false, near: { max: 10 } })
+    await reader.setMany(range(30, (i) => [i, [i]]))
+    for (const from of [0, 10, 20]) {
       // Admission is by lot. It takes about a hundred passes.
-      for (let pass = 0; pass < 3000 && most < 10; pass++) {
-        for (let i = 0; i < 10; i++) await cache.get(from + i)
-        const { nearHits } = (await cache.stats()).client
-        ;[most, before] = [Math.max(most, nearHits - before), nearHits]
-      }
-      return most
+      let [most, passes] = [0, 0]
+      while (most < 10 && passes++ < 3000)
+        most = await reader.use(
+          countCopies,
+          range(10, (i) => from + i),
+        )
+      expect(most).to.equal(10)
     }
-    for (const from of [0, 10, 20]) expect(await reader.use(mostHits, from)).to.equal(10)
   })
 
   for (const near of [true, { max: 6 }])
@@ -316,65 +296,27 @@ describe('a near copy', () => {
     expect(await nearHits(reader)).to.be.above(10_000)
   })
 
-  it('rests while another process outdates it faster than it is read, and comes back', async () => {
-    const { reader, writer } = await pair()
-    const hitsAfter = async (writing) => {
-      const value = (await writer.incr('n')) * Number(writing)
-      if (writing) await writer.setMany(range(2000, (key) => [key, value]))
-      return reader.use(async (cache, s, value) => {
-        const before = (await cache.stats()).client.nearHits
-        const values = await Promise.all(s.range(2000, (key) => cache.get(key)))
-        if (value) s.require('assert').deepStrictEqual([...new Set(values)], [value])
-        return (await cache.stats()).client.nearHits - before
-      }, value)
-    }
-    await hitsAfter(true)
-    expect(await hitsAfter(false)).to.equal(2000)
-    for (let i = 0; i < 5; i++) await hitsAfter(true)
-    expect([await hitsAfter(false), await hitsAfter(false)]).to.eql([0, 0])
-    await stage.advance(60_001)
-    await hitsAfter(false)
-    await hitsAfter(false)
-    expect(await hitsAfter(false)).to.equal(2000)
-  })
-
-  it('is right for callers that share a read, though their serializer evicts it', async () => {
-    const { reader, writer } = await pair({ near: { max: 2 } })
-    await writer.use(async (_, s) => {
-      s.json = await s.SharedCache.open({ serializer: JSON, timeout: 20_000 })
-      await s.json.set('k', [1])
-    })
-    await reader.use(async (cache, s) => {
-      let next = 0
+  it('is right though its serializer reads the cache, and so evicts near copies', async () => {
+    const { reader } = await pair({ near: { max: 2 } })
+    const values = await reader.use(async (_, s) => {
       const parse = (text) => {
-        if (s.parses++ > 0) s.range(500, () => cache.get(next++))
+        if (text.includes('outer')) s.range(200, (key) => json.get(key))
         return JSON.parse(text)
       }
       const serializer = { stringify: JSON.stringify, parse }
-      s.json = await s.SharedCache.open({ serializer, timeout: 20_000 })
-      await s.json.get('k')
+      const json = await s.SharedCache.open({ serializer, clone: false, timeout: 20_000 })
+      await json.setMany(s.range(200, (key) => [key, ['inner']]))
+      const values = []
+      for (const n of s.range(100)) {
+        await json.set('k', ['outer', n])
+        values.push((await json.get('k'))[1], (await json.get('k'))[1])
+      }
+      return values
     })
-    await writer.use((_, s) => s.json.set('k', [2]))
-    const values = await reader.use((_, s) => {
-      s.parses = 0
-      return Promise.all(s.range(4, () => s.json.get('k')))
-    })
-    expect(values).to.eql(range(4, () => [2]))
+    expect(values).to.eql(range(200, (i) => i >> 1))
   })
 
-  it('is refilled by its own process with a value of a third of the budget', async () => {
-    const { reader } = await pair({ near: { maxSize: 300_000 } })
-    const large = (n) => ({ n, text: 'x'.repeat(100_000) })
-    await reader.set('k', large(0))
-    await reader.use(async (cache) => {
-      for (let i = 0; i < 50; i++) await cache.get('k')
-    })
-    const before = await nearHits(reader)
-    await reader.set('k', large(1))
-    expect([(await reader.get('k')).n, await nearHits(reader)]).to.eql([1, before + 1])
-  })
-
-  it('is bounded in memory, over all namespaces', async () => {
+  it('keeps near copies bounded in memory, over all namespaces', async () => {
     const { workers } = await stage.cluster(1, { execArgv: ['--expose-gc'] })
     const used = () => workers[0].run(() => (globalThis.gc(), process.memoryUsage().heapUsed))
     const before = await used()

@@ -101,7 +101,7 @@ describe('pruning', () => {
       s.timers = s
         .require('sinon')
         .useFakeTimers({ now: new Date(start), toFake: ['setTimeout', 'clearTimeout', 'Date'] })
-      const { Sweeper } = await s.import('../../dist/esm/primary/sweeper.js')
+      const { Sweeper } = await s.import('../../dist/esm/primary/store/sweeper.js')
       s.purges = s.require('sinon').spy(Sweeper.prototype, 'purgeStale')
     }, start)
     const counts = await owner.run(task)

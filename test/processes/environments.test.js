@@ -1,5 +1,5 @@
 import { spawnSync } from 'node:child_process'
-import { mkdirSync, readdirSync, statSync } from 'node:fs'
+import { mkdirSync } from 'node:fs'
 import { join } from 'node:path'
 import { expect } from 'chai'
 import { useStage } from '../support/stage.js'
@@ -21,19 +21,19 @@ describe('in a hard environment', function () {
     s.require('module').syncBuiltinESMExports()
   }
 
-  async function sharesWithoutCopies(primary) {
+  async function sharesMemory(primary) {
     const [own, cache] = [await primary.cache(), await (await primary.fork()).cache()]
     for (const value of [1, 2]) {
       await own.set('k', value)
       expect([await cache.get('k'), await cache.get('k')]).to.eql([value, value])
     }
-    expect((await cache.stats()).client).to.include({ nearHits: 0, failures: 0 })
+    expect((await cache.stats()).client).to.include({ nearHits: 4, failures: 0 })
   }
 
   it('a read-only directory leaves a cluster on its own channel, with one warning', async () => {
     const primary = await stage.process()
     await primary.run(failDisk, 'EROFS', ['mkdirSync', 'writeSync'], true)
-    await sharesWithoutCopies(primary)
+    await sharesMemory(primary)
     expect((await primary.warnings()).map(({ code }) => code)).to.eql(['ERR_CACHE_DIRECTORY'])
   })
 
@@ -50,11 +50,10 @@ describe('in a hard environment', function () {
     expect(await (await (await primary.thread()).cache()).set('k', 1)).to.equal(true)
   })
 
-  it('a full disk leaves it without near copies, and with no file', async () => {
+  it('a full disk does not concern it', async () => {
     const primary = await stage.process()
     await primary.run(failDisk, 'ENOSPC', ['writeSync'])
-    await sharesWithoutCopies(primary)
-    expect(readdirSync(stage.runtime).filter((file) => file.endsWith('.changes'))).to.eql([])
+    await sharesMemory(primary)
   })
 
   it('a client of a daemon is told that the directory cannot be written', async () => {
@@ -81,23 +80,23 @@ describe('in a hard environment', function () {
 
     const DISKS = { 'read-only': 'ro', 'out of inodes': 'nr_inodes=1', 'out of space': 'size=4k' }
     for (const [state, options] of Object.entries(DISKS)) {
-      it(`that is ${state}, a cluster shares without near copies`, async function () {
-        await sharesWithoutCopies(await stage.process(mounted(this, options)))
+      it(`that is ${state}, a cluster still shares its memory`, async function () {
+        await sharesMemory(await stage.process(mounted(this, options)))
       })
     }
 
-    it('that fills up later, near copies go on, and stay right', async function () {
+    it('that fills up later, near reads go on, and stay right', async function () {
       const { primary, workers } = await stage.cluster(1, mounted(this, 'size=1m'))
       const [own, cache] = [await primary.cache(), await workers[0].cache()]
       await own.set('k', 0)
       await cache.get('k')
-      const fill = (s, path) => s.require('fs').writeFileSync(path, Buffer.alloc(2 ** 20))
+      const fill = (s, path) => s.require('fs').writeFileSync(path, Buffer.alloc(2 ** 21))
       await rejects(primary.run(fill, join(stage.runtime, 'filler')), /ENOSPC/)
       for (const value of [1, 2]) {
         await own.set('k', value)
         expect([await cache.get('k'), await cache.get('k')]).to.eql([value, value])
       }
-      expect((await cache.stats()).client).to.include({ nearHits: 2, failures: 0 })
+      expect((await cache.stats()).client).to.include({ nearHits: 5, failures: 0 })
     })
 
     it('that is read-only, a client of a daemon is told so', async function () {
@@ -107,7 +106,7 @@ describe('in a hard environment', function () {
   })
 
   for (const side of ['owner', 'client']) {
-    it(`a client connects, and gets near copies, once the ${side} has descriptors again`, async () => {
+    it(`a client connects, and gets the shared memory, once the ${side} has descriptors again`, async () => {
       const few = { prefix: ['sh', '-c', 'ulimit -n 200 && exec "$@"', 'sh'] }
       const [owner, client] = [await stage.daemon('test', {}, few), await stage.process(few)]
       const starved = side === 'owner' ? owner : client
@@ -153,7 +152,7 @@ describe('in a hard environment', function () {
     }
   })
 
-  it('near copies work where code may not be compiled, and their log is private', async () => {
+  it('near reads work where code may not be compiled', async () => {
     const { workers } = await stage.cluster(1)
     const cache = await workers[0].cache()
     const values = await cache.use(async (cache) => {
@@ -167,8 +166,6 @@ describe('in a hard environment', function () {
       for (let i = 0; i < 100; i++) values.push((await cache.get('k')).nested.n++)
       return values
     })
-    expect([values, (await cache.stats()).client.nearHits]).to.eql([range(100, () => 1), 99])
-    const log = readdirSync(stage.runtime).find((file) => file.endsWith('.changes'))
-    expect(statSync(join(stage.runtime, log)).mode & 0o777).to.equal(0o600)
+    expect([values, (await cache.stats()).client.nearHits]).to.eql([range(100, () => 1), 100])
   })
 })

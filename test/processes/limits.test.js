@@ -10,7 +10,8 @@ const memoryOf = (actor) =>
   actor.run(() => {
     for (let i = 0; i < 2; i++) globalThis.gc()
     const { heapUsed, external } = process.memoryUsage()
-    return heapUsed + external
+    const stores = globalThis[Symbol.for('hivecache.host')]?.owner.memory.arena.bytes ?? 0
+    return heapUsed + external + stores
   })
 
 describe('under a capped heap', function () {
@@ -135,8 +136,11 @@ describe('under a capped heap', function () {
     expect((await memoryOf(workers[0])) - before).to.be.below(24 * MiB)
   })
 
-  it('bounds that cannot fit the heap get one warning', async () => {
+  it("bounds get one warning if they cannot fit the container's memory, and none for the heap", async () => {
     const owner = await stage.process(CAPPED)
+    await owner.run((_, bytes) => void (process.constrainedMemory = () => bytes), 1024 * MiB)
+    await owner.cache({ maxSize: 700 * MiB })
+    expect(await owner.warnings()).to.eql([])
     for (const namespace of 'abcd') await owner.cache({ namespace, maxSize: 60 * MiB })
     expect((await owner.warnings()).map(({ code }) => code)).to.eql(['HIVECACHE_HEAP'])
   })

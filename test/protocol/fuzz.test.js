@@ -9,7 +9,6 @@ import fc from 'fast-check'
 import { CacheError, SharedCache } from 'hivecache'
 import { Owner } from '../../dist/esm/primary/owner.js'
 import { checkSnapshot, readSnapshot } from '../../dist/esm/primary/snapshot-format.js'
-import { RECORD_BYTES, writeRecord } from '../../dist/esm/protocol/change-log.js'
 import { Codec } from '../../dist/esm/protocol/codec.js'
 import {
   parseEntry,
@@ -20,8 +19,8 @@ import {
 import { FrameReader } from '../../dist/esm/protocol/frame-reader.js'
 import { readLines } from '../../dist/esm/protocol/lines.js'
 import { OPERATIONS } from '../../dist/esm/protocol/operations.js'
-import { Follower } from '../../dist/esm/worker/near/follower.js'
-import { fromTemplate, Templater } from '../../dist/esm/worker/near/template.js'
+import { ShapeParser } from '../../dist/esm/worker/near/shape-parser.js'
+import { fromTemplate, templateOf } from '../../dist/esm/worker/near/template.js'
 import {
   frame,
   framesIn,
@@ -184,7 +183,6 @@ describe('fuzzing', function () {
   })
 
   it("a near copy's template gives what a parse would, whatever the names", () => {
-    const templater = new Templater()
     let made = 0
     const json = fc.anything({
       key: name,
@@ -193,16 +191,16 @@ describe('fuzzing', function () {
     })
     const property = fc.property(fc.dictionary(name, json, { maxKeys: 4 }), (value) => {
       const source = JSON.stringify(value)
-      const template = range(100, () => templater.of(JSON.parse(source))).at(-1)
+      const template = range(100, () => templateOf(JSON.parse(source))).at(-1)
       if (!template) return
       made++
-      const [first, second] = range(2, () => fromTemplate(template, 0))
+      const [first, second] = range(2, () => fromTemplate(template))
       deepStrictEqual(first, JSON.parse(source))
       const empty = (part) =>
         Object(part) === part &&
         Object.keys(part).forEach((key) => (empty(part[key]), delete part[key]))
       empty(first)
-      expect([JSON.stringify(second), JSON.stringify(fromTemplate(template, 0))]).to.eql([
+      expect([JSON.stringify(second), JSON.stringify(fromTemplate(template))]).to.eql([
         source,
         source,
       ])
@@ -211,34 +209,55 @@ describe('fuzzing', function () {
     expect(made).to.be.above(40)
   })
 
-  it('a damaged change log never vouches for a key that has changed', () => {
-    const RECORDS = 16
-    const property = fc.property(
-      fc.integer({ min: 1, max: 40 }),
-      fc.option(mutations),
-      (count, changes) => {
-        const ring = Buffer.alloc(RECORDS * RECORD_BYTES)
-        const view = new DataView(ring.buffer, ring.byteOffset)
-        const last = RECORDS + count - 1
-        for (let n = 0; n <= last; n++)
-          writeRecord(view, (n % RECORDS) * RECORD_BYTES, n, n === last ? 77 : 1)
-        const bytes = changes ? mutated(ring, changes) : ring
-        const read = (into, length, position) =>
-          bytes.subarray(position, position + length).copy(into)
-        const follower = new Follower({ read, isPresent: () => true, close() {} }, [
-          '',
-          RECORDS - 1,
-          RECORDS,
-        ])
-        follower.catchUp(0)
-        expect(follower.vouchesFor({ readAt: RECORDS - 1, hash: 77 }, 5)).to.equal(false)
-        if (!changes)
-          expect(follower.vouchesFor({ readAt: RECORDS - 1, hash: 78 }, 5)).to.equal(
-            count <= RECORDS,
-          )
-      },
+  it('the shape parser gives what JSON.parse would, or nothing, also for a mutated text', () => {
+    let parsed = 0
+    const primitive = fc.oneof(
+      text,
+      fc.string(),
+      fc.double({ noNaN: true, noDefaultInfinity: true }),
+      fc.integer(),
+      fc.boolean(),
+      fc.constant(null),
     )
-    fc.assert(property, runs(2000))
+    const { shape } = fc.letrec((tie) => ({
+      shape: fc.dictionary(
+        fc.oneof(name, fc.string({ unit: fc.constantFrom(...'a.*|()[]{}^$+?\\"/') })),
+        fc.oneof({ maxDepth: 2 }, fc.constantFrom('primitive', 'array'), tie('shape')),
+        { maxKeys: 3 },
+      ),
+    }))
+    const valueOf = (shape) =>
+      shape === 'primitive'
+        ? primitive
+        : shape === 'array'
+          ? fc.array(primitive, { maxLength: 5 })
+          : fc
+              .tuple(...Object.values(shape).map(valueOf))
+              .map((values) =>
+                Object.fromEntries(Object.keys(shape).map((name, i) => [name, values[i]])),
+              )
+    const texts = shape.chain((shape) =>
+      fc.array(
+        valueOf(shape).map((value) => JSON.stringify(value)),
+        { minLength: 8 },
+      ),
+    )
+    const property = fc.property(texts, mutations, (texts, changes) => {
+      const template = range(30, () => templateOf(JSON.parse(texts[0]))).at(-1)
+      if (!template) return
+      for (const text of [...texts, mutated(Buffer.from(texts[0]), changes).toString()]) {
+        const parser = new ShapeParser()
+        parser.learn(template)
+        const found = parser.parse(text)
+        if (!found) continue
+        parsed++
+        deepStrictEqual(fromTemplate(found), JSON.parse(text))
+        expect(JSON.stringify(fromTemplate(found))).to.equal(JSON.stringify(JSON.parse(text)))
+      }
+    })
+    // A process compiles only so many shapes.
+    fc.assert(property, { seed, numRuns: 300 })
+    expect(parsed).to.be.above(500)
   })
 
   it('a mutated snapshot is refused, and with its checksum mended it loads or leaves nothing', () => {

@@ -5,7 +5,7 @@ import { connectTo } from '../../dist/esm/protocol/sockets.js'
 import { FrameReader } from '../../dist/esm/protocol/frame-reader.js'
 import { FrameWriter } from '../../dist/esm/protocol/frame-writer.js'
 import { FrameType, PROTOCOL_VERSION } from '../../dist/esm/protocol/frames.js'
-import { OPERATION_NAMES } from '../../dist/esm/protocol/operations.js'
+import { OPERATION_NAMES, OPERATIONS } from '../../dist/esm/protocol/operations.js'
 
 export { FrameType, OPERATION_NAMES }
 
@@ -16,7 +16,7 @@ export function frame(type, id, handle, item) {
 }
 
 export const request = (op, id, ...args) =>
-  frame(FrameType.request + OPERATION_NAMES.indexOf(op), id, 1, args)
+  frame(FrameType.request + OPERATIONS[op].code, id, 1, args)
 
 export const greeting = (namespace = 'default') =>
   Buffer.concat([

@@ -1,5 +1,5 @@
 /** Real processes for a test, in a temp folder of their own, all ended when it is over. */
-import { spawn } from 'node:child_process'
+import { execFileSync, spawn, spawnSync } from 'node:child_process'
 import { once } from 'node:events'
 import { existsSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { createServer } from 'node:net'
@@ -68,7 +68,7 @@ class Actor {
   /** Resolves once it no longer runs. */
   async pause() {
     this.signal('SIGSTOP')
-    if (existsSync('/proc/self')) await until(() => stateOf(this.pid) === 'T')
+    if (existsSync('/proc/self')) await until(() => isStopped(this.pid))
   }
 
   async kill(signal = 'SIGKILL') {
@@ -106,7 +106,8 @@ export class Stage {
       if (what === 'advance') return this.advance(...args)
       const [role, pid] = args
       const actor = new Actor(this, pid, call, socket)
-      this.#pids.add(pid)
+      // In a pid namespace of its own it says 1, which here is not its pid.
+      if (pid !== 1) this.#pids.add(pid)
       this.actors.push(actor)
       void actor.ended.then(() => (this.actors = this.actors.filter((other) => other !== actor)))
       this.#roles.get(role)?.open(actor)
@@ -122,10 +123,16 @@ export class Stage {
     return arrived
   }
 
-  async process({ env, execArgv = [], prefix = [] } = {}) {
+  async process({ env, execArgv = [], prefix = [], program = ACTOR } = {}) {
     let child
     const actor = await this.cast((role) => {
-      const [command, ...args] = [...prefix, process.execPath, '--no-warnings', ...execArgv, ACTOR]
+      const [command, ...args] = [
+        ...prefix,
+        process.execPath,
+        '--no-warnings',
+        ...execArgv,
+        program,
+      ]
       child = this.spawn(command, args, { env: { ...env, ...role } })
     })
     return Object.assign(actor, { child })
@@ -185,6 +192,29 @@ export class Stage {
     }
   }
 
+  /** Blocks the cache's process. `unblock` resolves to a `get` that it makes before its event loop turns. */
+  async blockBeforeGet(cache, key) {
+    const [blocked, go] = [this.file('blocked'), this.file('go')]
+    const reading = cache.use(
+      (cache, s, key, blocked, go) => {
+        s.require('fs').writeFileSync(blocked, '')
+        while (!s.require('fs').existsSync(go)) s.block(5)
+        return cache.get(key)
+      },
+      key,
+      blocked,
+      go,
+    )
+    await until(() => existsSync(blocked))
+    return { unblock: () => (this.file('go', ''), reading) }
+  }
+
+  /** Lets the actor map only so many bytes more than it has. */
+  limitAddressSpace({ pid }, bytes) {
+    const mapped = 1024 * Number(/VmSize:\s+(\d+)/.exec(readProc(pid, 'status'))[1])
+    execFileSync('prlimit', [`--pid=${pid}`, `--as=${mapped + bytes}`])
+  }
+
   /** Moves every actor's clock. */
   async advance(ms) {
     await Promise.all(this.actors.map((actor) => actor.run((s, ms) => s.clock.advance(ms), ms)))
@@ -234,6 +264,13 @@ export function useStage({ shared = false } = {}) {
   return stage
 }
 
+/** Options for a process in namespaces of its own. Only Linux has them, and some containers forbid them. */
+export function unshared(test, ...flags) {
+  const prefix = ['unshare', '--map-root-user', ...flags]
+  if (spawnSync(prefix[0], [...prefix.slice(1), 'true']).status !== 0) test.skip()
+  return { prefix }
+}
+
 function readProc(pid, file) {
   try {
     return readFileSync(`/proc/${pid}/${file}`, 'utf8')
@@ -243,6 +280,8 @@ function readProc(pid, file) {
 }
 
 const stateOf = (pid) => /\) (\w)/.exec(readProc(pid, 'stat'))?.[1]
+
+export const isStopped = (pid) => stateOf(pid) === 'T'
 
 export function signal(pid, name) {
   try {

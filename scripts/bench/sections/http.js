@@ -4,7 +4,7 @@ import { createServer } from 'node:http'
 import { connect } from 'node:net'
 import { withLoadedCluster } from '../measure.js'
 import { printSpeeds } from '../report.js'
-import { isValueOf } from '../traffic.js'
+import { VALUES } from '../traffic.js'
 import { sideBySide } from '../turns.js'
 import { WORKLOADS } from '../workloads.js'
 
@@ -16,7 +16,7 @@ export async function listen(context) {
   const server = createServer(async (request, response) => {
     for (let i = 0; i < 3; i++) {
       const index = plan[context.position++ % plan.length] >> 1
-      if (!isValueOf(index, await cache.get(keys[index]))) response.statusCode = 500
+      if (!VALUES.objects.isRight(index, await cache.get(keys[index]))) response.statusCode = 500
     }
     response.end('ok')
   })

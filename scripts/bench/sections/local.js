@@ -41,8 +41,12 @@ export async function run(flags) {
       ['', 'ns a call'],
       ...Object.entries(peers).map(([peer, { ns }]) => [peer, figure(ns)]),
     ])
-    const ratio = peers['clone: false'].ns / peers['lru-cache'].ns
-    console.log(`  clone: false takes ${figure(ratio, 2)} × the time ${verdict(2, ratio <= 2)}`)
+    for (const [peer, target] of Object.entries({ 'clone: false': 2, 'clone: true': 4 })) {
+      const ratio = peers[peer].ns / peers['lru-cache'].ns
+      console.log(
+        `  ${peer} takes ${figure(ratio, 2)} × the time ${verdict(target, ratio <= target)}`,
+      )
+    }
     results[ttl] = peers
   }
   return results

@@ -1,11 +1,11 @@
-/** What near copies cost where they cannot help. */
+/** Reads of shared memory beside reads through the socket, and what they cost where they cannot help. */
 import { compare } from '../measure.js'
 import { printSpeeds } from '../report.js'
 import { WORKLOADS } from '../workloads.js'
 
 const CASES = {
-  'write-only': { ...WORKLOADS.busy, writes: 1 },
-  'uniform over 400,000 keys': { ...WORKLOADS.busy, keys: 400_000, skew: 0 },
+  busy: WORKLOADS.busy,
+  writes: WORKLOADS.writes,
 }
 
 export async function run(flags) {

@@ -6,7 +6,8 @@ import { withScratch } from '../scratch.js'
 const KILLS = 10
 
 export async function daemonPid({ shared }) {
-  return (await shared[Symbol.for('hivecache.client')].insist('overview', [])).pid
+  const { clientOf } = await import('../../../dist/esm/worker/client-of.js')
+  return (await clientOf(shared).insist('overview', [])).pid
 }
 
 export async function open(context, directory) {

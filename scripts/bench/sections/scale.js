@@ -2,12 +2,12 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { withCluster } from '../cluster.js'
 import { inRounds } from '../turns.js'
-import { quietly } from '../quiet.js'
+import { leastDisturbed, quietly, withStolen } from '../quiet.js'
 import { figure, percent, printTable, verdict } from '../report.js'
 import { inParallel, seeded } from '../traffic.js'
 
 const HERE = import.meta.url
-const MEMORY = import.meta.resolve('./memory.js')
+const RESIDENT = import.meta.resolve('../resident.js')
 const HOUR = 3_600_000
 const READS = 500_000
 
@@ -30,7 +30,6 @@ export async function open(context, namespace) {
   const { SharedCache } = await import('hivecache')
   context.shared = await SharedCache.open({
     namespace,
-    near: false,
     timeout: 30_000,
     maxSize: Infinity,
   })
@@ -55,6 +54,17 @@ export async function readAtRandom(context, entries) {
   return performance.now() - start
 }
 
+/** Gives random entries values of other sizes, so that the owner must compact. */
+export async function resize({ shared }, entries) {
+  const random = seeded(2)
+  await inParallel(entries / 2, 256, (n) => {
+    const i = Math.floor(random() * entries)
+    return shared.set(`key:${i}`, String(i).padEnd(60 + (n % 5) * 20 + (n % 5 > 1 ? 20 : 0), 'x'), {
+      ttl: HOUR,
+    })
+  })
+}
+
 export async function work({ shared }, job, entries) {
   const start = performance.now()
   if (!(await JOBS[job][1](shared, entries))) throw new Error(`${job} did not do its work.`)
@@ -67,7 +77,7 @@ export function startProbe(context) {
     let longest = 0
     while (context.probing) {
       const start = performance.now()
-      await context.shared.get('probe')
+      await context.shared.set('probe', 1)
       longest = Math.max(longest, performance.now() - start)
     }
     return longest
@@ -80,7 +90,7 @@ export function stopProbe(context) {
 }
 
 function withStore(use) {
-  return withCluster({ peer: 'hivecache', workers: 2, heap: 8192 }, async ({ owner, workers }) => {
+  return withCluster({ peer: 'hivecache', workers: 2 }, async ({ owner, workers }) => {
     await Promise.all(workers.map((worker, i) => worker.run(HERE, 'open', `namespace ${i}`)))
     return use(owner, ...workers)
   })
@@ -95,12 +105,25 @@ const pauseOf = (job, entries) =>
     return { took, wait: await other.run(HERE, 'stopProbe') }
   })
 
+/** The longest that a writer waits while another client fills a store, and then makes it compact. */
+const growthPauses = (entries) =>
+  withStore(async (owner, worker, other) => {
+    const during = (task, ...args) =>
+      withStolen(async () => {
+        await other.run(HERE, 'startProbe')
+        await worker.run(HERE, task, entries, ...args)
+        return { wait: await other.run(HERE, 'stopProbe') }
+      })
+    const phases = { growth: await during('fill', HOUR), compaction: await during('resize') }
+    return { phases, stolen: Math.max(phases.growth.stolen, phases.compaction.stolen) }
+  })
+
 /** Calls `use(costs, timeReads)` with a full store. Times are in µs a call. */
 const withFullStore = (entries, use) =>
   withStore(async (owner, worker) => {
-    const before = await owner.run(MEMORY, 'ownerUsage')
+    const before = await owner.run(RESIDENT, 'resident')
     const set = ((await worker.run(HERE, 'fill', entries, HOUR)) * 1000) / entries
-    const bytes = ((await owner.run(MEMORY, 'ownerUsage')).used - before.used) / entries
+    const bytes = ((await owner.run(RESIDENT, 'resident')) - before) / entries
     const timeReads = async () => ({
       get: ((await worker.run(HERE, 'readAtRandom', entries)) * 1000) / READS,
     })
@@ -123,7 +146,7 @@ const costsOf = (entries, rounds) =>
   )
 
 export async function run({ entries, rounds }) {
-  console.log(`\nscale: long work on ${figure(entries)} entries, and another client's longest wait`)
+  console.log(`\nscale: long work on ${figure(entries)} entries, and another writer's longest wait`)
   const pauses = {}
   for (const job of Object.keys(JOBS)) pauses[job] = await quietly(() => pauseOf(job, entries), 3)
   const rows = Object.entries(pauses).map(([job, { took, wait, stolen }]) => [
@@ -134,6 +157,18 @@ export async function run({ entries, rounds }) {
     verdict(50, wait < 50),
   ])
   printTable([['', 'took ms', 'wait ms', 'stolen', ''], ...rows])
+
+  console.log(
+    `\nscale: another writer's longest wait, on the way to ${figure(10 * entries)} entries and there`,
+  )
+  const { phases } = await leastDisturbed(() => growthPauses(10 * entries), 2)
+  const waits = Object.entries(phases).map(([phase, { wait, stolen }]) => [
+    phase,
+    figure(wait, 1),
+    percent(stolen),
+    verdict(20, wait < 20),
+  ])
+  printTable([['', 'wait ms', 'stolen', ''], ...waits])
 
   console.log(`\nscale: the cost of an entry at ${figure(entries)} and at ten times that`)
   const [small, large] = await costsOf(entries, rounds)
@@ -153,5 +188,5 @@ export async function run({ entries, rounds }) {
     row('µs a get', 'get', 2),
     row('bytes', 'bytes', 0),
   ])
-  return { pauses, small, large }
+  return { pauses, phases, small, large }
 }

@@ -10,6 +10,7 @@ const HERE = import.meta.url
 /** `parts` is the count of LRUs whose hits it must equal exactly. */
 const SETUPS = {
   'shared, one worker': { workers: 1, parts: 1 },
+  'shared, one client of a daemon': { workers: 1, parts: 1, peer: 'daemon' },
   'shared, four workers, near: false': { workers: 4, parts: 1, options: { near: false } },
   'shared, four workers': { workers: 4 },
   'private, four workers': { workers: 4, parts: 4, options: { mode: 'local' } },
@@ -38,6 +39,8 @@ export async function request({ cache }, keys) {
   return hits
 }
 
+export const nearHits = async ({ cache }) => (await cache.stats()).client.nearHits
+
 /** In the primary, which hands the requests to its workers in rotation. */
 export async function replay({ workers }, file) {
   const keys = keysIn(file)
@@ -65,10 +68,13 @@ export async function run({ trace, capacity }) {
       `\ntrace: ${basename(file)}, ${figure(keys.length)} requests, ${figure(total)} entries`,
     )
     const rows = []
-    for (const [name, { workers, parts, options }] of Object.entries(SETUPS)) {
+    for (const [name, { workers, parts, options, peer = 'hivecache' }] of Object.entries(SETUPS)) {
       const max = Math.ceil(total / (parts ?? 1))
-      const setup = { peer: 'hivecache', workers, settings: { max, options } }
-      const hits = await withCluster(setup, ({ owner }) => owner.run(HERE, 'replay', file))
+      const setup = { peer, workers, settings: { max, options } }
+      const [hits, nearHits] = await withCluster(setup, async ({ owner, all }) => [
+        await owner.run(HERE, 'replay', file),
+        (await all(HERE, 'nearHits')).reduce((sum, count) => sum + count),
+      ])
       const expected = parts && expectedHits(keys, max, parts)
       if (parts && hits !== expected)
         throw new Error(`${name}: ${hits} hits, where lru-cache has ${expected}.`)
@@ -77,10 +83,11 @@ export async function run({ trace, capacity }) {
         figure(hits),
         `${figure((100 * hits) / keys.length, 1)}%`,
         parts ? figure(expected) : '-',
+        figure(nearHits),
       ])
-      results.push({ capacity: total, name, hits })
+      results.push({ capacity: total, name, hits, nearHits })
     }
-    printTable([['', 'hits', 'hit rate', 'lru-cache'], ...rows])
+    printTable([['', 'hits', 'hit rate', 'lru-cache', 'near hits'], ...rows])
   }
   return results
 }

@@ -1,13 +1,12 @@
 /** `fetch` up to the owner's first answer. A hit ends here; flight.ts takes a miss from there. */
 import { AsyncResource } from 'node:async_hooks'
-import type { Encoded, Key } from '../../protocol/entry.js'
+import type { Key } from '../../protocol/entry.js'
 import { isUnanswered } from '../../protocol/errors.js'
 import type { Acquired, FetchRules } from '../../protocol/messages.js'
 import { checkArgument, FUNCTION } from '../../protocol/rules.js'
 import { checked, readRules } from '../call-options.js'
 import type { Client } from '../client.js'
-import type { Copy } from '../near/copy.js'
-import { type NearCopies, NearHit } from '../near/near-copies.js'
+import { ASK } from '../near/near-reads.js'
 import { noteTimes, readWithStatus } from '../status.js'
 import { Flight } from './flight.js'
 import {
@@ -47,6 +46,11 @@ export function fetch(
     return reading
   }
   checkArgument('loader', loader, FUNCTION)
+  client.checkOpen()
+  if (client.near && !status && !options?.forceRefresh) {
+    const value = client.near.fetch(client, key, options, refreshAheadOf(client, options) ?? 0)
+    if (value !== ASK) return client.channel.resolve(value)
+  }
   client.checkReady()
 
   const scope = new AsyncResource('hivecache.fetch')
@@ -56,60 +60,37 @@ export function fetch(
     if (options.forceRefresh) status.forceRefresh = true
     if (options.context !== undefined) status.context = options.context
   }
-  const near = status || options?.forceRefresh || options?.updateAgeOnGet ? undefined : client.near
-  const copy = near?.find(key)
-  return copy ? near!.serve(new FetchHit(near!, copy, call)) : acquire(call, near)
+  return acquire(call)
 }
 
-const refreshAheadOf = ({ client, options }: Fetch): number | undefined =>
+const refreshAheadOf = (client: Client, options: AnyFetchOptions | undefined): number | undefined =>
   options?.refreshAhead ?? client.options.refreshAhead
 
-class FetchHit extends NearHit {
-  readonly #call: Fetch
-
-  constructor(near: NearCopies, copy: Copy, call: Fetch) {
-    super(near, copy, call.client, undefined)
-    this.#call = call
-  }
-
-  protected override margin(): number {
-    return refreshAheadOf(this.#call) ?? 0
-  }
-
-  protected override fallBack(): Promise<unknown> {
-    return acquire(this.#call, this.near)
-  }
-}
-
-function acquire(call: Fetch, near?: NearCopies): Promise<unknown> {
+function acquire(call: Fetch): Promise<unknown> {
   const { client, key, options } = call
   const { channel } = client
   const ticket = channel.newTicket()
-  const fill = near?.expect(key)
   const rules: FetchRules = {
     timeout: options?.loadTimeout ?? client.options.loadTimeout ?? DEFAULT_LOAD_TIMEOUT,
-    refreshAhead: refreshAheadOf(call),
+    refreshAhead: refreshAheadOf(client, options),
     allowStale: options?.allowStale,
     updateAgeOnGet: options?.updateAgeOnGet,
     forceRefresh: options?.forceRefresh,
     tags: options?.tags && [...options.tags],
-    copy: fill && true,
     report: options?.status && true,
   }
   const again = (): Promise<unknown> => acquire(call)
 
   // It runs as the reply is read, because news of the lease may be in the very next frame.
   let answered = false
-  const finish = ([stored, terms, grant, entry]: Acquired): unknown => {
+  const finish = ([stored, , grant, entry]: Acquired): unknown => {
     answered = true
-    const value = grant ? undefined : client.codec.decode(stored)
-    fill?.(stored as Encoded | undefined, terms, value)
     if (grant) return new Flight(call, ticket, again).start(grant, stored)
     if (options?.status) {
       options.status.fetch = 'hit'
       noteTimes(options.status, entry)
     }
-    return value
+    return client.codec.decode(stored)
   }
   const asked = channel.call(client, 'acquire', [key, ticket, rules], finish, 'reject')
   if (channel.direct) return asked

@@ -9,13 +9,17 @@
  * Only field names reach the compiled text, as JSON string literals. Where a shape is rare or too
  * wide, or code may not be compiled, there is no template and the caller parses.
  */
+import { type Field, INLINE, Kind } from './shapes.js'
 
-/** Makes a value from the template that starts at `words[at]`. */
-type Make = (words: unknown[], at: number) => object
+/** Makes a value from a template. */
+export type Make = (template: unknown[]) => object
 
 export type Template = [make: Make, ...leaves: unknown[]]
 
-export const fromTemplate: Make = (words, at) => (words[at] as Make)(words, at)
+export const fromTemplate = (template: Template): object => template[0](template)
+
+/** The shape that each compiled function is for. */
+export const fieldsOf = new WeakMap<Make, Field[]>()
 
 /** Compiling costs about as much as this many parses. */
 const SIGHTINGS = 24
@@ -24,17 +28,6 @@ const MAX_FIELDS = 256
 const MAX_NAME_LENGTH = 128
 const MAX_STEPS = 20_000
 const MAX_COMPILED = 1000
-/** A field that is an array of primitives has this many places for them in the template itself. */
-const INLINE = 4
-
-/** What a field holds. Nested objects are part of the shape; arrays, whose lengths vary, are not. */
-enum Kind {
-  primitive,
-  primitives,
-  items,
-  object,
-  end,
-}
 
 /** A node of the tree of all shapes seen. The path to it spells a shape's fields in order. */
 class Step {
@@ -63,82 +56,77 @@ let root = new Step()
 let steps = 0
 let compiled = 0
 
-export class Templater {
-  /** Roughly the heap that the last template takes, apart from the text of its strings. */
-  overhead = 0
+/** Undefined if the value's shape has no compiled function. It shares nothing with `value` that could change. */
+export function templateOf(value: object): Template | undefined {
+  if (steps > MAX_STEPS && compiled < MAX_COMPILED) [root, steps] = [new Step(), 0]
+  return build(value)
+}
 
-  /** The template shares nothing with `value` that could be changed. */
-  of(value: object): Template | undefined {
-    if (steps > MAX_STEPS && compiled < MAX_COMPILED) [root, steps] = [new Step(), 0]
-    this.overhead = 0
-    return this.#of(value)
-  }
+/** Roughly the heap that a template takes, apart from the text of its strings. */
+export function overheadOf(template: unknown[]): number {
+  let bytes = 48 + 24 * template.length
+  for (const leaf of template) if (isObject(leaf)) bytes += overheadOf(leaf as unknown[])
+  return bytes
+}
 
-  #of(value: object): Template | undefined {
-    const template: unknown[] = [undefined]
-    template[0] = Array.isArray(value)
-      ? this.#addItems(value, template)
-      : makerOf(this.#addFields(value, root, template))
-    this.overhead += 48 + 24 * template.length
-    return template[0] ? (template as Template) : undefined
-  }
+function build(value: object): Template | undefined {
+  const template: unknown[] = [undefined]
+  template[0] = Array.isArray(value)
+    ? addItems(value, template)
+    : makerOf(addFields(value, root, template))
+  return template[0] ? (template as Template) : undefined
+}
 
-  #addItems(items: unknown[], template: unknown[]): Make | undefined {
-    const flat = !items.some(isObject)
-    const leaves = flat ? this.#primitives(items) : this.#items(items)
-    template.push(leaves)
-    return leaves && (flat ? makePrimitives : makeItems)
-  }
+function addItems(items: unknown[], template: unknown[]): Make | undefined {
+  const flat = !items.some(isObject)
+  const leaves = flat ? items.slice() : templatesOf(items)
+  template.push(leaves)
+  return leaves && (flat ? makePrimitives : makeItems)
+}
 
-  #addFields(value: object, from: Step, template: unknown[]): Step | undefined {
-    let step: Step | undefined = from
-    // Unlike a loop over Object.keys, this lets V8 read each field without looking its name up.
-    for (const name in value) {
-      if (!Object.prototype.hasOwnProperty.call(value, name)) continue
-      const tooMuch = template.length > MAX_FIELDS || name.length > MAX_NAME_LENGTH
-      if (tooMuch || steps > 2 * MAX_STEPS) return undefined
-      const field = (value as Record<string, unknown>)[name]
-      if (!isObject(field)) {
-        template.push(field)
-        step = step.next(name, Kind.primitive)
-      } else if (!Array.isArray(field)) {
-        step = this.#addFields(field, step.next(name, Kind.object), template)
-      } else if (!field.some(isObject)) {
-        const fits = field.length <= INLINE
-        template.push(fits ? field.length : this.#primitives(field))
-        for (let i = 0; i < INLINE; i++) template.push(fits && i < field.length && field[i])
-        step = step.next(name, Kind.primitives)
-      } else {
-        const items = this.#items(field)
-        template.push(items)
-        step = items && step.next(name, Kind.items)
-      }
-      if (!step) return undefined
+function addFields(value: object, from: Step, template: unknown[]): Step | undefined {
+  let step: Step | undefined = from
+  // Unlike a loop over Object.keys, this lets V8 read each field without looking its name up.
+  for (const name in value) {
+    if (!Object.prototype.hasOwnProperty.call(value, name)) continue
+    const tooMuch = template.length > MAX_FIELDS || name.length > MAX_NAME_LENGTH
+    if (tooMuch || steps > 2 * MAX_STEPS) return undefined
+    const field = (value as Record<string, unknown>)[name]
+    if (!isObject(field)) {
+      template.push(field)
+      step = step.next(name, Kind.primitive)
+    } else if (!Array.isArray(field)) {
+      step = addFields(field, step.next(name, Kind.object), template)
+    } else if (!field.some(isObject)) {
+      const fits = field.length <= INLINE
+      template.push(fits ? field.length : field.slice())
+      for (let i = 0; i < INLINE; i++) template.push(fits && i < field.length && field[i])
+      step = step.next(name, Kind.primitives)
+    } else {
+      const items = templatesOf(field)
+      template.push(items)
+      step = items && step.next(name, Kind.items)
     }
-    return step.next('', Kind.end)
+    if (!step) return undefined
   }
+  return step.next('', Kind.end)
+}
 
-  /** The items, with a template in place of each object. */
-  #items(items: unknown[]): unknown[] | undefined {
-    const leaves = this.#primitives(items)
-    for (let i = 0; i < items.length; i++) {
-      const item = items[i]
-      // A copy of just the right size: an array that has grown has room to spare.
-      if (isObject(item) && !(leaves[i] = this.#of(item)?.slice())) return undefined
-    }
-    return leaves
+/** The items, with a template in place of each object. */
+function templatesOf(items: unknown[]): unknown[] | undefined {
+  const leaves = items.slice()
+  for (let i = 0; i < items.length; i++) {
+    const item = items[i]
+    // A copy of just the right size: an array that has grown has room to spare.
+    if (isObject(item) && !(leaves[i] = build(item)?.slice())) return undefined
   }
-
-  #primitives(items: unknown[]): unknown[] {
-    this.overhead += 48 + 16 * items.length
-    return items.slice()
-  }
+  return leaves
 }
 
 const isObject = (value: unknown): value is object => typeof value === 'object' && value !== null
 
-const makePrimitives: Make = (words, at) => (words[at + 1] as unknown[]).slice()
-const makeItems: Make = (words, at) => itemsAt(words, at + 1)
+const makePrimitives: Make = (template) => (template[1] as unknown[]).slice()
+const makeItems: Make = (template) => itemsAt(template, 1)
 
 /** Not a literal, for the reason given at `sourceOf`. */
 const list = (...items: unknown[]): unknown[] => items
@@ -156,7 +144,7 @@ function primitivesAt(words: unknown[], at: number): unknown[] {
 function itemsAt(words: unknown[], at: number): unknown[] {
   const items = (words[at] as unknown[]).slice()
   for (let i = 0; i < items.length; i++) {
-    if (isObject(items[i])) items[i] = fromTemplate(items[i] as Template, 0)
+    if (isObject(items[i])) items[i] = fromTemplate(items[i] as Template)
   }
   return items
 }
@@ -164,15 +152,17 @@ function itemsAt(words: unknown[], at: number): unknown[] {
 function makerOf(end: Step | undefined): Make | undefined {
   if (!end || end.make || compiled >= MAX_COMPILED || ++end.sightings !== SIGHTINGS)
     return end?.make
+  const fields: Field[] = []
+  for (let step = end; step.before; step = step.before)
+    fields.unshift({ name: step.name, kind: step.kind })
   // To assign `__proto__` would set the prototype, and a frozen prototype refuses its other names.
-  for (let step: Step | undefined = end; step; step = step.before) {
-    if (step.name in Object.prototype) return undefined
-  }
+  if (fields.some(({ name }) => name in Object.prototype)) return undefined
   try {
     compiled++
     // eslint-disable-next-line @typescript-eslint/no-implied-eval
-    const factory = new Function('plain', 'primitivesAt', 'itemsAt', sourceOf(end))
+    const factory = new Function('plain', 'primitivesAt', 'itemsAt', sourceOf(fields))
     end.make = (factory as (...given: object[]) => Make)(Object.prototype, primitivesAt, itemsAt)
+    fieldsOf.set(end.make, fields)
   } catch {
     // Node runs with --disallow-code-generation-from-strings.
     compiled = MAX_COMPILED
@@ -184,13 +174,11 @@ function makerOf(end: Step | undefined): Make | undefined {
  * A constructor for each object in the shape. Not literals: once many of one literal's objects have
  * lived long, as in a warm-up, V8 makes all of them in the old generation, at twice the cost.
  */
-function sourceOf(end: Step): string {
-  const path = []
-  for (let step = end; step.before; step = step.before) path.push(step)
+function sourceOf(fields: Field[]): string {
   const bodies = ['']
   const open = [0]
   let at = 0
-  for (const { name, kind } of path.reverse()) {
+  for (const { name, kind } of fields) {
     const current = open.at(-1)!
     if (kind === Kind.end) {
       open.pop()
@@ -198,18 +186,18 @@ function sourceOf(end: Step): string {
     }
     let value
     if (kind === Kind.object) {
-      value = `new C${bodies.length}(w, at)`
+      value = `new C${bodies.length}(w)`
       open.push(bodies.push('') - 1)
     } else if (kind === Kind.primitives) {
-      value = `primitivesAt(w, at + ${++at})`
+      value = `primitivesAt(w, ${++at})`
       at += INLINE
     } else {
-      value = kind === Kind.items ? `itemsAt(w, at + ${++at})` : `w[at + ${++at}]`
+      value = kind === Kind.items ? `itemsAt(w, ${++at})` : `w[${++at}]`
     }
     bodies[current] += `this[${JSON.stringify(name)}] = ${value};`
   }
   const constructors = bodies.map(
-    (body, i) => `const C${i} = function Object(w, at) { ${body} }; C${i}.prototype = plain;`,
+    (body, i) => `const C${i} = function Object(w) { ${body} }; C${i}.prototype = plain;`,
   )
-  return `${constructors.join('')} return (w, at) => new C0(w, at)`
+  return `${constructors.join('')} return (w) => new C0(w)`
 }

@@ -1,0 +1,93 @@
+import type { Duplex } from 'node:stream'
+import { isMainThread } from 'node:worker_threads'
+import { debug } from '../../protocol/debug.js'
+import { messageOf } from '../../protocol/errors.js'
+import type { ReadableMemory, Segment } from '../../protocol/memory/layout.js'
+import type { MemoryOffer } from '../../protocol/memory/offer.js'
+import { Arena } from './arena.js'
+import { type Backing, PRIVATE_BACKING } from './backing.js'
+import { Seqlocks } from './seqlocks.js'
+import { SharedFile } from './shared-file.js'
+
+/**
+ * Memory that outgrows this moves to a shared file even if no client wants it yet. To move it later
+ * would be one long pause, and a file gives freed pages back more surely than malloc does.
+ */
+const MAX_PRIVATE_BYTES = 16 * 1024 * 1024
+
+/** The memory that holds all of an owner's stores. It starts out private, and is shared when need be. */
+export class OwnerMemory implements ReadableMemory {
+  readonly arena: Arena
+  readonly seqlocks: Seqlocks
+
+  #file: SharedFile | undefined
+  #problem: string | undefined
+  #closed = false
+
+  constructor(backing: Backing = PRIVATE_BACKING) {
+    this.arena = new Arena(backing)
+    this.seqlocks = new Seqlocks(this.arena)
+    this.arena.beforeGrowth = (bytes) => {
+      if (bytes > MAX_PRIVATE_BYTES && this.#problem === undefined) this.share()
+    }
+  }
+
+  get header(): Int32Array {
+    return this.arena.header
+  }
+
+  /** Why clients cannot have the memory, if they cannot. */
+  get problem(): string | undefined {
+    return this.#file ? undefined : this.#problem
+  }
+
+  segment(number: number): Segment | undefined {
+    return this.arena.segments[number]
+  }
+
+  isLive(): boolean {
+    return !this.#closed
+  }
+
+  now(): number {
+    return performance.now()
+  }
+
+  /** Moves the memory to where clients can map it, if the system allows. It may be tried again. */
+  share(): void {
+    if (this.#file || this.#closed) return
+    let file: SharedFile | undefined
+    try {
+      // A thread that is terminated closes its sockets before the kernel marks its mutex.
+      if (!isMainThread) throw new Error('it runs in a worker thread')
+      this.arena.moveTo((file = new SharedFile()))
+      this.#file = file
+      debug('the stores are in shared memory')
+    } catch (error) {
+      file?.close()
+      if (this.#problem !== messageOf(error)) debug('no shared memory: %s', messageOf(error))
+      this.#problem = messageOf(error)
+    }
+  }
+
+  offer(): MemoryOffer | undefined {
+    return this.#file?.offer()
+  }
+
+  sendTo(socket: Duplex): void {
+    this.#file?.sendTo(socket)
+  }
+
+  /** An owner must do this before a successor can take its name. */
+  retire(): void {
+    this.#file?.retire()
+  }
+
+  /** The stores must be empty, and must stay so. */
+  close(): void {
+    this.#closed = true
+    this.arena.close()
+    this.#file?.close()
+    this.#file = undefined
+  }
+}

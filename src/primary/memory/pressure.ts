@@ -1,0 +1,37 @@
+/** What the owner does when the system has no more memory for it: it evicts, and says so once. */
+import { CacheError, warn } from '../../protocol/errors.js'
+import type { Store } from '../store/store.js'
+import type { Arena } from './arena.js'
+import { inMiB } from './bounds-warning.js'
+
+/** Fewer bytes than this at a time would rarely leave a segment worth compacting. */
+const MIN_EVICTED_BYTES = 64 * 1024
+
+const warned = new WeakSet<Arena>()
+
+/** As `StoreContext.evictForMemory`. The largest store loses its least recently used entries. */
+export function evictForMemory(
+  arena: Arena,
+  stores: Store[],
+  needed: number,
+  evicted: number,
+): number {
+  const store = stores.reduce((a, b) => (b.table.bytes > a.table.bytes ? b : a))
+  const { table } = store
+  const owner = `The cache's owner (pid ${process.pid}) holds ${inMiB(arena.bytes)}, and can get no more memory`
+  // One value that cannot be placed must not cost the whole cache.
+  if (table.size === 0 || needed + evicted > arena.bytes / 2) {
+    throw new CacheError('ERR_CACHE_LIMIT', `${owner} for an entry of ${needed} bytes.`)
+  }
+  if (!warned.has(arena)) {
+    warned.add(arena)
+    warn(
+      'HIVECACHE_MEMORY',
+      `${owner}. It evicts entries to make room. Lower max or maxSize, or add memory.`,
+    )
+  }
+  const before = table.bytes
+  const goal = before - Math.max(needed, MIN_EVICTED_BYTES)
+  while (table.size > 0 && table.bytes > goal) store.remove(table.oldest, 'evict')
+  return before - table.bytes
+}

@@ -1,0 +1,161 @@
+/**
+ * The file behind shared memory. It is a memfd: it has no path, is never on a disk, and is freed with
+ * the last process that has it open or mapped.
+ *
+ * A robust mutex in its header tells clients that the owner lives. The owner locks it and keeps it
+ * locked. If the owner dies, the kernel marks the mutex before it closes the owner's sockets, and so
+ * before any successor can take the name. Even a client that was blocked meanwhile sees that.
+ */
+import { randomBytes } from 'node:crypto'
+import { closeSync, fchmodSync, ftruncateSync, openSync } from 'node:fs'
+import type { Duplex } from 'node:stream'
+import { debug } from '../../protocol/debug.js'
+import { messageOf } from '../../protocol/errors.js'
+import { sendFd } from '../../protocol/memory/fd-passing.js'
+import {
+  LAYOUT_VERSION,
+  Segment,
+  SEGMENT_BYTES,
+  WINDOW_BYTES,
+  WINDOW_SEGMENTS,
+} from '../../protocol/memory/layout.js'
+import { libc } from '../../protocol/memory/libc.js'
+import {
+  MAP_SHARED,
+  mapWindow,
+  PROT_READ_WRITE,
+  unmapWindow,
+} from '../../protocol/memory/mapping.js'
+import {
+  F_ADD_SEALS,
+  F_SEAL_SHRINK,
+  machineTime,
+  type MemoryOffer,
+} from '../../protocol/memory/offer.js'
+import { realNow } from '../../protocol/timers.js'
+import type { Backing } from './backing.js'
+
+const MFD_CLOEXEC = 1
+const MFD_ALLOW_SEALING = 2
+/** FALLOC_FL_PUNCH_HOLE, with the FALLOC_FL_KEEP_SIZE that it needs. */
+const PUNCH_HOLE = 3
+const PTHREAD_PROCESS_SHARED = 1
+const PTHREAD_MUTEX_ROBUST = 1
+const MUTEX_BYTES = 64
+
+export class SharedFile implements Backing {
+  readonly #name = `hivecache-${randomBytes(12).toString('hex')}`
+  readonly #fd = libc('memfd_create', this.#name, MFD_CLOEXEC | MFD_ALLOW_SEALING)
+  readonly #windows: SharedArrayBuffer[] = []
+  /** The mutex's address, while it is locked. */
+  #mutex: number | undefined
+  #mutexWord = 0
+
+  /** Throws, with the reason, if the system does not allow it. */
+  constructor() {
+    try {
+      libc('fcntl', this.#fd, F_ADD_SEALS, F_SEAL_SHRINK)
+      // Whoever opens it from now on can only read it.
+      fchmodSync(this.#fd, 0o400)
+      this.#lockMutex(this.commit(0, MUTEX_BYTES).words)
+    } catch (error) {
+      this.close()
+      throw error
+    }
+  }
+
+  offer(): MemoryOffer {
+    return {
+      layout: LAYOUT_VERSION,
+      fd: this.#fd,
+      name: this.#name,
+      mutexWord: this.#mutexWord,
+      machineTime: machineTime(),
+      now: realNow(),
+    }
+  }
+
+  /** Sends the client a descriptor through which it can only read. */
+  sendTo(socket: Duplex): void {
+    const readOnly = openSync(`/proc/self/fd/${this.#fd}`, 'r')
+    try {
+      sendFd(socket, readOnly)
+    } finally {
+      closeSync(readOnly)
+    }
+  }
+
+  commit(number: number, bytes: number): Segment {
+    const window = Math.floor(number / WINDOW_SEGMENTS)
+    for (let next = this.#windows.length; next <= window; next++) {
+      ftruncateSync(this.#fd, (next + 1) * WINDOW_BYTES)
+      this.#windows.push(mapWindow(this.#fd, next, PROT_READ_WRITE))
+    }
+    // The pages are taken now, when a refusal is an error. At their first use it would be a SIGBUS.
+    // It goes a segment at a time, because a signal makes the kernel undo a whole call.
+    const start = number * SEGMENT_BYTES
+    try {
+      for (let done = 0; done < bytes; done += SEGMENT_BYTES) {
+        libc('fallocate', this.#fd, 0, start + done, Math.min(bytes - done, SEGMENT_BYTES))
+      }
+    } catch (error) {
+      this.#punch(start, bytes)
+      throw error
+    }
+    return new Segment(this.#windows[window], start % WINDOW_BYTES, bytes)
+  }
+
+  release(number: number, { bytes }: Segment): void {
+    this.#punch(number * SEGMENT_BYTES, bytes.length)
+  }
+
+  /** From now on, no client trusts the memory. */
+  retire(): void {
+    if (this.#mutex === undefined) return
+    libc('pthread_mutex_unlock', this.#mutex)
+    libc('munmap', this.#mutex, MUTEX_BYTES)
+    this.#mutex = undefined
+  }
+
+  /** Also frees the pages, which a client that is stopped would otherwise keep. */
+  close(): void {
+    this.retire()
+    if (this.#windows.length > 0) this.#punch(0, this.#windows.length * WINDOW_BYTES)
+    for (const window of this.#windows) unmapWindow(window, PROT_READ_WRITE)
+    libc('close', this.#fd)
+  }
+
+  #lockMutex(words: Int32Array): void {
+    const attributes = Buffer.alloc(MUTEX_BYTES)
+    libc('pthread_mutexattr_init', attributes)
+    libc('pthread_mutexattr_setpshared', attributes, PTHREAD_PROCESS_SHARED)
+    libc('pthread_mutexattr_setrobust', attributes, PTHREAD_MUTEX_ROBUST)
+    // A mapping of its own, which no collection can take away: libc and the kernel keep its address.
+    const mutex = (this.#mutex = libc(
+      'mmap',
+      0,
+      MUTEX_BYTES,
+      PROT_READ_WRITE,
+      MAP_SHARED,
+      this.#fd,
+      0,
+    ))
+    libc('pthread_mutex_init', mutex, attributes)
+    const unlocked = words.slice()
+    libc('pthread_mutex_lock', mutex)
+    // glibc and musl keep the holder's id in different words. A main thread's id is its pid.
+    this.#mutexWord = words.findIndex((word, i) => word === process.pid && unlocked[i] === 0)
+    if (this.#mutexWord < 0) throw new Error("this libc's mutex has an unknown layout")
+  }
+
+  /** The pages go back to the system, and read as zeros. */
+  #punch(start: number, bytes: number): void {
+    // To the segment's end, since only whole pages are freed.
+    const length = Math.ceil(bytes / SEGMENT_BYTES) * SEGMENT_BYTES
+    try {
+      libc('fallocate', this.#fd, PUNCH_HOLE, start, length)
+    } catch (error) {
+      debug('cannot give memory back: %s', messageOf(error))
+    }
+  }
+}

@@ -1,0 +1,76 @@
+import { canLeave, hasPrefix, roughSize, type Stored } from '../../protocol/entry.js'
+import { PAGE_BYTES, PAGE_ITEMS } from '../../protocol/limits.js'
+import type { Page, ScanRules } from '../../protocol/messages.js'
+import { NONE } from './slots.js'
+import type { Store } from './store.js'
+import type { Table } from './table.js'
+
+/** Slots that one page may look at, so that a filter which matches little stays within a slice. */
+const VISITS_PER_PAGE = 8 * PAGE_ITEMS
+
+/**
+ * A listing that goes on while the store changes. It follows a copy of the links, taken when it
+ * opens (a few milliseconds for a million entries): the live ring would move an entry that is read
+ * meanwhile behind the cursor, or before it again. So each entry that is there throughout is listed
+ * once, in the order of that moment, with the value that it has when its page is made.
+ */
+export class Cursor {
+  readonly #store: Store
+  readonly #table: Table
+  readonly #rules: ScanRules
+  readonly #links: Int32Array
+  readonly #freed: Uint8Array
+  #slot: number
+
+  constructor(store: Store, rules: ScanRules) {
+    const { table } = store
+    this.#store = store
+    this.#table = table
+    this.#rules = { ...rules, allowStale: rules.allowStale ?? store.settings.allowStale }
+    this.#links = table.slots.copyLinks(!!rules.oldestFirst)
+    this.#freed = new Uint8Array(table.extent)
+    this.#slot = this.#links[0]
+    table.tombstones.push(this.#freed)
+  }
+
+  /** With `remote`, leaves out the object keys, which cannot leave this process. */
+  next(remote: boolean, present: (value: Stored) => Stored): Page {
+    const store = this.#store
+    const table = this.#table
+    const { listing, allowStale, prefix } = this.#rules
+    const page: Page = { keys: [], values: [], details: [], done: false }
+    if (store.table !== table) this.#slot = NONE
+
+    const now = performance.now()
+    let items = 0
+    let bytes = 0
+    for (let visits = 0; this.#slot !== NONE; visits++) {
+      if (visits === VISITS_PER_PAGE || items === PAGE_ITEMS || bytes >= PAGE_BYTES) return page
+      const slot = this.#slot
+      this.#slot = this.#links[slot]
+      if (this.#freed[slot] || store.sweeper.reap(slot)) continue
+      const key = table.key(slot)
+      if (remote && !canLeave(key)) continue
+      if (prefix !== undefined && !hasPrefix(key, prefix)) continue
+      if (!allowStale && store.isStale(slot, now)) continue
+
+      items++
+      bytes += roughSize(key)
+      if (listing !== 'values') page.keys.push(key)
+      if (listing === 'keys') continue
+      const value = present(table.value(slot)!)
+      bytes += roughSize(value)
+      if (listing === 'details') page.details.push({ ...store.detail(slot), value })
+      else page.values.push(value)
+      for (const tag of page.details.at(-1)?.tags ?? []) bytes += tag.length
+    }
+    page.done = true
+    return page
+  }
+
+  close(): void {
+    const { tombstones } = this.#table
+    tombstones.splice(tombstones.indexOf(this.#freed), 1)
+    this.#store.sweeper.packIfSparse()
+  }
+}

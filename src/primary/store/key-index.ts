@@ -1,0 +1,247 @@
+/**
+ * A store's hash index, in the owner's memory, where clients read it too. layout.ts has its layout.
+ *
+ * There is never an empty cell between a key's home and its cell, not even in the middle of a change.
+ * So a reader finds a key that stays in its cell, whatever happens to its neighbours. To move a cell
+ * takes that key's stripe, and to replace a shard takes the store's seqlock.
+ *
+ * A small index is one shard. A large one is 256, so that each grows in a short step.
+ */
+import {
+  homeOf,
+  NO_ADDRESS,
+  segmentOf,
+  Shard,
+  shardOf,
+  SHARDS,
+  StoreHeader,
+  UNIT_BYTES,
+  wordOf,
+} from '../../protocol/memory/layout.js'
+import { hasKey } from '../../protocol/memory/record.js'
+import type { Arena, Holder } from '../memory/arena.js'
+import type { Seqlocks } from '../memory/seqlocks.js'
+
+const MIN_CELLS = 8
+/** The only shard is split when it would grow past this. */
+const MAX_UNSHARDED_CELLS = 1 << 14
+/** A directory's `Shard.number`. */
+const DIRECTORY = -1
+
+const unitsFor = (words: number): number => (4 * (Shard.cells + words)) / UNIT_BYTES
+
+/** Past three quarters full, the probes get long. */
+const isCrowded = (count: number, cells: number): boolean => count * 4 > cells * 3
+
+function cellsFor(count: number): number {
+  let cells = MIN_CELLS
+  while (isCrowded(count, cells)) cells *= 2
+  return cells
+}
+
+export class KeyIndex implements Holder {
+  readonly #arena: Arena
+  readonly #seqlocks: Seqlocks
+  /** The first word of the store header. */
+  readonly #store: number
+  readonly #holderId: number
+  #directory = NO_ADDRESS
+  /** Each shard's address, and its count of keys. */
+  #shards = [NO_ADDRESS]
+  #counts = [0]
+
+  constructor(arena: Arena, seqlocks: Seqlocks, store: number) {
+    this.#arena = arena
+    this.#seqlocks = seqlocks
+    this.#store = store
+    this.#holderId = arena.register(this)
+  }
+
+  /** The address of the key's record, or NO_ADDRESS. Without a key, any record with that hash will do. */
+  find(hash: number, key?: string | number): number {
+    const shard = this.#shards[this.#numberOf(hash)]
+    if (shard === NO_ADDRESS) return NO_ADDRESS
+    const { segments } = this.#arena
+    const { words } = segments[segmentOf(shard)]!
+    const mask = words[wordOf(shard) + Shard.mask]
+    const cells = wordOf(shard) + Shard.cells
+    for (let at = homeOf(hash, mask); ; at = (at + 2) & mask) {
+      const address = words[cells + at + 1]
+      if (address === NO_ADDRESS) return NO_ADDRESS
+      if (words[cells + at] !== hash) continue
+      if (key === undefined || hasKey(segments[segmentOf(address)]!, wordOf(address), key))
+        return address
+    }
+  }
+
+  /** Makes room for one more key. Returns false if there is no memory for that. It may move blocks. */
+  reserve(hash: number): boolean {
+    const number = this.#numberOf(hash)
+    const count = this.#counts[number] + 1
+    if (!isCrowded(count, this.#cellCount(number))) return true
+    const cells = cellsFor(count)
+    if (this.#directory !== NO_ADDRESS || cells <= MAX_UNSHARDED_CELLS)
+      return this.#resize(number, cells)
+    return this.#split() && this.reserve(hash)
+  }
+
+  // For `add`, `repoint` and `delete`, the caller has locked the key's stripe.
+
+  /** Comes after `reserve`. */
+  add(hash: number, address: number): void {
+    const number = this.#numberOf(hash)
+    this.#counts[number]++
+    this.#place(this.#shards[number], hash, address)
+  }
+
+  repoint(hash: number, from: number, to: number): void {
+    const shard = this.#shards[this.#numberOf(hash)]
+    this.#wordsOf(shard)[wordOf(shard) + Shard.cells + this.#offsetOf(shard, hash, from) + 1] = to
+  }
+
+  /** Closes the gap by moving later cells back, so that there are no tombstones. */
+  delete(hash: number, address: number): void {
+    const number = this.#numberOf(hash)
+    const shard = this.#shards[number]
+    const words = this.#wordsOf(shard)
+    const mask = words[wordOf(shard) + Shard.mask]
+    const cells = wordOf(shard) + Shard.cells
+    let hole = this.#offsetOf(shard, hash, address)
+    for (let at = (hole + 2) & mask; words[cells + at + 1] !== NO_ADDRESS; at = (at + 2) & mask) {
+      const other = words[cells + at]
+      // A key may move back into the hole unless that lies before its home.
+      if (((at - homeOf(other, mask)) & mask) < ((at - hole) & mask)) continue
+      // Otherwise: a reader of that key passes the hole, the key moves into it, and the reader misses.
+      this.#seqlocks.lockKey(other)
+      words[cells + hole] = other
+      words[cells + hole + 1] = words[cells + at + 1]
+      hole = at
+    }
+    words[cells + hole + 1] = NO_ADDRESS
+    this.#counts[number]--
+  }
+
+  /** Shrinks the hash's shard if it has become sparse. It may move blocks. */
+  trim(hash: number): void {
+    const number = this.#numberOf(hash)
+    const cells = this.#cellCount(number)
+    if (cells > MIN_CELLS && this.#counts[number] * 8 < cells) this.#resize(number, cells / 2)
+  }
+
+  /** Readers then find the store empty. The index cannot be used again. */
+  discard(): void {
+    const blocks = [this.#directory, ...this.#shards]
+    this.#directory = NO_ADDRESS
+    this.#shards = [NO_ADDRESS]
+    this.#publish(0)
+    for (const block of blocks) if (block !== NO_ADDRESS) this.#arena.free(block)
+    this.#arena.unregister(this.#holderId)
+  }
+
+  move(from: number, to: number): void {
+    const number = this.#wordsOf(from)[wordOf(from) + Shard.number]
+    this.#seqlocks.begin()
+    this.#seqlocks.lockStore(this.#store)
+    this.#arena.copy(from, to)
+    if (number === DIRECTORY) this.#directory = to
+    else this.#shards[number] = to
+    this.#publish(Math.max(number, 0))
+    this.#seqlocks.end()
+  }
+
+  #numberOf(hash: number): number {
+    return this.#directory === NO_ADDRESS ? 0 : shardOf(hash)
+  }
+
+  #wordsOf(address: number): Int32Array {
+    return this.#arena.segments[segmentOf(address)]!.words
+  }
+
+  #cellCount(number: number): number {
+    const shard = this.#shards[number]
+    return shard === NO_ADDRESS ? 0 : this.#wordsOf(shard)[wordOf(shard) + Shard.mask] / 2 + 1
+  }
+
+  /** The offset, among the shard's cells, of the first from the hash's home that has this address. */
+  #offsetOf(shard: number, hash: number, address: number): number {
+    const words = this.#wordsOf(shard)
+    const mask = words[wordOf(shard) + Shard.mask]
+    const addresses = wordOf(shard) + Shard.cells + 1
+    let at = homeOf(hash, mask)
+    while (words[addresses + at] !== address) at = (at + 2) & mask
+    return at
+  }
+
+  #place(shard: number, hash: number, address: number): void {
+    const words = this.#wordsOf(shard)
+    const cell = wordOf(shard) + Shard.cells + this.#offsetOf(shard, hash, NO_ADDRESS)
+    words[cell] = hash
+    words[cell + 1] = address
+  }
+
+  #forEachCell(shard: number, visit: (hash: number, address: number) => void): void {
+    const words = this.#wordsOf(shard)
+    const cells = wordOf(shard) + Shard.cells
+    for (let at = cells + words[wordOf(shard) + Shard.mask]; at >= cells; at -= 2) {
+      if (words[at + 1] !== NO_ADDRESS) visit(words[at], words[at + 1])
+    }
+  }
+
+  /** An empty shard, or a directory, with so many words after its head. */
+  #newBlock(number: number, length: number): number {
+    const block = this.#arena.allocate(unitsFor(length), this.#holderId)
+    if (block === NO_ADDRESS) return block
+    const cells = wordOf(block) + Shard.cells
+    const words = this.#wordsOf(block).fill(NO_ADDRESS, cells, cells + length)
+    words[wordOf(block) + Shard.mask] = length - 2
+    words[wordOf(block) + Shard.number] = number
+    return block
+  }
+
+  /** Readers go on using the old shard while the new one is built. */
+  #resize(number: number, cells: number): boolean {
+    const shard = this.#newBlock(number, 2 * cells)
+    if (shard === NO_ADDRESS) return false
+    const old = this.#shards[number]
+    if (old !== NO_ADDRESS)
+      this.#forEachCell(old, (hash, address) => this.#place(shard, hash, address))
+    this.#shards[number] = shard
+    this.#publish(number)
+    if (old !== NO_ADDRESS) this.#arena.free(old)
+    return true
+  }
+
+  #split(): boolean {
+    const counts = new Array<number>(SHARDS).fill(0)
+    this.#forEachCell(this.#shards[0], (hash) => counts[shardOf(hash)]++)
+    const lengths = counts.map((count) => 2 * cellsFor(count))
+    // All at once, since `move` would not know a block that is not in use yet.
+    const units = lengths.reduce((sum, length) => sum + unitsFor(length), unitsFor(SHARDS))
+    if (!this.#arena.reserve(units)) return false
+    const [old] = this.#shards
+    const shards = lengths.map((length, number) => this.#newBlock(number, length))
+    this.#forEachCell(old, (hash, address) => this.#place(shards[shardOf(hash)], hash, address))
+    this.#directory = this.#newBlock(DIRECTORY, SHARDS)
+    this.#shards = shards
+    this.#counts = counts
+    this.#seqlocks.begin()
+    for (let number = 0; number < SHARDS; number++) this.#publish(number)
+    this.#seqlocks.end()
+    this.#arena.free(old)
+    return true
+  }
+
+  /** Tells readers where that shard is, and where the index starts. */
+  #publish(number: number): void {
+    const seqlocks = this.#seqlocks
+    const directory = this.#directory
+    const sharded = directory !== NO_ADDRESS
+    seqlocks.begin()
+    seqlocks.lockStore(this.#store)
+    if (sharded)
+      this.#wordsOf(directory)[wordOf(directory) + Shard.cells + number] = this.#shards[number]
+    seqlocks.write(this.#store, StoreHeader.index, sharded ? directory : this.#shards[0])
+    seqlocks.write(this.#store, StoreHeader.sharded, Number(sharded))
+    seqlocks.end()
+  }
+}

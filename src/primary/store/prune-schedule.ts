@@ -1,0 +1,19 @@
+import { nodeCron } from '../../protocol/cron.js'
+import { debug } from '../../protocol/debug.js'
+
+const note = (message: string | Error): void => debug('prune: %s', message)
+/** node-cron would print a warning for each slot that a busy process misses. */
+const QUIET = { info: note, warn: note, error: note, debug: note }
+
+/** Runs `prune` on a cron schedule, never two at once. Returns what stops it. */
+export function schedulePrune(expression: string, prune: () => unknown): () => void {
+  const task = nodeCron().schedule(expression, prune, {
+    unref: true,
+    noOverlap: true,
+    logger: QUIET,
+    // A late prune is as good as one on time. Without this, a daily one that falls on a busy
+    // second would be skipped until the next day.
+    missedExecutionTolerance: 60_000,
+  })
+  return () => void task.destroy()
+}

@@ -1,0 +1,154 @@
+/**
+ * The owner's private part of each entry. A slot is an entry's number, which stays the same while its
+ * record moves. Its row has the record's address, the key's hash, and two links, which join the slots
+ * into a ring in order of use. Slot 0 closes the ring and stands for "none".
+ *
+ * The rows are outside the V8 heap, in chunks, so that growing never copies more than one chunk.
+ */
+import { NO_ADDRESS } from '../../protocol/memory/layout.js'
+
+export const NONE = 0
+
+const CHUNK_BITS = 12
+const CHUNK_SLOTS = 1 << CHUNK_BITS
+const OLDER = 0
+const NEWER = 1
+const ADDRESS = 2
+const HASH = 3
+const ROW = 4
+
+export class Slots {
+  /** One more than the highest slot that may be in use. */
+  extent = 1
+
+  readonly #chunks = [new Int32Array(4 * ROW)]
+  /** Every vacant slot below `#unlisted` is on this list, which is chained through OLDER. */
+  #free = NONE
+  #unlisted = 1
+
+  older(slot: number): number {
+    return this.#get(slot, OLDER)
+  }
+
+  newer(slot: number): number {
+    return this.#get(slot, NEWER)
+  }
+
+  /** NO_ADDRESS if the slot is vacant. The slot must be below `extent`. */
+  address(slot: number): number {
+    return this.#get(slot, ADDRESS)
+  }
+
+  hash(slot: number): number {
+    return this.#get(slot, HASH)
+  }
+
+  setAddress(slot: number, address: number): void {
+    this.#set(slot, ADDRESS, address)
+  }
+
+  /** Returns a slot that is now the most recently used. */
+  add(address: number, hash: number): number {
+    const slot = this.#takeVacant() || this.#extend()
+    this.#set(slot, ADDRESS, address)
+    this.#set(slot, HASH, hash)
+    this.#link(slot, this.older(NONE), NONE)
+    return slot
+  }
+
+  remove(slot: number): void {
+    this.#unlink(slot)
+    this.#set(slot, ADDRESS, NO_ADDRESS)
+    if (slot >= this.#unlisted) return
+    this.#set(slot, OLDER, this.#free)
+    this.#free = slot
+  }
+
+  /** Makes the slot the most recently used. */
+  use(slot: number): void {
+    const newest = this.older(NONE)
+    if (newest === slot) return
+    this.#unlink(slot)
+    this.#link(slot, newest, NONE)
+  }
+
+  /** For each slot, the next in the order of use as it is now. */
+  copyLinks(oldestFirst: boolean): Int32Array {
+    const links = new Int32Array(this.extent)
+    const field = oldestFirst ? NEWER : OLDER
+    for (let slot = 0; slot < links.length; slot++) links[slot] = this.#get(slot, field)
+    return links
+  }
+
+  /** Starts to move entries from the highest slots to the lowest vacant ones. It may be left unfinished. */
+  beginPacking(): void {
+    this.#free = NONE
+    this.#unlisted = 1
+  }
+
+  /** Gives up the highest slot, and calls `moved` if it was in use. Returns false when packing is done. */
+  packOne(moved: (from: number, to: number) => void): boolean {
+    const last = this.extent - 1
+    if (last < this.#unlisted) return false
+    if (this.address(last) !== NO_ADDRESS) {
+      const slot = this.#takeVacant()
+      if (slot === NONE) return false
+      this.#set(slot, ADDRESS, this.address(last))
+      this.#set(slot, HASH, this.hash(last))
+      this.#link(slot, this.older(last), this.newer(last))
+      this.#set(last, ADDRESS, NO_ADDRESS)
+      moved(last, slot)
+    }
+    if (--this.extent % CHUNK_SLOTS === 0) this.#chunks.pop()
+    return true
+  }
+
+  #get(slot: number, field: number): number {
+    return this.#chunks[slot >>> CHUNK_BITS][(slot & (CHUNK_SLOTS - 1)) * ROW + field]
+  }
+
+  #set(slot: number, field: number, value: number): void {
+    this.#chunks[slot >>> CHUNK_BITS][(slot & (CHUNK_SLOTS - 1)) * ROW + field] = value
+  }
+
+  /** NONE if every slot below `extent` is in use. */
+  #takeVacant(): number {
+    const slot = this.#free
+    if (slot !== NONE) {
+      this.#free = this.older(slot)
+      return slot
+    }
+    while (this.#unlisted < this.extent) {
+      if (this.address(this.#unlisted++) === NO_ADDRESS) return this.#unlisted - 1
+    }
+    return NONE
+  }
+
+  #extend(): number {
+    const slot = this.extent
+    const [first] = this.#chunks
+    if (slot % CHUNK_SLOTS === 0) {
+      this.#chunks.push(new Int32Array(CHUNK_SLOTS * ROW))
+    } else if (slot * ROW === first.length) {
+      // Only the first chunk starts small, for the sake of small stores.
+      this.#chunks[0] = new Int32Array(2 * first.length)
+      this.#chunks[0].set(first)
+    }
+    this.#unlisted = ++this.extent
+    return slot
+  }
+
+  #link(slot: number, older: number, newer: number): void {
+    this.#set(slot, OLDER, older)
+    this.#set(slot, NEWER, newer)
+    this.#set(older, NEWER, slot)
+    this.#set(newer, OLDER, slot)
+  }
+
+  #unlink(slot: number): void {
+    const older = this.older(slot)
+    const newer = this.newer(slot)
+    this.#set(older, NEWER, newer)
+    this.#set(newer, OLDER, older)
+  }
+}

@@ -1,0 +1,306 @@
+/**
+ * One namespace's LRU cache: bounds, TTLs and counts over a Table. It behaves as lru-cache 11 does,
+ * which the tests hold it to. Everything here takes constant time; what does not is in sweeper.ts.
+ */
+import { isPrimitive } from '../../protocol/codec.js'
+import { entrySize, type Key, type Stored, toEncoded } from '../../protocol/entry.js'
+import { CacheError, messageOf } from '../../protocol/errors.js'
+import { StoreFlag, StoreHeader, type StoreLocation } from '../../protocol/memory/layout.js'
+import type {
+  EntryDetail,
+  Insertion,
+  ReadRules,
+  Removal,
+  WriteOutcome,
+  WriteRules,
+} from '../../protocol/messages.js'
+import { type Settings, withDefaults } from '../../protocol/settings.js'
+import type { OwnerMemory } from '../memory/owner-memory.js'
+import { NONE } from './slots.js'
+import { Sweeper } from './sweeper.js'
+import { Table } from './table.js'
+
+/** The most evictions that one write does itself. The sweeper does the rest. */
+const EVICTIONS_PER_WRITE = 4096
+
+/** What a store needs from its namespace. */
+export interface StoreContext {
+  /** Whether a loader is at work on the key. Its expired value is then kept for it. */
+  isLoading(key: Key): boolean
+  /**
+   * There is no memory for an entry of `needed` bytes, though `evicted` bytes have gone for it already.
+   * Evicts more, from any store, and returns how much. Throws if that will not help.
+   */
+  evictForMemory(needed: number, evicted: number): number
+}
+
+/** Hears of every write and removal, for the clients that listen. */
+export interface StoreListener {
+  written(key: Key, value: Stored, outcome: Insertion, disposed: Stored | undefined): void
+  removed(key: Key, value: Stored, reason: Removal): void
+}
+
+export const newCounts = (): Record<
+  'hits' | 'misses' | 'sets' | 'deletes' | 'evictions' | 'expirations',
+  number
+> => ({ hits: 0, misses: 0, sets: 0, deletes: 0, evictions: 0, expirations: 0 })
+
+export class Store {
+  table: Table
+  settings = withDefaults({})
+  counts = newCounts()
+  listener: StoreListener | undefined
+  readonly sweeper: Sweeper = new Sweeper(this)
+
+  readonly #context: StoreContext
+  readonly #memory: OwnerMemory
+  /** The first word of its store header. */
+  readonly #header: number
+  #max = Infinity
+  #maxSize = this.settings.maxSize
+  #maxEntrySize = this.#maxSize
+  #reportsSizes = false
+  #closed = false
+
+  constructor(memory: OwnerMemory, context: StoreContext) {
+    this.#context = context
+    this.#memory = memory
+    this.#header = memory.seqlocks.claimStore()
+    this.table = new Table(memory, this.#header)
+  }
+
+  /** What a client needs to read this store from the owner's memory. */
+  get location(): StoreLocation {
+    return [this.#header, this.#memory.seqlocks.read(this.#header, StoreHeader.id)]
+  }
+
+  /** Sends every reader to the owner, until it has been given the location again. */
+  revokeLocation(): void {
+    this.#memory.seqlocks.increment(this.#header, StoreHeader.id)
+  }
+
+  /** Tells readers which reads they must leave to the owner. */
+  publishFlags(): void {
+    // A job may end after that, when the header is another store's.
+    if (this.#closed) return
+    const { updateAgeOnGet, updateAgeOnHas } = this.settings
+    const flags =
+      (this.sweeper.deleting ? StoreFlag.deleting : 0) |
+      (updateAgeOnGet ? StoreFlag.updateAgeOnGet : 0) |
+      (updateAgeOnHas ? StoreFlag.updateAgeOnHas : 0)
+    this.#memory.seqlocks.write(this.#header, StoreHeader.flags, flags)
+  }
+
+  /** The settings apply at once. If the store must shrink, the promise tells when it has. */
+  configure(explicit: Partial<Settings>): void | Promise<void> {
+    const settings = (this.settings = withDefaults(explicit))
+    this.#max = settings.max || Infinity
+    this.#maxSize = settings.maxSize || Infinity
+    this.#maxEntrySize = Math.min(settings.maxEntrySize || Infinity, this.#maxSize)
+    this.#reportsSizes = Boolean(explicit.maxSize || explicit.maxEntrySize)
+    this.publishFlags()
+    this.sweeper.setAutopurge(settings.ttlAutopurge)
+    return this.sweeper.trim()
+  }
+
+  get overfull(): boolean {
+    return this.table.size > this.#max || this.table.totalSize > this.#maxSize
+  }
+
+  /** The key's slot, expired or not. */
+  find(key: Key): number {
+    const slot = this.table.find(key)
+    return slot !== NONE && this.sweeper.reap(slot) ? NONE : slot
+  }
+
+  /** The key's slot, unless it has expired. */
+  findFresh(key: Key): number {
+    const slot = this.find(key)
+    return slot !== NONE && this.isStale(slot) ? NONE : slot
+  }
+
+  isStale(slot: number, now?: number): boolean {
+    const ttl = this.table.ttl(slot)
+    return ttl !== 0 && (now ?? performance.now()) - this.table.start(slot) > ttl
+  }
+
+  remainingTTL(slot: number): number {
+    if (slot === NONE) return 0
+    const ttl = this.table.ttl(slot)
+    return ttl === 0 ? Infinity : ttl - (performance.now() - this.table.start(slot))
+  }
+
+  /** All but the value. */
+  detail(slot: number): EntryDetail {
+    const { table } = this
+    const ttl = table.ttl(slot)
+    return {
+      ttl: table.hasTTLs || this.settings.ttl ? ttl : undefined,
+      age: ttl === 0 ? 0 : performance.now() - table.start(slot),
+      size: this.#reportsSizes ? table.sizeOf(slot) : undefined,
+      tags: table.tags?.of(slot),
+    }
+  }
+
+  get(key: Key, rules?: ReadRules): Stored | undefined {
+    const slot = this.find(key)
+    if (slot !== NONE && !this.isStale(slot)) {
+      this.hit(slot, rules)
+      return this.table.value(slot)
+    }
+
+    const { settings } = this
+    const allowStale = rules?.allowStale ?? settings.allowStale
+    const value = allowStale ? this.table.value(slot) : undefined
+    const keep = rules?.noDeleteOnStaleGet ?? settings.noDeleteOnStaleGet
+    if (slot !== NONE && !keep && !this.#context.isLoading(key)) this.remove(slot, 'expire')
+    if (value === undefined) this.counts.misses++
+    else this.counts.hits++
+    return value
+  }
+
+  /** Counts a read of an entry that is known to be fresh. */
+  hit(slot: number, rules?: ReadRules): void {
+    this.counts.hits++
+    this.table.use(slot)
+    if (rules?.updateAgeOnGet ?? this.settings.updateAgeOnGet) this.#restart(slot)
+  }
+
+  peek(key: Key, rules?: ReadRules): Stored | undefined {
+    const allowStale = rules?.allowStale ?? this.settings.allowStale
+    return this.table.value(allowStale ? this.find(key) : this.findFresh(key))
+  }
+
+  has(key: Key, rules?: ReadRules): boolean {
+    const slot = this.findFresh(key)
+    if (slot === NONE) return false
+    if (rules?.updateAgeOnHas ?? this.settings.updateAgeOnHas) this.#restart(slot)
+    return true
+  }
+
+  set(key: Key, value: Stored, rules?: WriteRules): WriteOutcome {
+    const size = rules?.size ?? this.measure(key, value)
+    if (size > this.#maxEntrySize) {
+      // The writer has a newer value than the one here, which therefore must not stay.
+      this.delete(key, 'set')
+      return 'miss'
+    }
+    for (let evicted = 0; ;) {
+      const outcome = this.#put(key, value, size, rules)
+      if (outcome !== undefined) return outcome
+      const needed = entrySize(key, typeof value === 'object' ? '' : value)
+      evicted += this.#context.evictForMemory(needed, evicted)
+    }
+  }
+
+  touch(key: Key, ttl?: number): boolean {
+    const slot = this.findFresh(key)
+    if (slot === NONE) return false
+    this.#restart(slot, ttl)
+    this.table.use(slot)
+    return true
+  }
+
+  delete(key: Key, reason: Removal = 'delete'): boolean {
+    const slot = this.find(key)
+    if (slot !== NONE) this.remove(slot, reason)
+    return slot !== NONE
+  }
+
+  remove(slot: number, reason: Removal): void {
+    const { table, counts } = this
+    this.listener?.removed(table.key(slot), table.value(slot)!, reason)
+    table.remove(slot)
+    this.sweeper.packIfSparse()
+    if (reason === 'evict') counts.evictions++
+    else if (reason === 'expire') counts.expirations++
+    else counts.deletes++
+  }
+
+  /** Takes no time, whatever the size. The caller must `free` the old table, which is returned. */
+  clear(): Table {
+    const { seqlocks } = this.#memory
+    const old = this.table
+    seqlocks.begin()
+    // No stripe changes, so only this tells readers that their near copies have gone.
+    seqlocks.increment(this.#header, StoreHeader.epoch)
+    old.withdraw()
+    this.table = new Table(this.#memory, this.#header)
+    this.sweeper.tableReplaced()
+    seqlocks.end()
+    return old
+  }
+
+  /** Gives up the store's memory. It cannot be used again. */
+  close(): void {
+    this.#closed = true
+    this.sweeper.setAutopurge(false)
+    this.table.withdraw()
+    this.table.free()
+    this.#memory.seqlocks.releaseStore(this.#header)
+  }
+
+  /** Undefined, with nothing changed, if there is no memory for the entry. */
+  #put(
+    key: Key,
+    value: Stored,
+    size: number,
+    rules: WriteRules | undefined,
+  ): Insertion | undefined {
+    const { table, listener } = this
+    const found = this.find(key)
+    // Reading the old value copies it, so it is read only if someone can tell the difference.
+    const needsOld = listener !== undefined || typeof value !== 'string' || isPrimitive(value)
+    const old = needsOld ? table.value(found) : undefined
+    const keepsTime = found !== NONE && (rules?.noUpdateTTL ?? this.settings.noUpdateTTL)
+    const ttl = keepsTime ? table.ttl(found) : finite(rules?.ttl ?? this.settings.ttl)
+    const start = keepsTime ? table.start(found) : ttl && performance.now() - (rules?.age ?? 0)
+    const slot = table.put(found, key, value, size, ttl, start)
+    if (slot === NONE) return undefined
+
+    if (table.deadlines) this.sweeper.armAutopurge()
+    table.setTags(slot, rules?.tags)
+    this.sweeper.spare(slot)
+    this.counts.sets++
+    if (this.overfull) this.#makeRoom()
+
+    const outcome = found === NONE ? 'add' : isSame(old, value) ? 'update' : 'replace'
+    const disposed = outcome === 'replace' && !rules?.noDisposeOnSet ? old : undefined
+    listener?.written(key, value, outcome, disposed)
+    return outcome
+  }
+
+  #makeRoom(): void {
+    // While a shrink is under way the store is far over its bound, and every write would do the most.
+    let left = this.sweeper.trimming ? 2 : EVICTIONS_PER_WRITE
+    while (this.overfull && left-- > 0) this.remove(this.table.oldest, 'evict')
+    if (this.overfull) this.sweeper.trimSoon()
+  }
+
+  #restart(slot: number, ttl = this.table.ttl(slot)): void {
+    if (ttl === 0 && this.table.ttl(slot) === 0) return
+    this.table.setTime(slot, finite(ttl), performance.now())
+    if (this.table.deadlines) this.sweeper.armAutopurge()
+  }
+
+  measure(key: Key, value: Stored): number {
+    if (typeof value !== 'object') return entrySize(key, value)
+    // Measuring a held value means encoding it, which is what `clone: false` is there to avoid.
+    if (this.#maxEntrySize === Infinity) return entrySize(key, '')
+    try {
+      return entrySize(key, toEncoded(value))
+    } catch (cause) {
+      const message = `${messageOf(cause)} To keep it by reference, give its size, or bound the namespace by max alone.`
+      throw new CacheError('ERR_CACHE_INVALID_VALUE', message, { cause })
+    }
+  }
+}
+
+/** A table takes 0 for an entry that never expires. */
+const finite = (ttl: number): number => (ttl === Infinity ? 0 : ttl)
+
+/** As `===` would find the values that the two stand for. Two copies of an object are not the same. */
+function isSame(a: Stored | undefined, b: Stored): boolean {
+  if (typeof a === 'object' && typeof b === 'object') return a.value === b.value
+  return a === b && (typeof a !== 'string' || isPrimitive(a))
+}

@@ -1,0 +1,329 @@
+/**
+ * The entries of one store, with no policy. An entry is known by its slot.
+ *
+ * Its key, value and TTL are in a record in the owner's memory, where clients read them. Whatever
+ * changes a record, or frees it for other use, first locks the key's stripe. The rest stays with the
+ * owner: the order of use, sizes that were given, tags, and keys and values that are kept by reference.
+ */
+import { canLeave, type Held, type Key, type Stored } from '../../protocol/entry.js'
+import { ENTRY_OVERHEAD } from '../../protocol/limits.js'
+import {
+  Block,
+  hashKey,
+  NO_ADDRESS,
+  type Segment,
+  segmentOf,
+  StoreHeader,
+  wordOf,
+} from '../../protocol/memory/layout.js'
+import * as record from '../../protocol/memory/record.js'
+import { Form, RecordWord } from '../../protocol/memory/record.js'
+import type { Arena, Holder } from '../memory/arena.js'
+import type { Seqlocks } from '../memory/seqlocks.js'
+import { STRIDE, type Work } from '../slices.js'
+import { Column } from './column.js'
+import type { Deadlines } from './deadlines.js'
+import { KeyIndex } from './key-index.js'
+import { NONE, Slots } from './slots.js'
+import { TagIndex } from './tag-index.js'
+
+export class Table implements Holder {
+  size = 0
+  totalSize = 0
+  /** About the memory that the entries take, whatever sizes they were given. */
+  bytes = 0
+  /** Whether any entry has ever had a TTL. */
+  hasTTLs = false
+  tags: TagIndex | undefined
+  /** Kept while `ttlAutopurge` is on. */
+  deadlines: Deadlines | undefined
+  /** For each open cursor, the slots freed since it opened. */
+  readonly tombstones: Uint8Array[] = []
+  readonly slots = new Slots()
+
+  readonly #arena: Arena
+  readonly #seqlocks: Seqlocks
+  readonly #seed: number
+  readonly #holderId: number
+  /** Undefined once the table has been withdrawn. */
+  #index: KeyIndex | undefined
+  /** Only the sizes that differ from what the record gives. */
+  #givenSizes: Column | undefined
+  readonly #heldValues: Array<Held | undefined> = []
+  /** An object has nothing to hash, so it is not in the index. */
+  #objectKeys: { slots: Map<object, number>; keys: Map<number, object> } | undefined
+
+  /** `store` is the first word of the store header. */
+  constructor({ arena, seqlocks }: { arena: Arena; seqlocks: Seqlocks }, store: number) {
+    this.#arena = arena
+    this.#seqlocks = seqlocks
+    this.#seed = seqlocks.read(store, StoreHeader.seed)
+    this.#holderId = arena.register(this)
+    this.#index = new KeyIndex(arena, seqlocks, store)
+  }
+
+  get oldest(): number {
+    return this.slots.newer(NONE)
+  }
+
+  /** One more than the highest slot that may be in use. */
+  get extent(): number {
+    return this.slots.extent
+  }
+
+  isInUse(slot: number): boolean {
+    return slot < this.extent && this.slots.address(slot) !== NO_ADDRESS
+  }
+
+  find(key: Key): number {
+    if (!canLeave(key)) return this.#objectKeys?.slots.get(key) ?? NONE
+    return this.#slotAt(this.#index!.find(hashKey(this.#seed, key), key))
+  }
+
+  key(slot: number): Key {
+    const address = this.slots.address(slot)
+    const segment = this.#segmentAt(address)
+    const isObject = record.keyForm(segment, wordOf(address)) === Form.reference
+    return isObject ? this.#objectKeys!.keys.get(slot)! : record.readKey(segment, wordOf(address))
+  }
+
+  /** Undefined for NONE. */
+  value(slot: number): Stored | undefined {
+    if (slot === NONE) return undefined
+    const address = this.slots.address(slot)
+    const segment = this.#segmentAt(address)
+    const at = wordOf(address)
+    const form = record.valueForm(segment, at)
+    if (form === Form.reference) return this.#heldValues[slot]
+    return record.readItem(
+      segment.bytes,
+      form,
+      record.valueFrom(segment, at),
+      record.valueTo(segment, at),
+    )
+  }
+
+  /** What the entry counts towards `maxSize`. */
+  sizeOf(slot: number): number {
+    return this.#givenSizes?.get(slot) || this.#recordSize(this.slots.address(slot))
+  }
+
+  /** 0 if the entry has none. */
+  ttl(slot: number): number {
+    if (!this.hasTTLs) return 0
+    const address = this.slots.address(slot)
+    return record.ttlOf(this.#segmentAt(address), wordOf(address))
+  }
+
+  /** When the entry's TTL began. */
+  start(slot: number): number {
+    const address = this.slots.address(slot)
+    return record.startOf(this.#segmentAt(address), wordOf(address))
+  }
+
+  /**
+   * Writes the key's entry, and makes it the most recently used. `slot` is the key's, or NONE for a key
+   * that is not there. Returns the slot, or NONE, with nothing changed, if there is no memory.
+   */
+  put(slot: number, key: Key, value: Stored, size: number, ttl: number, start: number): number {
+    const indexed = canLeave(key)
+    const hash = slot !== NONE ? this.slots.hash(slot) : indexed ? hashKey(this.#seed, key) : 0
+    const [keyForm, valueForm] = [record.formOf(key), record.formOf(value)]
+    const units = record.unitsFor(
+      record.bytesInForm(key, keyForm) + record.bytesInForm(value, valueForm),
+    )
+
+    let address = this.slots.address(slot)
+    if (slot === NONE || this.#segmentAt(address).words[wordOf(address) + Block.units] !== units) {
+      if (slot === NONE && indexed && !this.#index!.reserve(hash)) return NONE
+      address = this.#arena.allocate(units, this.#holderId)
+      if (address === NO_ADDRESS) return NONE
+      record.writeKey(this.#segmentAt(address), wordOf(address), key, keyForm)
+    }
+
+    this.#seqlocks.begin()
+    this.#seqlocks.lockKey(hash)
+    if (slot === NONE) slot = this.#add(key, hash, address)
+    else this.#replace(slot, address)
+    const segment = this.#segmentAt(address)
+    segment.words[wordOf(address) + RecordWord.slot] = slot
+    record.writeValue(segment, wordOf(address), value, valueForm)
+    this.setTime(slot, ttl, start)
+    this.#seqlocks.end()
+
+    this.#setHeld(slot, typeof value === 'object' ? value : undefined)
+    if (size === this.#recordSize(address)) this.#givenSizes?.set(slot, 0)
+    else (this.#givenSizes ??= new Column()).set(slot, size)
+    this.totalSize += size
+    this.bytes += this.#recordSize(address)
+    return slot
+  }
+
+  remove(slot: number): void {
+    const address = this.slots.address(slot)
+    const hash = this.slots.hash(slot)
+    this.size--
+    this.#subtract(slot)
+    this.#seqlocks.begin()
+    this.#seqlocks.lockKey(hash)
+    if (this.#isIndexed(address)) this.#index!.delete(hash, address)
+    else this.#setObjectKey(slot, undefined)
+    this.#arena.free(address)
+    this.#seqlocks.end()
+
+    this.slots.remove(slot)
+    this.#setHeld(slot, undefined)
+    this.deadlines?.delete(slot)
+    this.tags?.set(slot, undefined)
+    for (const tombstones of this.tombstones) if (slot < tombstones.length) tombstones[slot] = 1
+    this.#index!.trim(hash)
+  }
+
+  /** Makes the entry the most recently used. */
+  use(slot: number): void {
+    this.slots.use(slot)
+  }
+
+  /** The same, for a hit that a client reports. Since then the entry may have gone, or changed its slot. */
+  useReported(slot: number, hash: number): void {
+    const isThere = slot > NONE && this.isInUse(slot) && this.slots.hash(slot) === hash
+    if (!isThere) slot = this.#slotAt(this.#index!.find(hash))
+    if (slot !== NONE) this.use(slot)
+  }
+
+  /** A `ttl` of 0 is none. */
+  setTime(slot: number, ttl: number, start: number): void {
+    const address = this.slots.address(slot)
+    this.#seqlocks.begin()
+    this.#seqlocks.lockKey(this.slots.hash(slot))
+    record.writeTime(this.#segmentAt(address), wordOf(address), ttl, start)
+    this.#seqlocks.end()
+    if (ttl === 0) return this.deadlines?.delete(slot)
+    this.hasTTLs = true
+    this.deadlines?.set(slot, start + ttl)
+  }
+
+  setTags(slot: number, tags: readonly string[] | undefined): void {
+    if (tags?.length) this.tags ??= new TagIndex()
+    this.tags?.set(slot, tags)
+  }
+
+  /** Gives entries low slots, and frees the rest. Nobody may keep a slot across a step. */
+  *pack(): Work<void> {
+    this.slots.beginPacking()
+    for (let count = 1; this.slots.packOne(this.#renumber); count++) if (count % STRIDE === 0) yield
+    const { extent } = this
+    this.#heldValues.length = Math.min(this.#heldValues.length, extent)
+    for (const part of [this.#givenSizes, this.deadlines, this.tags]) part?.truncate(extent)
+  }
+
+  /** Readers then find the store empty. The owner can still go through the entries, until `free`. */
+  withdraw(): void {
+    this.#index!.discard()
+    this.#index = undefined
+  }
+
+  /** For a table that has been withdrawn. */
+  free(): void {
+    this.#arena.freeLater(this.#freeRecords())
+  }
+
+  move(from: number, to: number): void {
+    const slot = this.#slotAt(from)
+    this.#seqlocks.begin()
+    this.#seqlocks.lockKey(this.slots.hash(slot))
+    this.#arena.copy(from, to)
+    this.#repoint(slot, to)
+    this.#seqlocks.end()
+  }
+
+  #segmentAt(address: number): Segment {
+    return this.#arena.segments[segmentOf(address)]!
+  }
+
+  #slotAt(address: number): number {
+    return address === NO_ADDRESS
+      ? NONE
+      : this.#segmentAt(address).words[wordOf(address) + RecordWord.slot]
+  }
+
+  #isIndexed(address: number): boolean {
+    return record.keyForm(this.#segmentAt(address), wordOf(address)) !== Form.reference
+  }
+
+  #recordSize(address: number): number {
+    return ENTRY_OVERHEAD + record.contentBytes(this.#segmentAt(address), wordOf(address))
+  }
+
+  #subtract(slot: number): void {
+    this.totalSize -= this.sizeOf(slot)
+    this.bytes -= this.#recordSize(this.slots.address(slot))
+  }
+
+  #add(key: Key, hash: number, address: number): number {
+    const slot = this.slots.add(address, hash)
+    if (canLeave(key)) this.#index!.add(hash, address)
+    else this.#setObjectKey(slot, key)
+    this.size++
+    return slot
+  }
+
+  /** Takes the old value out of the entry, whose record is from now on at `address`. */
+  #replace(slot: number, address: number): void {
+    const old = this.slots.address(slot)
+    this.#subtract(slot)
+    this.use(slot)
+    if (old === address) return
+    this.#repoint(slot, address)
+    this.#arena.free(old)
+  }
+
+  #repoint(slot: number, address: number): void {
+    const { slots } = this
+    if (this.#isIndexed(address))
+      this.#index?.repoint(slots.hash(slot), slots.address(slot), address)
+    slots.setAddress(slot, address)
+  }
+
+  #setHeld(slot: number, value: Held | undefined): void {
+    if (value !== undefined || slot < this.#heldValues.length) this.#heldValues[slot] = value
+  }
+
+  #setObjectKey(slot: number, key: object | undefined): void {
+    const { slots, keys } = (this.#objectKeys ??= {
+      slots: new Map<object, number>(),
+      keys: new Map<number, object>(),
+    })
+    if (key === undefined) {
+      slots.delete(keys.get(slot)!)
+      keys.delete(slot)
+    } else {
+      slots.set(key, slot)
+      keys.set(slot, key)
+    }
+  }
+
+  readonly #renumber = (from: number, to: number): void => {
+    const address = this.slots.address(to)
+    // This needs no lock: `useReported` copes with either number.
+    this.#segmentAt(address).words[wordOf(address) + RecordWord.slot] = to
+    this.#givenSizes?.set(to, this.#givenSizes.get(from))
+    this.#setHeld(to, this.#heldValues[from])
+    this.#setHeld(from, undefined)
+    this.deadlines?.renumber(from, to)
+    this.tags?.set(to, this.tags.of(from))
+    this.tags?.set(from, undefined)
+    const key = this.#objectKeys?.keys.get(from)
+    if (key === undefined) return
+    this.#setObjectKey(from, undefined)
+    this.#setObjectKey(to, key)
+  };
+
+  *#freeRecords(): Work<void> {
+    for (let slot = 1; slot < this.extent; slot++) {
+      if (this.isInUse(slot)) this.#arena.free(this.slots.address(slot))
+      if (slot % STRIDE === 0) yield
+    }
+    this.#arena.unregister(this.#holderId)
+  }
+}

@@ -1,0 +1,77 @@
+/** The C functions that shared memory needs, and that Node lacks. Only this file knows of koffi. */
+import { getSystemErrorName } from 'node:util'
+import { messageOf } from '../errors.js'
+import { loadKoffi } from './load-koffi.cjs'
+
+interface Koffi {
+  load(path: null): { func(declaration: string): (...args: unknown[]) => number | bigint }
+  address(view: ArrayBufferView): bigint
+  errno(): number
+}
+
+// The types, and the constants in the files that call these, hold for Linux on x64 and arm64.
+const DECLARATIONS = {
+  memfd_create: 'int memfd_create(const char *, uint)',
+  fallocate: 'int fallocate(int, int, int64_t, int64_t)',
+  fcntl: 'int fcntl(int, int, int)',
+  close: 'int close(int)',
+  mmap: 'intptr_t mmap(uintptr_t, size_t, int, int, int, int64_t)',
+  munmap: 'int munmap(uintptr_t, size_t)',
+  madvise: 'int madvise(uintptr_t, size_t, int)',
+  sendmsg: 'intptr_t sendmsg(int, uintptr_t, int)',
+  recvmsg: 'intptr_t recvmsg(int, uintptr_t, int)',
+  pthread_mutexattr_init: 'int pthread_mutexattr_init(void *)',
+  pthread_mutexattr_setpshared: 'int pthread_mutexattr_setpshared(void *, int)',
+  pthread_mutexattr_setrobust: 'int pthread_mutexattr_setrobust(void *, int)',
+  pthread_mutex_init: 'int pthread_mutex_init(uintptr_t, void *)',
+  pthread_mutex_lock: 'int pthread_mutex_lock(uintptr_t)',
+  pthread_mutex_unlock: 'int pthread_mutex_unlock(uintptr_t)',
+}
+
+type Name = keyof typeof DECLARATIONS
+
+interface Binding {
+  readonly koffi: Koffi
+  readonly functions: Record<string, (...args: unknown[]) => number | bigint>
+}
+
+let binding: Binding | undefined
+
+/** Throws an Error that says why, if this process cannot map memory. The first call takes about 10 ms. */
+export function loadLibc(): Binding {
+  if (binding) return binding
+  const { platform, arch, versions } = process
+  if (platform !== 'linux' || (arch !== 'x64' && arch !== 'arm64')) {
+    throw new Error(`shared memory needs Linux on x64 or arm64, and this is ${platform} on ${arch}`)
+  }
+  // mapping.ts depends on how Node's V8 allocates buffers.
+  if (versions.bun ?? versions.deno) throw new Error('shared memory needs Node.js')
+  try {
+    const koffi = loadKoffi() as Koffi
+    const library = koffi.load(null)
+    const functions = Object.entries(DECLARATIONS).map(([name, text]) => [name, library.func(text)])
+    return (binding = { koffi, functions: Object.fromEntries(functions) as Binding['functions'] })
+  } catch (cause) {
+    const [problem] = messageOf(cause).split('\n')
+    throw new Error(`the optional dependency koffi cannot be loaded (${problem})`, { cause })
+  }
+}
+
+/** Calls a C function. If it fails, this throws an Error whose `code` is the errno's name. */
+export function libc(name: Name, ...args: unknown[]): number {
+  const { koffi, functions } = loadLibc()
+  for (;;) {
+    const result = Number(functions[name](...args))
+    // The pthread functions return their error, where the others return -1 and set errno.
+    const errno = name.startsWith('pthread') ? result : result === -1 ? koffi.errno() : 0
+    if (errno === 0) return result
+    const code = getSystemErrorName(-errno)
+    if (code === 'EINTR' && name !== 'close') continue
+    throw Object.assign(new Error(`${name} failed with ${code}`), { code })
+  }
+}
+
+/** Where the view's first byte is. The caller must keep the view alive while it uses the result. */
+export function addressOf(view: ArrayBufferView): number {
+  return Number(loadLibc().koffi.address(view))
+}

@@ -1,0 +1,43 @@
+/**
+ * Maps a window of the owner's memory file into a SharedArrayBuffer.
+ *
+ * V8 gives a growable buffer pages of its own, and unmaps them when it frees the buffer. The file is
+ * mapped over those pages, so the mapping lives exactly as long as any view of it. No view can
+ * dangle, which would be a SIGSEGV, and a worker thread that is terminated leaks no mapping. V8 also
+ * leaves a shared buffer out of the external memory by which it times its collections.
+ */
+import { WINDOW_BYTES } from './layout.js'
+import { addressOf, libc } from './libc.js'
+
+export const PROT_READ = 1
+export const PROT_READ_WRITE = 3
+export const MAP_SHARED = 0x01
+const MAP_PRIVATE = 0x02
+const MAP_FIXED = 0x10
+const MAP_ANONYMOUS = 0x20
+const MAP_NORESERVE = 0x4000
+const MADV_DONTDUMP = 16
+
+type Growable = new (length: number, options: { maxByteLength: number }) => SharedArrayBuffer
+
+/** The file must reach to the window's end, and must never shrink: a page past its end is a SIGBUS. */
+export function mapWindow(fd: number, window: number, protection: number): SharedArrayBuffer {
+  const buffer = new (SharedArrayBuffer as Growable)(WINDOW_BYTES, { maxByteLength: WINDOW_BYTES })
+  const start = startOf(buffer)
+  libc('mmap', start, WINDOW_BYTES, protection, MAP_SHARED | MAP_FIXED, fd, window * WINDOW_BYTES)
+  // A core dump would put the keys and values on a disk.
+  libc('madvise', start, WINDOW_BYTES, MADV_DONTDUMP)
+  return buffer
+}
+
+/** Lets go of the file now, without waiting for a collection. The buffer then reads as zeros. */
+export function unmapWindow(buffer: SharedArrayBuffer, protection: number): void {
+  const flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE | MAP_FIXED
+  try {
+    libc('mmap', startOf(buffer), WINDOW_BYTES, protection, flags, -1, 0)
+  } catch {
+    // The mapping goes with the buffer instead.
+  }
+}
+
+const startOf = (buffer: SharedArrayBuffer): number => addressOf(new Uint8Array(buffer, 0, 1))

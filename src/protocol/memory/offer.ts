@@ -1,0 +1,36 @@
+/** What an owner tells a new client about its memory, and how the client reads the owner's clock. */
+import { realNow } from '../timers.js'
+
+export interface MemoryOffer {
+  layout: number
+  /** The file's descriptor in the owner. */
+  fd: number
+  /** The file's name, which is random. It tells the file from any other that a descriptor leads to. */
+  name: string
+  /** The word of the header in which the owner's mutex has the id of the thread that holds it. */
+  mutexWord: number
+  /** The owner's `performance.now()`, on which TTLs run, and its `machineTime()` just before. */
+  now: number
+  machineTime: number
+}
+
+export const F_ADD_SEALS = 1033
+export const F_GET_SEALS = 1034
+export const F_SEAL_SHRINK = 2
+
+/** Whether that word shows a holder. The kernel clears the id when the holder dies. */
+export const isHeld = (mutexWord: number): boolean => (mutexWord & 0x3fffffff) !== 0
+
+/** In milliseconds, on a clock that all processes share unless they are in different time namespaces. */
+export const machineTime = (): number => Number(process.hrtime.bigint() / 1000n) / 1000
+
+/**
+ * What to add to this process's clock to get the owner's. `askedAt` is this process's time from before
+ * the offer was made. The result is never too small, so a client never serves an expired entry.
+ */
+export function clockOffset(offer: MemoryOffer, askedAt: number): number {
+  const now = realNow()
+  const sinceOffer = machineTime() - offer.machineTime
+  const sharesClock = sinceOffer >= 0 && sinceOffer <= realNow() - askedAt
+  return offer.now - (sharesClock ? now - sinceOffer : askedAt)
+}

@@ -1,0 +1,165 @@
+/**
+ * One namespace's near reads: those that this process answers itself, from the owner's memory or from
+ * a near copy. Each method answers at once, or returns ASK if the request must go to the owner.
+ */
+import type { ReadCounter } from '../../protocol/direct.js'
+import { canLeave, type Encoded, type Key } from '../../protocol/entry.js'
+import { type ReadableMemory, StoreFlag, type StoreLocation } from '../../protocol/memory/layout.js'
+import type { ReadRules } from '../../protocol/messages.js'
+import { type EntryVersion, Lookup, StoreReader } from '../memory/store-reader.js'
+import type { Decoding } from './copy.js'
+import { NearCopies } from './near-copies.js'
+
+export const ASK = Symbol('ask the owner')
+
+/** The cache instance that reads. */
+export interface NearCaller extends Decoding {
+  countNearHit(): void
+}
+
+/** This process's requests that a read must not overtake. */
+export interface EarlierRequests {
+  concern(key: Key): boolean
+}
+
+export class NearReads {
+  readonly copies = new NearCopies()
+
+  readonly #counter: ReadCounter
+  readonly #earlier: EarlierRequests | undefined
+  #reader: StoreReader | undefined
+
+  constructor(counter: ReadCounter, earlier?: EarlierRequests) {
+    this.#counter = counter
+    this.#earlier = earlier
+  }
+
+  /** Without both, every read goes to the owner. */
+  readFrom(memory: ReadableMemory | undefined, location: StoreLocation | undefined): void {
+    const old = this.#reader
+    if (old && old.memory === memory && String(old.location) === String(location)) return
+    this.#reader = memory && location && new StoreReader(memory, location)
+    this.copies.clear()
+  }
+
+  /** The value, or undefined for a miss. */
+  get(caller: NearCaller, key: Key, rules: ReadRules | undefined): unknown {
+    return this.#read(caller, key, 'get', rules?.updateAgeOnGet, 0)
+  }
+
+  peek(caller: NearCaller, key: Key): unknown {
+    return this.#read(caller, key, 'peek', false, 0)
+  }
+
+  /** Only a value with at least `margin` ms to live. A miss is the owner's, who gives out the lease. */
+  fetch(caller: NearCaller, key: Key, rules: ReadRules | undefined, margin: number): unknown {
+    return this.#read(caller, key, 'fetch', rules?.updateAgeOnGet, margin)
+  }
+
+  has(caller: NearCaller, key: Key, rules: ReadRules | undefined): boolean | typeof ASK {
+    const reader = this.#readerFor(key)
+    const found = reader?.lookUp(key as string | number, false) ?? Lookup.unknown
+    if (found === Lookup.unknown) return ASK
+    if (found === Lookup.found) {
+      if (!canServe(reader!, reader!, rules?.updateAgeOnHas, StoreFlag.updateAgeOnHas, 0))
+        return ASK
+      caller.countNearHit()
+    }
+    this.#counter.count(0, 0)
+    return found === Lookup.found
+  }
+
+  /** Milliseconds that the entry has left at least. It counts as no read. */
+  remainingTTL(key: Key): number | typeof ASK {
+    const reader = this.#readerFor(key)
+    if (reader?.lookUp(key as string | number, false) !== Lookup.found) return ASK
+    const left = reader.deadline === 0 ? Infinity : reader.deadline - reader.memory.now()
+    return left > 0 ? left : ASK
+  }
+
+  /** The values as they all were at one moment, so that no batch of writes shows in part. */
+  getMany(
+    caller: NearCaller,
+    keys: Key[],
+    rules: ReadRules | undefined,
+  ): Array<Encoded | undefined> | typeof ASK {
+    const values: Array<Encoded | undefined> = []
+    const versions: EntryVersion[] = []
+    for (const key of keys) {
+      const reader = this.#readerFor(key)
+      const found = reader?.lookUp(key as string | number, true) ?? Lookup.unknown
+      if (found === Lookup.unknown) return ASK
+      const { hash, stripe, epoch, slot, deadline, value } = reader!
+      reader!.value = undefined
+      const isHit = found === Lookup.found
+      if (isHit && !canServe(reader!, reader!, rules?.updateAgeOnGet, StoreFlag.updateAgeOnGet, 0))
+        return ASK
+      values.push(isHit ? value : undefined)
+      versions.push({ hash, stripe, epoch, slot, deadline })
+    }
+    if (!versions.every((version) => this.#reader!.isCurrent(version))) return ASK
+    versions.forEach((version, i) => {
+      if (values[i] === undefined) this.#counter.count(0, 1)
+      else this.#countHit(caller, version)
+    })
+    return values
+  }
+
+  #readerFor(key: Key): StoreReader | undefined {
+    return canLeave(key) && !this.#earlier?.concern(key) ? this.#reader : undefined
+  }
+
+  #read(
+    caller: NearCaller,
+    key: Key,
+    kind: 'get' | 'peek' | 'fetch',
+    updatesAge: boolean | undefined,
+    margin: number,
+  ): unknown {
+    const reader = this.#readerFor(key)
+    if (reader === undefined) return ASK
+    const hash = reader.hashOf(key as string | number)
+    const copy = this.copies.find(key as string | number, hash)
+    const isCopy = copy !== undefined && copy.suits(caller) && reader.isCurrent(copy)
+    let encoded: Encoded | undefined
+    if (!isCopy) {
+      const found = reader.lookUp(key as string | number, true, hash)
+      encoded = reader.value
+      reader.value = undefined
+      if (found === Lookup.unknown || (found === Lookup.absent && kind === 'fetch')) return ASK
+      if (found === Lookup.absent) return this.#counter.count(0, kind === 'get' ? 1 : 0)
+    }
+
+    const entry = isCopy ? copy : reader
+    if (!canServe(reader, entry, updatesAge, StoreFlag.updateAgeOnGet, margin)) return ASK
+    if (kind === 'peek') {
+      this.#counter.count(0, 0)
+      caller.countNearHit()
+    } else {
+      this.#countHit(caller, entry)
+    }
+    if (isCopy) return copy.value()
+    return this.copies.decodeAndKeep(caller, key as string | number, reader, encoded!, copy)
+  }
+
+  #countHit(caller: NearCaller, { slot, hash }: EntryVersion): void {
+    this.#counter.use(slot, hash)
+    this.#counter.count(1, 0)
+    caller.countNearHit()
+  }
+}
+
+/**
+ * Only the owner can restart an entry's TTL, or drop an expired one. `updatesAge` is the call's
+ * override of the setting that `flag` stands for.
+ */
+function canServe(
+  reader: StoreReader,
+  { deadline }: EntryVersion,
+  updatesAge: boolean | undefined,
+  flag: number,
+  margin: number,
+): boolean {
+  if (deadline === 0) return true
+  return !(updatesAge ?? reader.flags & flag) && reader.memory.now() + margin < deadline
+}

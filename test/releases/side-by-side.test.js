@@ -1,0 +1,154 @@
+/** A daemon outlives deploys, and during a reload two releases run. */
+import { cpSync } from 'node:fs'
+import { join } from 'node:path'
+import { expect } from 'chai'
+import { OPERATIONS } from '../../dist/esm/protocol/operations.js'
+import { checkOutRelease, useRelease } from '../support/released.js'
+import { ACTOR, ROOT, useStage } from '../support/stage.js'
+import { until } from '../support/tools.js'
+
+const DAEMON = { name: 'test', autostart: false }
+
+describe('beside the last release', function () {
+  this.timeout(300_000)
+  const release = useRelease()
+  const stage = useStage()
+  const programOf = (age) => (age === 'old' ? release.actor : ACTOR)
+
+  it('every operation keeps its code', async () => {
+    const { OPERATION_NAMES } = await import(join(release.root, 'dist/esm/protocol/operations.js'))
+    expect(OPERATION_NAMES.map((name) => OPERATIONS[name].code)).to.eql([...OPERATION_NAMES.keys()])
+    const codes = Object.values(OPERATIONS).map(({ code }) => code)
+    expect(new Set(codes).size).to.equal(codes.length)
+  })
+
+  it("today's build passes that release's behaviour suite", async () => {
+    const cwd = stage.file('suite')
+    checkOutRelease(cwd, 'test', 'package.json')
+    cpSync(join(ROOT, 'dist'), join(cwd, 'dist'), { recursive: true })
+    const mocha = [
+      join(ROOT, 'node_modules/mocha/bin/mocha.js'),
+      '--timeout',
+      '30000',
+      '--reporter',
+      'dot',
+    ]
+    const { code, stdout, stderr } = await stage.spawn(
+      process.execPath,
+      [...mocha, 'test/behaviour.test.js'],
+      { cwd },
+    ).done
+    expect(code, stdout + stderr).to.equal(0)
+    expect(Number(/(\d+) passing/.exec(stdout)[1])).to.be.above(500)
+  })
+
+  for (const [ownerAge, clientAge] of [
+    ['old', 'new'],
+    ['new', 'old'],
+  ]) {
+    const MODES = {
+      daemon: async () => {
+        await stage.daemon('test', {}, { program: programOf(ownerAge) })
+        return [await stage.process({ program: programOf(clientAge) }), DAEMON]
+      },
+      primary: async () => {
+        const { primary } = await stage.cluster(0, { program: programOf(ownerAge) })
+        await primary.run(
+          (s, exec) => s.require('cluster').setupPrimary({ exec }),
+          programOf(clientAge),
+        )
+        return [await primary.fork()]
+      },
+    }
+    for (const [mode, start] of Object.entries(MODES)) {
+      it(`the ${clientAge} client passes its behaviour suite with the ${ownerAge} ${mode}`, async () => {
+        const [client, options] = await start()
+        const count = await client.run(async (s, options) => {
+          const { CASES, runCase } = await s.import('../behaviour/index.js')
+          for (const title of CASES.keys()) await runCase(s, title, options)
+          return CASES.size
+        }, options)
+        expect(count).to.be.above(70)
+      })
+    }
+
+    it(`old and new clients see each other's writes, plain and layered, with the ${ownerAge} daemon`, async () => {
+      await stage.daemon('test', {}, { program: programOf(ownerAge) })
+      const actors = await Promise.all(
+        ['old', 'new'].map((age) => stage.process({ program: programOf(age) })),
+      )
+      const caches = await Promise.all(actors.map((actor) => actor.cache(DAEMON)))
+      const setLayered = async (cache, s, value) => {
+        const { LayeredCache } = await s.import('hivecache/layers')
+        await new LayeredCache([cache], { timeout: 20_000 }).set('k', value)
+      }
+      for (let n = 0; n < 8; n++) {
+        await (n < 4 ? caches[n % 2].set('k', { n }) : caches[n % 2].use(setLayered, { n }))
+        for (const cache of [...caches, ...caches, ...caches])
+          expect(await cache.get('k')).to.eql({ n })
+      }
+      const { client } = await caches[1].stats()
+      expect(client.sharedMemoryReason).to.equal(
+        ownerAge === 'old' ? 'the owner is of an older release' : undefined,
+      )
+      const status = [join(ROOT, 'dist/esm/cli/hivecache.js'), 'status']
+      expect((await stage.spawn(process.execPath, status).done).stdout).to.include('older release')
+    })
+
+    it(`a blocked client of the ${ownerAge} daemon serves none of its values once the ${clientAge} one has a write`, async () => {
+      const first = await stage.daemon('test', {}, { program: programOf(ownerAge) })
+      const reader = await (await stage.process({ program: programOf(ownerAge) })).cache(DAEMON)
+      await reader.set('k', 'first')
+      await until(async () => (await reader.get('k'), (await reader.stats()).client.nearHits > 0))
+      const { unblock } = await stage.blockBeforeGet(reader, 'k')
+      await first.kill()
+      await (
+        await (await stage.daemon('test', {}, { program: programOf(clientAge) })).cache(DAEMON)
+      ).set('k', 'second')
+      expect(await unblock()).to.be.oneOf(['second', undefined])
+    })
+
+    /** A process in which the first release is the owner, and the second is `s.other`. */
+    async function withBoth() {
+      const { primary } = await stage.cluster(0, { program: programOf(ownerAge) })
+      await primary.run(
+        async (s, root) => {
+          s.fromOther = (path) => s.import(`${root}/dist/esm/${path}.js`)
+          s.other = await s.fromOther('index')
+        },
+        clientAge === 'old' ? release.root : ROOT,
+      )
+      return primary
+    }
+
+    it(`in one process, the ${clientAge} release shares the ${ownerAge} one's owner`, async () => {
+      const primary = await withBoth()
+      const seen = await primary.run(async (s) => {
+        const { CASES, runCase } = await s.import('../behaviour/index.js')
+        for (const title of CASES.keys())
+          await runCase({ ...s, SharedCache: s.other.SharedCache }, title)
+        await s.other.serve()
+        await new s.SharedCache().set('a', [1])
+        await new s.other.SharedCache().set('b', [2])
+        const { default: Compat } = await s.fromOther('compat/index')
+        return [await new s.other.SharedCache().get('a'), Compat.getAllCaches().default.get('b')]
+      })
+      expect([...seen, await (await (await primary.fork()).cache()).get('b')]).to.eql([
+        [1],
+        [2],
+        [2],
+      ])
+    })
+
+    it(`in one process, the ${clientAge} adapters and layers refuse the ${ownerAge} cache clearly`, async () => {
+      const primary = await withBoth()
+      await primary.run(async (s) => {
+        const { KeyvStore } = await s.fromOther('adapters/keyv')
+        const { LayeredCache } = await s.fromOther('layers/index')
+        const cache = new s.SharedCache()
+        for (const use of [() => new KeyvStore(cache), () => new LayeredCache([cache])])
+          await s.rejects(Promise.resolve().then(use), 'ERR_CACHE_PROTOCOL', /two releases/)
+      })
+    })
+  }
+})
