@@ -1,4 +1,4 @@
-import { type Operation, OPERATION_NAMES, OPERATIONS, type Row } from '../protocol/operations.js'
+import { isWrite, type Operation, OPERATION_NAMES, OPERATIONS, type Row } from '../protocol/operations.js'
 import { HANDLERS } from './handlers.js'
 import type { Session } from './session.js'
 
@@ -16,7 +16,7 @@ export const ROUTES: Route[] = []
 for (const name of OPERATION_NAMES) {
   const { code, guards, effect } = OPERATIONS[name] as Row
   const handler = HANDLERS[name] as Route['handler']
-  const writes = effect.startsWith('write') && name !== 'declare' && name !== 'configure'
+  const writes = isWrite(effect) && name !== 'declare' && name !== 'configure'
   ROUTES[code] = { name, guards, usesNamespace: effect !== 'owner', writes, handler }
 }
 

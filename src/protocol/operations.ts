@@ -26,10 +26,13 @@ import type { Settings } from './settings.js'
 
 /**
  * What a client must order an operation against. `read-key` and `write-key` concern the key in the
- * first argument, and `read-keys` and `write-keys` the keys there. `owner` does not bring the namespace into being.
+ * first argument, and `write-keys` the keys there. `owner` does not bring the namespace into being.
  */
 export type Effect =
-  'read-key' | 'read-keys' | 'read' | 'write-key' | 'write-keys' | 'write' | 'owner'
+  'read-key' | 'read' | 'write-key' | 'write-keys' | 'write' | 'owner'
+
+export const isWrite = (effect: Effect): boolean =>
+  effect === 'write-key' || effect === 'write-keys' || effect === 'write'
 
 export interface Row<Args extends unknown[] = unknown[], Result = unknown, Method = string> {
   readonly code: number
@@ -72,7 +75,7 @@ export const OPERATIONS = {
   info:           row<EntryDetail | undefined>()(13, 'info', 'read-key', is.key),
   readAndReport:  row<ReadReport>()(14, 'get', 'read-key', is.key, is.readKind, is.readRules),
   /** Answers for the first keys only, if all would not fit in a page. */
-  getMany:        row<Found[]>()(15, 'getMany', 'read-keys', is.page(is.key), is.readRules),
+  getMany:        row<Found[]>()(15, 'getMany', 'read', is.page(is.key), is.readRules),
 
   set:            row<boolean>()(16, 'set', 'write-key', is.key, is.value, is.writeRules),
   setIfAbsent:    row<boolean>()(18, 'setIfAbsent', 'write-key', is.key, is.value, is.writeRules),

@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from 'node:util'
 import type { CacheError } from '../protocol/errors.js'
 import type { StoreLocation } from '../protocol/memory/layout.js'
 import type { Notice, Override } from '../protocol/messages.js'
-import { type ArgsOf, type Effect, type Operation, OPERATIONS } from '../protocol/operations.js'
+import { type ArgsOf, type Effect, isWrite, type Operation, OPERATIONS } from '../protocol/operations.js'
 import { type StampedSettings, unstamp } from '../protocol/settings.js'
 import { Channel, type Finish } from './channel.js'
 import type { Client } from './client.js'
@@ -10,7 +10,7 @@ import type { Link, LinkUser } from './link.js'
 import { NearReads } from './near/near-reads.js'
 import { paced } from './near/pace.js'
 import { ReadReporter } from './near/read-reporter.js'
-import { Unanswered } from './near/unanswered.js'
+import { PendingWrites } from './near/pending-writes.js'
 import { Call, Request } from './request.js'
 
 /** The channel to an owner in another process or thread. */
@@ -21,7 +21,7 @@ export class RemoteChannel extends Channel implements LinkUser {
 
   readonly #link: Link
   readonly #handle: number
-  readonly #unanswered = new Unanswered()
+  readonly #pendingWrites = new PendingWrites()
   readonly #reporter = new ReadReporter(this)
   #near: NearReads | undefined
   /** Where the present owner keeps the namespace. */
@@ -73,7 +73,7 @@ export class RemoteChannel extends Channel implements LinkUser {
 
   nearReads(): NearReads {
     if (this.#near) return this.#near
-    this.#near = new NearReads(this.#reporter, this.#unanswered)
+    this.#near = new NearReads(this.#reporter, this.#pendingWrites)
     this.#link.attachment.want()
     this.memoryChanged()
     return this.#near
@@ -143,7 +143,7 @@ export class RemoteChannel extends Channel implements LinkUser {
   /** Keeps the request in order with the near reads before it and after it. */
   #send(request: Request, effect: Effect): void {
     this.#reporter.flush()
-    if (Unanswered.tracks(effect)) request.track(this.#unanswered, effect, request.args![0])
+    if (isWrite(effect)) request.track(this.#pendingWrites, effect, request.args![0])
     this.#link.send(request)
   }
 }

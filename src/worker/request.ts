@@ -10,7 +10,7 @@ import {
 } from '../protocol/operations.js'
 import type { Finish } from './channel.js'
 import type { Client } from './client.js'
-import type { Unanswered } from './near/unanswered.js'
+import type { PendingWrites } from './near/pending-writes.js'
 import type { Failsafe } from './options.js'
 import type { Tick } from './watchdog.js'
 
@@ -39,7 +39,7 @@ export class Request {
   /** 0 until it is sent, and for good if it wants no reply. */
   id = 0
 
-  #unanswered: Unanswered | undefined
+  #pendingWrites: PendingWrites | undefined
   #effect: Effect = 'owner'
   #subject: unknown
 
@@ -55,28 +55,28 @@ export class Request {
 
   /** A notice that near reads must not overtake needs a reply too, to tell when they may go on. */
   get wantsReply(): boolean {
-    return this.kind !== 'notice' || this.#unanswered !== undefined
+    return this.kind !== 'notice' || this.#pendingWrites !== undefined
   }
 
-  /** Counts it among the `unanswered` until it has `ended`. */
-  track(unanswered: Unanswered, effect: Effect, subject: unknown): void {
-    this.#unanswered = unanswered
+  /** Counts it among the `pendingWrites` until it has `ended`. */
+  track(pendingWrites: PendingWrites, effect: Effect, subject: unknown): void {
+    this.#pendingWrites = pendingWrites
     this.#effect = effect
     this.#subject = subject
-    unanswered.count(effect, subject, 1)
+    pendingWrites.count(effect, subject, 1)
   }
 
   /** It can have no further effect: it was answered, was dropped unsent, or was lost with its owner. */
   ended(): void {
-    this.#unanswered?.count(this.#effect, this.#subject, -1)
-    this.#unanswered = undefined
+    this.#pendingWrites?.count(this.#effect, this.#subject, -1)
+    this.#pendingWrites = undefined
   }
 
   /** For one that was sent and has timed out: all that must remain of it until its reply comes. */
   remnant(): Request {
     const remnant = new Request(this.handle, 'ping', undefined, 'notice')
     remnant.id = this.id
-    if (this.#unanswered) remnant.track(this.#unanswered, this.#effect, this.#subject)
+    if (this.#pendingWrites) remnant.track(this.#pendingWrites, this.#effect, this.#subject)
     this.ended()
     return remnant
   }

@@ -1,6 +1,7 @@
 /** A real store and a real reader of its memory, in this process. */
 import { expect } from 'chai'
 import fc from 'fast-check'
+import sinon from 'sinon'
 import { PRIVATE_BACKING } from '../../dist/esm/primary/memory/backing.js'
 import { OwnerMemory } from '../../dist/esm/primary/memory/owner-memory.js'
 import { Owner } from '../../dist/esm/primary/owner.js'
@@ -140,6 +141,27 @@ describe("a store in the owner's memory", function () {
     expect(arena.bytes).to.be.below(12 * MiB)
   })
 
+  it('gives large values back after a clear has returned, and not within it', async () => {
+    open()
+    for (const i of range(20)) store.set(i, text(MiB))
+    store.clear().free()
+    expect(arena.bytes).to.be.above(20 * MiB)
+    await until(() => arena.bytes <= MiB)
+  })
+
+  it('is left whole and readable by a write that finds no memory for its slot', () => {
+    open()
+    for (const i of range(4095)) store.set(i, i)
+    const stub = sinon.stub(globalThis, 'Int32Array').throws(new RangeError('Array buffer allocation failed'))
+    try {
+      expect(() => store.set('k', 1)).to.throw(RangeError)
+    } finally {
+      stub.restore()
+    }
+    store.set('other', 2)
+    expect([read('k'), read('other'), store.table.size]).to.eql([undefined, 2, 4096])
+  })
+
   it('gives memory back after scattered deletions, with no further write', async () => {
     open()
     for (const i of range(100_000)) store.set(i, text(300))
@@ -165,10 +187,13 @@ describe("a store in the owner's memory", function () {
   it('is not read under the name of a namespace that had its header before', () => {
     open()
     const [header] = store.location
+    store.configure({ updateAgeOnGet: true })
     owner.forgetIfUnused(owner.namespace('n'))
     const other = owner.namespace('other').store
     other.set('k', 1)
     expect([other.location[0], reader.lookUp('k', true)]).to.eql([header, Lookup.unknown])
+    const second = new StoreReader(owner.memory, other.location)
+    expect([second.lookUp('k', true), second.flags]).to.eql([Lookup.found, 0])
   })
 
   it('neither throws nor hangs in a reader, however the memory is damaged', () => {

@@ -178,6 +178,30 @@ describe('a near read', () => {
     expect(await writer.keys()).to.eql(['new', 'k'])
   })
 
+  it('comes back for a key that is read in every turn of the event loop, after a write', async () => {
+    const { reader } = await pair()
+    await reader.use(async (cache, s) => {
+      const reads = [cache.set('k', 1)]
+      let written = false
+      void reads[0].then(() => (written = true))
+      for (; !written; await new Promise(setImmediate)) reads.push(cache.get('k'))
+      for (let i = 0; i < 100; i++, await new Promise(setImmediate)) reads.push(cache.get('k'))
+      s.require('assert').deepStrictEqual(new Set(await Promise.all(reads)), new Set([true, 1]))
+    })
+    expect(await nearHits(reader)).to.equal(100)
+  })
+
+  it("falls back on the owner for the other build's layers too", async () => {
+    const { reader } = await pair()
+    const values = await reader.use(async (cache, s) => {
+      const layered = new (s.require('hivecache/layers').LayeredCache)([cache], { timeout: 20_000 })
+      await cache.set('b', 2)
+      void cache.set('a', 1)
+      return layered.getMany(['a', 'b'])
+    })
+    expect(values).to.eql([1, 2])
+  })
+
   it('is one shared object with clone: false', async () => {
     const { reader, writer } = await pair({ clone: false })
     await writer.set('k', { n: 1 })

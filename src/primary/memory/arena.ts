@@ -6,7 +6,7 @@
  * the most gaps is compacted and used again. So there are no size classes for memory to be stranded
  * in when the sizes of values shift, and no step copies more than one segment.
  *
- * A large block has segments of its own. It never moves, and goes back to the system when freed.
+ * A large block has segments of its own. It never moves, and goes back to the system once freed.
  *
  * Any call of `allocate` or `reserve` may move any small block. Addresses must be read again after it.
  */
@@ -116,8 +116,8 @@ export class Arena {
     if (this.#fits(units)) return true
     this.#collectGarbage(2 * SEGMENT_BYTES)
     const victim = this.#mostGaps(units)
-    // A step of growth is tried first, unless there is too much waste.
-    if (!victim || !this.#wastes(MAX_WASTE)) {
+    // A segment with this many gaps is cheap to compact, however few there are elsewhere.
+    if (!victim || !(this.#wastes(MAX_WASTE) || victim.live < (2 / 3) * SEGMENT_UNITS)) {
       const number = this.#commit(SEGMENT_BYTES)
       if (number !== undefined) {
         this.#usage[number] = this.#open = { number, end: 0, live: 0 }
@@ -132,7 +132,8 @@ export class Arena {
   free(address: number): void {
     const number = segmentOf(address)
     const usage = this.#usage[number]
-    if (!usage) return this.#release(number)
+    // Giving back a large block takes time, and one step of a job may free hundreds.
+    if (!usage) return this.freeLater(this.#releaseLater(number))
     const { words } = this.segments[number]!
     const units = words[wordOf(address) + Block.units]
     words[wordOf(address) + Block.holder] = NO_HOLDER
@@ -262,7 +263,10 @@ export class Arena {
   #collectGarbage(bytes: number): void {
     const goal = this.bytes - this.#waste - bytes
     while (this.#garbage.length > 0 && this.bytes - this.#waste > goal) {
-      if (this.#garbage[0].next().done) this.#garbage.shift()
+      // From the end, which is cheap to take from. A step may add more work.
+      const work = this.#garbage.pop()!
+      const place = this.#garbage.length
+      if (!work.next().done) this.#garbage.splice(place, 0, work)
     }
   }
 
@@ -314,6 +318,11 @@ export class Arena {
       first = taken.indexOf(0, end)
     }
     return undefined
+  }
+
+  *#releaseLater(number: number): Work<void> {
+    yield
+    this.#release(number)
   }
 
   #release(number: number): void {

@@ -58,6 +58,7 @@ export class Seqlocks {
       this.#nextStore += STORE_HEADER_WORDS
     }
     this.write(store, StoreHeader.seed, randomInt(2 ** 32))
+    this.write(store, StoreHeader.flags, 0)
     return store
   }
 

@@ -47,7 +47,20 @@ export class Slots {
     this.#set(slot, ADDRESS, address)
   }
 
-  /** Returns a slot that is now the most recently used. */
+  /** Makes sure that `add` need not allocate, which can throw. */
+  reserve(): void {
+    const { extent } = this
+    const first = this.#chunks[0]
+    if (extent === this.#chunks.length * CHUNK_SLOTS) {
+      this.#chunks.push(new Int32Array(CHUNK_SLOTS * ROW))
+    } else if (extent < CHUNK_SLOTS && extent * ROW === first.length) {
+      // Only the first chunk starts small, for the sake of small stores.
+      this.#chunks[0] = new Int32Array(2 * first.length)
+      this.#chunks[0].set(first)
+    }
+  }
+
+  /** Comes after `reserve`. Returns a slot that is now the most recently used. */
   add(address: number, hash: number): number {
     const slot = this.#takeVacant() || this.#extend()
     this.#set(slot, ADDRESS, address)
@@ -99,7 +112,7 @@ export class Slots {
       this.#set(last, ADDRESS, NO_ADDRESS)
       moved(last, slot)
     }
-    if (--this.extent % CHUNK_SLOTS === 0) this.#chunks.pop()
+    if (--this.extent % CHUNK_SLOTS === 0) this.#chunks.length = this.extent / CHUNK_SLOTS
     return true
   }
 
@@ -125,17 +138,8 @@ export class Slots {
   }
 
   #extend(): number {
-    const slot = this.extent
-    const [first] = this.#chunks
-    if (slot % CHUNK_SLOTS === 0) {
-      this.#chunks.push(new Int32Array(CHUNK_SLOTS * ROW))
-    } else if (slot * ROW === first.length) {
-      // Only the first chunk starts small, for the sake of small stores.
-      this.#chunks[0] = new Int32Array(2 * first.length)
-      this.#chunks[0].set(first)
-    }
     this.#unlisted = ++this.extent
-    return slot
+    return this.extent - 1
   }
 
   #link(slot: number, older: number, newer: number): void {

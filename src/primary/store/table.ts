@@ -128,19 +128,22 @@ export class Table implements Holder {
   put(slot: number, key: Key, value: Stored, size: number, ttl: number, start: number): number {
     const indexed = canLeave(key)
     const hash = slot !== NONE ? this.slots.hash(slot) : indexed ? hashKey(this.#seed, key) : 0
-    const [keyForm, valueForm] = [record.formOf(key), record.formOf(value)]
+    const keyForm = record.formOf(key)
+    const valueForm = record.formOf(value)
     const units = record.unitsFor(
       record.bytesInForm(key, keyForm) + record.bytesInForm(value, valueForm),
     )
 
     let address = this.slots.address(slot)
     if (slot === NONE || this.#segmentAt(address).words[wordOf(address) + Block.units] !== units) {
+      if (slot === NONE) this.slots.reserve()
       if (slot === NONE && indexed && !this.#index!.reserve(hash)) return NONE
       address = this.#arena.allocate(units, this.#holderId)
       if (address === NO_ADDRESS) return NONE
       record.writeKey(this.#segmentAt(address), wordOf(address), key, keyForm)
     }
 
+    // Nothing that can throw comes between `begin` and `end`.
     this.#seqlocks.begin()
     this.#seqlocks.lockKey(hash)
     if (slot === NONE) slot = this.#add(key, hash, address)
@@ -148,14 +151,16 @@ export class Table implements Holder {
     const segment = this.#segmentAt(address)
     segment.words[wordOf(address) + RecordWord.slot] = slot
     record.writeValue(segment, wordOf(address), value, valueForm)
-    this.setTime(slot, ttl, start)
+    record.writeTime(segment, wordOf(address), ttl, start)
     this.#seqlocks.end()
 
-    this.#setHeld(slot, typeof value === 'object' ? value : undefined)
-    if (size === this.#recordSize(address)) this.#givenSizes?.set(slot, 0)
-    else (this.#givenSizes ??= new Column()).set(slot, size)
+    const bytes = this.#recordSize(address)
     this.totalSize += size
-    this.bytes += this.#recordSize(address)
+    this.bytes += bytes
+    if (size === bytes) this.#givenSizes?.set(slot, 0)
+    else (this.#givenSizes ??= new Column()).set(slot, size)
+    this.#setHeld(slot, typeof value === 'object' ? value : undefined)
+    this.#noteDeadline(slot, ttl, start)
     return slot
   }
 
@@ -198,9 +203,7 @@ export class Table implements Holder {
     this.#seqlocks.lockKey(this.slots.hash(slot))
     record.writeTime(this.#segmentAt(address), wordOf(address), ttl, start)
     this.#seqlocks.end()
-    if (ttl === 0) return this.deadlines?.delete(slot)
-    this.hasTTLs = true
-    this.deadlines?.set(slot, start + ttl)
+    this.#noteDeadline(slot, ttl, start)
   }
 
   setTags(slot: number, tags: readonly string[] | undefined): void {
@@ -283,6 +286,12 @@ export class Table implements Holder {
     if (this.#isIndexed(address))
       this.#index?.repoint(slots.hash(slot), slots.address(slot), address)
     slots.setAddress(slot, address)
+  }
+
+  #noteDeadline(slot: number, ttl: number, start: number): void {
+    if (ttl === 0) return this.deadlines?.delete(slot)
+    this.hasTTLs = true
+    this.deadlines?.set(slot, start + ttl)
   }
 
   #setHeld(slot: number, value: Held | undefined): void {

@@ -10,15 +10,16 @@ import { type EntryVersion, Lookup, StoreReader } from '../memory/store-reader.j
 import type { Decoding } from './copy.js'
 import { NearCopies } from './near-copies.js'
 
-export const ASK = Symbol('ask the owner')
+/** It is registered, because the ESM build's layers may read through the CommonJS build's client. */
+export const ASK = Symbol.for('hivecache.ask')
 
 /** The cache instance that reads. */
 export interface NearCaller extends Decoding {
   countNearHit(): void
 }
 
-/** This process's requests that a read must not overtake. */
-export interface EarlierRequests {
+/** This process's writes that a read must not overtake. */
+export interface EarlierWrites {
   concern(key: Key): boolean
 }
 
@@ -26,10 +27,10 @@ export class NearReads {
   readonly copies = new NearCopies()
 
   readonly #counter: ReadCounter
-  readonly #earlier: EarlierRequests | undefined
+  readonly #earlier: EarlierWrites | undefined
   #reader: StoreReader | undefined
 
-  constructor(counter: ReadCounter, earlier?: EarlierRequests) {
+  constructor(counter: ReadCounter, earlier?: EarlierWrites) {
     this.#counter = counter
     this.#earlier = earlier
   }
