@@ -13,6 +13,7 @@ The default is throughput and memory.
   --rounds N        rounds to take the median of (3)
   --seconds S       measured time in a round (2)
   --warmup S        unmeasured time before it (3)
+  --attempts N      tries of a round while the host steals CPU; the least disturbed counts (5)
   --workers N       cluster workers (2)
   --entries N       entries in the memory and scale sections (1000000)
   --trace FILE      replay this file of one key a line
@@ -46,6 +47,7 @@ export function parseFlags(sections) {
       rounds: text('3'),
       seconds: text('2'),
       warmup: text('3'),
+      attempts: text('5'),
       workers: text(),
       entries: text('1000000'),
       trace: text(),
@@ -64,6 +66,7 @@ export function parseFlags(sections) {
     workloads: among('workload', values.workloads.split(','), Object.keys(WORKLOADS)),
     peers: among('peer', values.peers.split(','), Object.keys(PEERS)),
     rounds: positive('rounds', values.rounds),
+    attempts: positive('attempts', values.attempts),
     seconds: positive('seconds', values.seconds, Number.isFinite),
     warmup: positive('warmup', values.warmup, Number.isFinite),
     workers: values.workers === undefined ? undefined : positive('workers', values.workers),

@@ -19,12 +19,12 @@ const PAUSE_MS = 60
  *
  * Resolves to `{ [peer]: { perSecond, p50, p99, stolen, rounds } }`: medians, with latencies in µs.
  */
-export function sideBySide({ peers, rounds: count, seconds, warmup }, start) {
+export function sideBySide({ peers, rounds: count, seconds, warmup, attempts }, start) {
   return medians(peers, count, async (order, round) => {
     const live = []
     const measure = async () => {
       await takeTurns(live, warmup)
-      const timed = () => leastDisturbed(() => takeTurns(live, seconds))
+      const timed = () => leastDisturbed(() => takeTurns(live, seconds), attempts)
       return live.reduce((work, { watch }) => (watch ? () => watch(work) : work), timed)()
     }
     const startFrom = (place) =>

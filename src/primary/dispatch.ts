@@ -1,4 +1,10 @@
-import { isWrite, type Operation, OPERATION_NAMES, OPERATIONS, type Row } from '../protocol/operations.js'
+import {
+  isWrite,
+  type Operation,
+  OPERATION_NAMES,
+  OPERATIONS,
+  type Row,
+} from '../protocol/operations.js'
 import { HANDLERS } from './handlers.js'
 import type { Session } from './session.js'
 

@@ -28,8 +28,7 @@ import type { Settings } from './settings.js'
  * What a client must order an operation against. `read-key` and `write-key` concern the key in the
  * first argument, and `write-keys` the keys there. `owner` does not bring the namespace into being.
  */
-export type Effect =
-  'read-key' | 'read' | 'write-key' | 'write-keys' | 'write' | 'owner'
+export type Effect = 'read-key' | 'read' | 'write-key' | 'write-keys' | 'write' | 'owner'
 
 export const isWrite = (effect: Effect): boolean =>
   effect === 'write-key' || effect === 'write-keys' || effect === 'write'

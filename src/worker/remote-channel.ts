@@ -2,7 +2,13 @@ import { isDeepStrictEqual } from 'node:util'
 import type { CacheError } from '../protocol/errors.js'
 import type { StoreLocation } from '../protocol/memory/layout.js'
 import type { Notice, Override } from '../protocol/messages.js'
-import { type ArgsOf, type Effect, isWrite, type Operation, OPERATIONS } from '../protocol/operations.js'
+import {
+  type ArgsOf,
+  type Effect,
+  isWrite,
+  type Operation,
+  OPERATIONS,
+} from '../protocol/operations.js'
 import { type StampedSettings, unstamp } from '../protocol/settings.js'
 import { Channel, type Finish } from './channel.js'
 import type { Client } from './client.js'

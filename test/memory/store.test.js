@@ -152,7 +152,9 @@ describe("a store in the owner's memory", function () {
   it('is left whole and readable by a write that finds no memory for its slot', () => {
     open()
     for (const i of range(4095)) store.set(i, i)
-    const stub = sinon.stub(globalThis, 'Int32Array').throws(new RangeError('Array buffer allocation failed'))
+    const stub = sinon
+      .stub(globalThis, 'Int32Array')
+      .throws(new RangeError('Array buffer allocation failed'))
     try {
       expect(() => store.set('k', 1)).to.throw(RangeError)
     } finally {

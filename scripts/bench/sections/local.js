@@ -1,7 +1,6 @@
 /** One process, against lru-cache with each call awaited. */
 import { withCluster } from '../cluster.js'
-import { inRounds } from '../turns.js'
-import { quietly } from '../quiet.js'
+import { sideBySide } from '../turns.js'
 import { figure, printTable, verdict } from '../report.js'
 import { WORKLOADS } from '../workloads.js'
 
@@ -23,26 +22,22 @@ export async function run(flags) {
   const results = {}
   for (const ttl of [0, 3_600_000]) {
     console.log(`\nlocal: one process, 10% writes, ${ttl ? 'with' : 'without'} TTLs`)
-    const peers = await inRounds(
+    const peers = await sideBySide(
       { ...flags, peers: ['lru-cache', 'clone: false', 'clone: true'] },
-      (peer) =>
+      (peer, _round, use) =>
         withCluster({ peer: 'hivecache', workers: 0 }, async ({ owner }) => {
           await owner.run(import.meta.url, 'open', peer, ttl)
           await owner.run(LOAD, 'prepare', workload)
           await owner.run(LOAD, 'preload')
-          await owner.run(LOAD, 'drive', 1, flags.warmup)
-          const { calls, start, end } = await quietly(() =>
-            owner.run(LOAD, 'drive', 1, flags.seconds),
-          )
-          return { ns: ((end - start) * 1e6) / calls }
+          return use({ drive: async (seconds) => [await owner.run(LOAD, 'drive', 1, seconds)] })
         }),
     )
     printTable([
       ['', 'ns a call'],
-      ...Object.entries(peers).map(([peer, { ns }]) => [peer, figure(ns)]),
+      ...Object.entries(peers).map(([peer, { perSecond }]) => [peer, figure(1e9 / perSecond)]),
     ])
     for (const [peer, target] of Object.entries({ 'clone: false': 2, 'clone: true': 4 })) {
-      const ratio = peers[peer].ns / peers['lru-cache'].ns
+      const ratio = peers['lru-cache'].perSecond / peers[peer].perSecond
       console.log(
         `  ${peer} takes ${figure(ratio, 2)} × the time ${verdict(target, ratio <= target)}`,
       )

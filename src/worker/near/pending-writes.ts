@@ -21,7 +21,8 @@ export class PendingWrites {
   /** `change` is 1 when the write is queued, and -1 when it can have no further effect. */
   count(effect: Effect, subject: unknown, change: 1 | -1): void {
     if (effect === 'write-key') this.#countKey(subject as Key, change)
-    else if (effect === 'write-keys') for (const key of subject as Key[]) this.#countKey(key, change)
+    else if (effect === 'write-keys')
+      for (const key of subject as Key[]) this.#countKey(key, change)
     else this.#wide += change
   }
 

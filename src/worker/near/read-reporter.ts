@@ -7,10 +7,10 @@ const REPORT_MS = 50
 /** Numbers, of which each use takes two. */
 const MAX_LENGTH = 1 << 16
 const NO_USES = new Int32Array(0)
-const PLACES = 1 << 14
+const SEEN = 1 << 14
 
-/** For all namespaces, by the low bits of a slot: where its latest use may be in a reporter's list. */
-let places: Int32Array | undefined
+/** For all namespaces, by the low bits of a slot: the place of its last use in the list that is being sent. */
+let lastUses: Int32Array | undefined
 
 /** Where reports go. */
 export interface ReportSink {
@@ -26,7 +26,7 @@ export interface ReportSink {
  */
 export class ReadReporter implements ReadCounter {
   readonly #sink: ReportSink
-  /** A slot and a hash for each use, in order. A slot of 0 has been struck out. */
+  /** A slot and a hash for each use, in order. */
   #uses = NO_USES
   #length = 0
   #reads = 0
@@ -40,15 +40,8 @@ export class ReadReporter implements ReadCounter {
 
   use(slot: number, hash: number): void {
     if (this.#length === this.#uses.length) this.#makeRoom()
-    const uses = this.#uses
-    places ??= new Int32Array(PLACES)
-    // Only an entry's last use decides its place in the order.
-    const earlier = places[slot & (PLACES - 1)]
-    if (earlier < this.#length && uses[earlier] === slot && uses[earlier + 1] === hash)
-      uses[earlier] = 0
-    places[slot & (PLACES - 1)] = this.#length
-    uses[this.#length++] = slot
-    uses[this.#length++] = hash
+    this.#uses[this.#length++] = slot
+    this.#uses[this.#length++] = hash
   }
 
   count(hits: number, misses: number): void {
@@ -61,13 +54,19 @@ export class ReadReporter implements ReadCounter {
 
   flush(): void {
     if (this.#reads === 0) return
-    const [uses, length] = [this.#uses, this.#length]
+    const uses = this.#uses
+    const length = this.#length
     this.#length = 0
     // Reads go on while the owner is stuck. Their order is then dropped, and their counts wait.
     if (this.#sink.backedUp) return
+    // Only an entry's last use decides its place in the order, so the earlier ones are left out.
+    const last = (lastUses ??= new Int32Array(SEEN))
+    for (let i = 0; i < length; i += 2) last[uses[i] & (SEEN - 1)] = i
     let page: number[] = []
     for (let i = 0; i < length; i += 2) {
-      if (uses[i] === 0 || page.push(uses[i], uses[i + 1]) < PAGE_ITEMS) continue
+      const later = last[uses[i] & (SEEN - 1)]
+      if (later !== i && uses[later] === uses[i] && uses[later + 1] === uses[i + 1]) continue
+      if (page.push(uses[i], uses[i + 1]) < PAGE_ITEMS) continue
       this.#send(page)
       page = []
     }
