@@ -82,16 +82,27 @@ describe('the packed package', function () {
     writeFileSync(join(project, name), content)
   }
 
-  async function install(directory, what) {
+  async function install(directory, ...what) {
     mkdirSync((project = stage.file(directory)))
     write('package.json', '{ "private": true }')
-    await run('npm', ['install', '--prefer-offline', '--no-audit', '--no-fund', what])
+    await run('npm', ['install', '--prefer-offline', '--no-audit', '--no-fund', ...what])
     for (const [name, source] of Object.entries(PROGRAMS)) write(name, source)
   }
 
   async function runsInACluster() {
     for (const name of Object.keys(PROGRAMS)) expect(await node([name])).to.equal('2 4\n')
     expect(await run(join(project, 'node_modules/.bin/hivecache'), ['--help'])).to.include('Usage')
+  }
+
+  /** Whether a daemon's client in the project gets the shared memory. Its reads must work either way. */
+  async function sharesMemory(name) {
+    const source = `require('hivecache').SharedCache.open({ name: '${name}', timeout: 20000, connectTimeout: 20000 }).then(async (cache) => {
+      await cache.set('k', 1)
+      console.log(JSON.stringify([await cache.get('k'), (await cache.stats()).client.sharedMemory]))
+    })`
+    const [value, shares] = JSON.parse(await node(['-e', source]))
+    expect(value).to.equal(1)
+    return shares
   }
 
   before(async () => {
@@ -114,10 +125,20 @@ describe('the packed package', function () {
     await runsInACluster()
   })
 
+  it('installs without its optional dependencies, and reads through the socket', async () => {
+    await install('no-optional', '--omit=optional', tarball)
+    await runsInACluster()
+    expect(await sharesMemory('no optional')).to.equal(false)
+  })
+
   describe('installed from its tarball', () => {
     before(() => install('from-tarball', tarball))
 
     it('runs in a cluster, with none of its optional peers', runsInACluster)
+
+    it('reads from shared memory', async () => {
+      expect(await sharesMemory('whole')).to.equal(true)
+    })
 
     it('passes publint and Are the Types Wrong', async () => {
       await bin('publint', tarball, '--strict')
