@@ -2,6 +2,7 @@ import js from '@eslint/js'
 import { defineConfig } from 'eslint/config'
 import globals from 'globals'
 import ts from 'typescript-eslint'
+import { noImportCircles } from './scripts/lint/no-import-circles.js'
 
 /** Lets `folder` and its subfolders import, from the rest of src, only the paths that start with one of `allowed`. */
 function boundary(folder, allowed) {
@@ -16,6 +17,10 @@ function boundary(folder, allowed) {
   })
 }
 
+const BASE = ['common/', 'protocol/']
+/** Features reach the client through one door. */
+const FEATURE = [...BASE, 'worker/internal']
+
 export default defineConfig(
   { ignores: ['dist', 'test/fixtures'] },
   js.configs.recommended,
@@ -23,11 +28,13 @@ export default defineConfig(
   { files: ['test/**'], languageOptions: { globals: globals.mocha } },
   {
     files: ['src/**/*.{ts,cts}'],
+    plugins: { local: { rules: { 'no-import-circles': noImportCircles } } },
     extends: [ts.configs.recommendedTypeChecked],
     languageOptions: {
       parserOptions: { projectService: true, tsconfigRootDir: import.meta.dirname },
     },
     rules: {
+      'local/no-import-circles': 'error',
       '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
       '@typescript-eslint/consistent-type-imports': ['error', { fixStyle: 'inline-type-imports' }],
       // What a user's function throws is passed on as it is, Error or not.
@@ -37,14 +44,16 @@ export default defineConfig(
     },
   },
   { files: ['src/**/*.cts'], rules: { '@typescript-eslint/no-require-imports': 'off' } },
-  boundary('protocol', []),
-  boundary('primary', ['protocol/']),
-  boundary('daemon', ['protocol/', 'primary/']),
-  boundary('worker', ['protocol/']),
-  boundary('wiring', ['protocol/', 'primary/', 'worker/', 'daemon/']),
-  boundary('layers', ['protocol/', 'worker/']),
-  boundary('redis', ['protocol/', 'worker/', 'layers/']),
-  boundary('compat', ['protocol/', 'worker/', 'wiring/']),
-  boundary('adapters', ['protocol/', 'worker/', 'wiring/', 'shared-cache']),
-  boundary('cli', ['protocol/', 'worker/', 'wiring/', 'primary/']),
+  boundary('common', []),
+  boundary('protocol', ['common/']),
+  boundary('files', BASE),
+  boundary('primary', [...BASE, 'files/']),
+  boundary('worker', BASE),
+  boundary('daemon', [...BASE, 'primary/']),
+  boundary('wiring', [...BASE, 'primary/', 'worker/', 'daemon/']),
+  boundary('layers', FEATURE),
+  boundary('redis', [...FEATURE, 'files/', 'layers/']),
+  boundary('compat', [...FEATURE, 'wiring/']),
+  boundary('adapters', [...FEATURE, 'wiring/', 'shared-cache']),
+  boundary('cli', [...FEATURE, 'files/', 'wiring/', 'primary/']),
 )

@@ -1,7 +1,8 @@
 import { openClient } from './wiring/connect.js'
 import { Cache } from './worker/cache.js'
+import type { Failsafe } from './worker/caller.js'
 import { clientOf } from './worker/client-of.js'
-import type { CacheOptions, Failsafe } from './worker/options.js'
+import type { CacheOptions } from './worker/options.js'
 
 type Rejecting<V, K> = CacheOptions<V, K> & { failsafe: 'reject' }
 
@@ -31,7 +32,7 @@ export class SharedCache<
   static async open(options?: CacheOptions): Promise<unknown> {
     const cache = new this(options)
     try {
-      await clientOf(cache).insist('ping', [])
+      await clientOf(cache).callOrThrow('ping', [])
       return cache
     } catch (error) {
       await cache.close()

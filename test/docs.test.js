@@ -1,14 +1,16 @@
-import { existsSync, readdirSync, readFileSync } from 'node:fs'
+import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { expect } from 'chai'
 import ts from 'typescript'
-import { ROOT } from './support/stage.js'
+import { ROOT, useStage } from './support/stage.js'
 
 const read = (file) => readFileSync(join(ROOT, file), 'utf8')
 const pages = [
   'README.md',
   ...readdirSync(join(ROOT, 'docs')).map((file) => `docs/${file}`),
 ].filter((file) => file.endsWith('.md'))
+
+const PATIENCE = join(ROOT, 'test/support/patience.js')
 
 /** What samples may use without declaring it. */
 const GIVEN = `
@@ -21,6 +23,31 @@ const GIVEN = `
   }`
 
 describe('the docs', () => {
+  const stage = useStage()
+
+  // A sample with `//=>` comments is a whole program, and they are the lines that it prints.
+  for (const page of pages) {
+    const samples = [...read(page).matchAll(/^```js\n(.*?)^```/gms)].map(([, sample]) => sample)
+    for (const [i, sample] of samples.filter((sample) => sample.includes('//=>')).entries()) {
+      it(`have a sample that prints what it shows: ${page}, number ${i + 1}`, async () => {
+        mkdirSync(stage.file('node_modules'))
+        symlinkSync(ROOT, stage.file('node_modules/hivecache'))
+        const args = ['--import', PATIENCE, stage.file('sample.mjs', sample)]
+        const { code, stdout, stderr } = await stage.spawn(process.execPath, args).done
+        const shown = [...sample.matchAll(/\/\/=> (.*)/g)].map(([, line]) => `${line}\n`)
+        expect([code, stdout], stderr).to.eql([0, shown.join('')])
+      })
+    }
+  }
+
+  it('name only files that exist, in the architecture page', () => {
+    const named = [...read('docs/architecture.md').matchAll(/`([\w/-]+\.ts)`/g)].map(
+      ([, file]) => file,
+    )
+    expect(named.filter((file) => !existsSync(join(ROOT, 'src', file)))).to.eql([])
+    expect(named.length).to.be.above(20)
+  })
+
   it('have samples that compile', function () {
     this.timeout(120_000)
     const files = new Map([[join(ROOT, 'given.ts'), GIVEN]])
@@ -28,6 +55,7 @@ describe('the docs', () => {
       for (const [i, [, sample]] of [
         ...read(page).matchAll(/^```(?:ts|js)\n(.*?)^```/gms),
       ].entries()) {
+        if (sample.includes('//=>')) continue
         const imports = sample.includes("from 'hivecache'")
           ? ''
           : "import { SharedCache } from 'hivecache'"

@@ -1,5 +1,5 @@
 /** Each fault is done to a running world, and leaves it with one daemon and all its clients. */
-import { isRunning, isStopped } from '../../test/support/stage.js'
+import { isRunning, isStopped } from '../../test/support/processes.js'
 import { sleep, until } from '../../test/support/tools.js'
 
 /** In an actor: dies halfway through its next write of frames. */

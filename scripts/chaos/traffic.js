@@ -54,7 +54,7 @@ export async function startTraffic(state, number, seed, file) {
   async function increment() {
     const owner = () =>
       clientOf(cache)
-        .insist('overview', [])
+        .callOrThrow('overview', [])
         .then(({ pid }) => pid)
     const start = now()
     unconfirmed++

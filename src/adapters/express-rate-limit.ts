@@ -1,9 +1,7 @@
 /** A store for express-rate-limit: a fixed window for each key, counted over all processes. */
-import { digest } from '../protocol/digest.js'
-import { checkOption, invalidOption, NAME, OBJECT, WAIT } from '../protocol/rules.js'
-import { clientOf } from '../worker/client-of.js'
-import { type CacheOptions, checkCacheOptions } from '../worker/options.js'
-import type { Status } from '../worker/status.js'
+import { digest } from '../common/digest.js'
+import { checkOption, invalidOption, NAME, OBJECT, WAIT } from '../common/validate.js'
+import { type CacheOptions, checkCacheOptions, clientOf, type Status } from '../worker/internal.js'
 import { type CacheSource, isCache, type Opened, openSource, type StrictCache } from './source.js'
 
 export interface RateLimitStoreOptions {

@@ -1,11 +1,9 @@
 /** A store for express-session. */
 import session from 'express-session'
-import { CacheError, warn } from '../protocol/errors.js'
+import { CacheError, warn } from '../common/errors.js'
+import { checkOptions, NAME, type Schema, WAIT } from '../common/validate.js'
 import type { Page } from '../protocol/messages.js'
-import { checkOptions, NAME, type Rules, WAIT } from '../protocol/rules.js'
-import { clientOf } from '../worker/client-of.js'
-import type { Client } from '../worker/client.js'
-import { entriesOf, keysOf, list } from '../worker/listings.js'
+import { type Client, clientOf, entriesOf, keysOf, list } from '../worker/internal.js'
 import { type CacheSource, FRESH, isCache, type Opened, openSource, withTTL } from './source.js'
 
 export interface SessionStoreOptions {
@@ -18,7 +16,7 @@ export interface SessionStoreOptions {
 type Data = session.SessionData
 type Callback<T = void> = (error: unknown, result?: T) => void
 
-const RULES: Rules<SessionStoreOptions> = { prefix: NAME, ttl: WAIT }
+const SCHEMA: Schema<SessionStoreOptions> = { prefix: NAME, ttl: WAIT }
 const DAY = 86_400_000
 
 /** An owner that does not answer is an error for the request, never a missing session. */
@@ -30,7 +28,7 @@ export class SessionStore extends session.Store {
   /** Default namespace: `'sessions'`. */
   constructor(source: CacheSource = {}, options: SessionStoreOptions = {}) {
     super()
-    checkOptions(options, RULES)
+    checkOptions(options, SCHEMA)
     this.#opened = openSource(source, { namespace: 'sessions', ttlAutopurge: true })
     this.#prefix = options.prefix ?? 'session:'
     this.#ttl =
@@ -100,8 +98,8 @@ export class SessionStore extends session.Store {
     listing: 'keys' | 'entries',
     itemsOf: (page: Page, client: Client) => T[],
   ): Promise<T[]> {
-    const rules = { listing, prefix: this.#prefix, allowStale: false }
-    return (await list(clientOf(this.#opened.cache), rules, itemsOf))!
+    const params = { listing, prefix: this.#prefix, allowStale: false }
+    return (await list(clientOf(this.#opened.cache), params, itemsOf))!
   }
 
   #ttlOf({ cookie }: Partial<Data>): number {

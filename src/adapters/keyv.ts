@@ -1,10 +1,9 @@
 /** A storage adapter for Keyv 5 and 6, and so for cache-manager and NestJS. */
 import { EventEmitter } from 'node:events'
-import { asPrefix } from '../protocol/entry.js'
-import { type CacheError, warn } from '../protocol/errors.js'
-import { invalidOption } from '../protocol/rules.js'
-import { clientOf } from '../worker/client-of.js'
-import { entriesOf, pages } from '../worker/listings.js'
+import { type CacheError, warn } from '../common/errors.js'
+import { asPrefix } from '../common/keys.js'
+import { invalidOption } from '../common/validate.js'
+import { clientOf, entriesOf, pages } from '../worker/internal.js'
 import { type CacheSource, FRESH, type Opened, openSource, withTTL } from './source.js'
 
 // eslint-disable-next-line @typescript-eslint/no-explicit-any -- Keyv's callers choose the type

@@ -1,10 +1,9 @@
 /** Prometheus metrics. They are the owner's own counts, so any one process reports for all. */
-import { isUnanswered } from '../protocol/errors.js'
+import { isUnanswered } from '../common/errors.js'
+import { checkArgument, rule } from '../common/validate.js'
 import type { NamespaceOverview, OwnerOverview } from '../protocol/messages.js'
-import { checkArgument, rule } from '../protocol/rules.js'
 import { openClient } from '../wiring/connect.js'
-import { clientOf } from '../worker/client-of.js'
-import { checkCacheOptions } from '../worker/options.js'
+import { checkCacheOptions, clientOf } from '../worker/internal.js'
 import { type CacheSource, isCache } from './source.js'
 
 export const METRICS_CONTENT_TYPE = 'text/plain; version=0.0.4; charset=utf-8'
@@ -77,7 +76,7 @@ async function overviewOf(source: CacheSource): Promise<OwnerOverview | undefine
     ? clientOf(source)
     : openClient({ ...(source as object), namespace: '\0' })
   try {
-    return await client.insist('overview', [])
+    return await client.callOrThrow('overview', [])
   } catch (error) {
     if (isUnanswered(error)) return undefined
     throw error

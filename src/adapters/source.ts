@@ -1,8 +1,6 @@
 /** What every adapter takes: a cache, or the options for one of its own. */
 import { SharedCache } from '../shared-cache.js'
-import { Cache } from '../worker/cache.js'
-import { clientOf } from '../worker/client-of.js'
-import { type CacheOptions, checkCacheOptions } from '../worker/options.js'
+import { Cache, type CacheOptions, checkCacheOptions, clientOf } from '../worker/internal.js'
 
 // eslint-disable-next-line @typescript-eslint/no-explicit-any -- any SharedCache will do
 type AnyCache = SharedCache<any, any, any>
@@ -24,7 +22,7 @@ export const isCache = (source: unknown): source is AnyCache =>
 /** `defaults` apply only to a cache that is made here. */
 export function openSource<V>(source: CacheSource, defaults: CacheOptions): Opened<V> {
   if (isCache(source))
-    return { cache: new Cache(clientOf(source).rejecting(), 'borrowed'), close: async () => {} }
+    return { cache: new Cache(clientOf(source).rejecting()), close: async () => {} }
   checkCacheOptions(source)
   const namespace = source.namespace ?? defaults.namespace
   const cache = new SharedCache<unknown, 'reject'>({

@@ -1,6 +1,6 @@
 /** What a command is, and the flags that commands take. */
 import { parseArgs } from 'node:util'
-import { CacheError, messageOf } from '../protocol/errors.js'
+import { CacheError, messageOf } from '../common/errors.js'
 import { parseCount, parseDuration, parseSize } from './units.js'
 
 export const Exit = { notFound: 1, usage: 2, unreachable: 3, failed: 4 } as const

@@ -1,18 +1,17 @@
 /** The commands that move entries to and from JSON Lines, a page at a time. */
-import { Codec } from '../protocol/codec.js'
+import { messageOf } from '../common/errors.js'
+import { PAGE_BYTES, PAGE_ITEMS } from '../common/limits.js'
 import {
+  paramsOf,
   type ParsedEntry,
   parseEntry,
   parseObject,
-  rulesOf,
   toEntryLine,
-} from '../protocol/entry-line.js'
-import { type Encoded, roughSize } from '../protocol/entry.js'
-import { messageOf } from '../protocol/errors.js'
-import { PAGE_BYTES, PAGE_ITEMS } from '../protocol/limits.js'
-import { readLines } from '../protocol/lines.js'
-import { pagesOf } from '../worker/batches.js'
-import { pages } from '../worker/listings.js'
+} from '../files/entry-line.js'
+import { readLines } from '../files/lines.js'
+import { Codec } from '../protocol/values/codec.js'
+import { type Encoded, roughSize } from '../protocol/values/entry.js'
+import { pages, pagesOf } from '../worker/internal.js'
 import { type Command, Failure, OWNER_FLAGS } from './command.js'
 import { type Input, isStandard, withInput, withOutput } from './files.js'
 import { jsonLine, Progress, report } from './output.js'
@@ -31,8 +30,8 @@ export const dump: Command = {
       let dumped = 0
       await withOutput(file, async (write) => {
         for (const { name } of namespaces) {
-          const rules = { listing: 'details', oldestFirst: true, allowStale: false } as const
-          for await (const page of pages(remote.client(name), rules)) {
+          const params = { listing: 'details', oldestFirst: true, allowStale: false } as const
+          for await (const page of pages(remote.client(name), params)) {
             const lines = page!.details.map((detail, i) =>
               jsonLine(toEntryLine(name, page!.keys[i] as string, detail.value as Encoded, detail)),
             )
@@ -68,7 +67,7 @@ export const load: Command = {
           }
           const cleared = flags.namespace === undefined ? namespaces : [flags.namespace]
           if (flags.replace)
-            for (const name of cleared) await remote.client(name).insist('clear', [])
+            for (const name of cleared) await remote.client(name).callOrThrow('clear', [])
           const counts = await send(remote, input, progress)
           progress.end()
           await report(flags.json, counts, summary(counts))
@@ -128,8 +127,8 @@ async function send(remote: Remote, input: Input, progress: Progress): Promise<C
     if (batch.length === 0) return
     const client = remote.client(remote.flags.namespace ?? batch[0].namespace)
     const [keys, values] = [batch.map(({ key }) => key), batch.map(({ value }) => value)]
-    for (const page of pagesOf([keys, values, batch.map(({ line }) => rulesOf(line))])) {
-      const stored = await client.insist('setMany', page)
+    for (const page of pagesOf([keys, values, batch.map(({ line }) => paramsOf(line))])) {
+      const stored = await client.callOrThrow('setMany', page)
       counts.loaded += stored
       counts.tooLarge += page[0].length - stored
     }

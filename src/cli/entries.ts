@@ -1,14 +1,12 @@
 /** The commands that read and change entries. */
 import { text } from 'node:stream/consumers'
 import { inspect } from 'node:util'
-import { Mark } from '../protocol/codec.js'
-import { toEntryLine } from '../protocol/entry-line.js'
-import { type Encoded, hasExpired } from '../protocol/entry.js'
-import { messageOf } from '../protocol/errors.js'
-import { checkArgument, NAME } from '../protocol/rules.js'
-import { deleteMany } from '../worker/batches.js'
-import { pages } from '../worker/listings.js'
-import * as writes from '../worker/writes.js'
+import { messageOf } from '../common/errors.js'
+import { checkArgument, NAME } from '../common/validate.js'
+import { toEntryLine } from '../files/entry-line.js'
+import { Mark } from '../protocol/values/codec.js'
+import { type Encoded, hasExpired } from '../protocol/values/entry.js'
+import { deleteMany, pages, set as setEntry } from '../worker/internal.js'
 import { type Command, Exit, Failure, type Flags, OWNER_FLAGS } from './command.js'
 import { escaped, jsonLine, print, report } from './output.js'
 import { withOwner } from './remote.js'
@@ -38,7 +36,7 @@ export const get: Command = {
       const client = remote.client()
       const { namespace } = client.channel
       const key = keyOf(typed, flags)
-      const detail = await client.insist('info', [key])
+      const detail = await client.callOrThrow('info', [key])
       if (!detail || hasExpired(detail)) {
         throw new Failure('notFound', `There is no key "${typed}" in the namespace "${namespace}".`)
       }
@@ -65,7 +63,7 @@ export const set: Command = {
     }
     const options = { ttl: flags.ttl, tags: flags.tag }
     if (
-      !(await withOwner(flags, (remote) => writes.set(remote.client(), 'set', key, value, options)))
+      !(await withOwner(flags, (remote) => setEntry(remote.client(), 'set', key, value, options)))
     ) {
       throw new Failure(
         'failed',
@@ -92,8 +90,8 @@ export const del: Command = {
     const deleted = await withOwner(flags, async (remote) => {
       const client = remote.client()
       let count = (await deleteMany(client, keys))!
-      if (prefix !== undefined) count += await client.insist('deleteByPrefix', [prefix])
-      for (const tag of tags) count += await client.insist('deleteByTag', [tag])
+      if (prefix !== undefined) count += await client.callOrThrow('deleteByPrefix', [prefix])
+      for (const tag of tags) count += await client.callOrThrow('deleteByTag', [tag])
       return count
     })
     await report(flags.json, { deleted }, `Deleted ${formatCount(deleted)}.`)
@@ -135,7 +133,7 @@ export const clear: Command = {
     const namespace = flags.all ? undefined : (flags.namespace ?? 'default')
     await withOwner({ ...flags, namespace }, async (remote) => {
       const all = await remote.namespaces()
-      for (const { name } of all) await remote.client(name).insist('clear', [])
+      for (const { name } of all) await remote.client(name).callOrThrow('clear', [])
       const cleared = all.map(({ name }) => name)
       await report(flags.json, { cleared }, `Cleared: ${cleared.join(', ') || 'nothing'}.`)
     })

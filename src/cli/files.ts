@@ -13,7 +13,7 @@ import {
 } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { messageOf } from '../protocol/errors.js'
+import { messageOf } from '../common/errors.js'
 import { Failure } from './command.js'
 import { print } from './output.js'
 

@@ -1,7 +1,7 @@
 #!/usr/bin/env node
 /** The `hivecache` command. docs/cli.md is its manual. */
 import { readFileSync } from 'node:fs'
-import { codeOf, messageOf } from '../protocol/errors.js'
+import { codeOf, messageOf } from '../common/errors.js'
 import { type Command, Exit, exitCodeOf, Failure, parseCommandLine } from './command.js'
 import { dump, load } from './dumps.js'
 import { clear, del, get, keys, set } from './entries.js'

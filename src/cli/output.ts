@@ -1,6 +1,6 @@
 /** What the command prints. A key or a value never reaches a terminal with its control characters. */
 import { once } from 'node:events'
-import { realNow } from '../protocol/timers.js'
+import { realNow } from '../common/timers.js'
 
 /** Controls, line separators, marks that reorder text, and halves of a pair on their own. */
 const UNSAFE = /[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}\p{Cs}]/gu

@@ -1,18 +1,18 @@
 /** Finds the owners in the runtime directory. */
 import { readdirSync } from 'node:fs'
+import { codeOf } from '../common/errors.js'
+import { MAX_TIMER } from '../common/limits.js'
 import {
   type Address,
   checkDirectory,
   daemonAddress,
   runtimeDirectory,
-} from '../protocol/address.js'
-import { codeOf } from '../protocol/errors.js'
-import { FrameReader } from '../protocol/frame-reader.js'
-import { hello } from '../protocol/frame-writer.js'
-import type { Welcome } from '../protocol/frames.js'
-import { MAX_TIMER } from '../protocol/limits.js'
+} from '../protocol/transport/address.js'
+import { FrameReader } from '../protocol/wire/frame-reader.js'
+import { hello } from '../protocol/wire/frame-writer.js'
+import type { Welcome } from '../protocol/wire/frames.js'
 import { isOfPm2App } from '../wiring/names.js'
-import { dialSocket } from '../worker/dialers.js'
+import { dialSocket } from '../worker/internal.js'
 import { Failure, type Flags } from './command.js'
 
 export interface Found {

@@ -1,6 +1,6 @@
 import type { OwnerOverview } from '../protocol/messages.js'
 import { openClient } from '../wiring/connect.js'
-import type { Client } from '../worker/client.js'
+import type { Client } from '../worker/internal.js'
 import { Failure, type Flags } from './command.js'
 import { choose, describe, type Found, timeoutOf } from './owners.js'
 
@@ -28,7 +28,7 @@ export class Remote {
 
   /** Without this process among the clients. */
   async overview(): Promise<OwnerOverview> {
-    const overview = await this.client('\0').insist('overview', [])
+    const overview = await this.client('\0').callOrThrow('overview', [])
     return { ...overview, clients: overview.clients - 1 }
   }
 

@@ -1,8 +1,8 @@
 /** The commands that start and stop a daemon. */
-import { Daemon } from '../primary/daemon.js'
-import { checkOption, NAME } from '../protocol/rules.js'
+import { realNow, sleep } from '../common/timers.js'
+import { checkOption, NAME } from '../common/validate.js'
+import { Daemon } from '../primary/server/daemon.js'
 import { pickSettings } from '../protocol/settings.js'
-import { realNow, sleep } from '../protocol/timers.js'
 import { type Command, Failure, OWNER_FLAGS } from './command.js'
 import { escaped, report } from './output.js'
 import { choose, describe, greet, timeoutOf } from './owners.js'

@@ -1,7 +1,7 @@
 /** The commands that describe owners. */
-import { runtimeDirectory } from '../protocol/address.js'
-import { messageOf } from '../protocol/errors.js'
+import { messageOf } from '../common/errors.js'
 import type { NamespaceOverview, OwnerOverview } from '../protocol/messages.js'
+import { runtimeDirectory } from '../protocol/transport/address.js'
 import { type Command, type Flags, OWNER_FLAGS } from './command.js'
 import { escaped, jsonLine, print, table } from './output.js'
 import { findAll, type Found } from './owners.js'

@@ -1,8 +1,8 @@
 /** A live view of an owner. */
-import { CacheError } from '../protocol/errors.js'
-import { MAX_TIMER } from '../protocol/limits.js'
+import { CacheError } from '../common/errors.js'
+import { MAX_TIMER } from '../common/limits.js'
+import { sleep } from '../common/timers.js'
 import type { NamespaceOverview, OwnerOverview } from '../protocol/messages.js'
-import { sleep } from '../protocol/timers.js'
 import { type Command, Failure, OWNER_FLAGS } from './command.js'
 import { clipped, escaped, jsonLine, print, table } from './output.js'
 import { withOwner } from './remote.js'

@@ -2,15 +2,13 @@
  * What `execute` can run: the methods of lru-cache 6, and those that the old package added. Each
  * sends its first request at once, so that calls keep their order whether or not they are awaited.
  */
-import type { Key } from '../protocol/entry.js'
-import type { EntryDetail, Page, ScanRules } from '../protocol/messages.js'
+import type { Key } from '../common/keys.js'
+import type { EntryDetail, Page, ScanParams } from '../protocol/messages.js'
 import type { Settings } from '../protocol/settings.js'
-import { pagesOf, type Writes } from '../worker/batches.js'
-import { newCursor } from '../worker/listings.js'
-import { ASK } from '../worker/near/near-reads.js'
+import { ASK, newCursor, pagesOf, type Writes } from '../worker/internal.js'
 import { asResult, fromKey, fromStored, toKey, toStored, viaJson } from './dialect.js'
 import { toMax, toTTL, toWriteRules } from './options.js'
-import { type Port, type Soon, then } from './port.js'
+import { type MaybePromise, type Port, then } from './port.js'
 
 export interface Dumped {
   k: unknown
@@ -59,28 +57,28 @@ export class Commands {
     })
   }
 
-  has(key: unknown): Soon<boolean> {
+  has(key: unknown): MaybePromise<boolean> {
     return this.#port.has(this.#key(key))
   }
 
-  set(key: unknown, value: unknown, maxAge?: unknown): Soon<boolean> {
-    const rules = toWriteRules(this.#argument(maxAge))
-    return this.#port.run('set', this.#key(key), toStored(value, this.#local), rules)
+  set(key: unknown, value: unknown, maxAge?: unknown): MaybePromise<boolean> {
+    const params = toWriteRules(this.#argument(maxAge))
+    return this.#port.run('set', this.#key(key), toStored(value, this.#local), params)
   }
 
-  del(key: unknown): Soon<void> {
+  del(key: unknown): MaybePromise<void> {
     return then(this.#port.run('delete', this.#key(key)), nothing)
   }
 
-  incr(key: unknown, amount?: unknown): Soon<number | null> {
+  incr(key: unknown, amount?: unknown): MaybePromise<number | null> {
     return this.#count(key, amount, 1)
   }
 
-  decr(key: unknown, amount?: unknown): Soon<number | null> {
+  decr(key: unknown, amount?: unknown): MaybePromise<number | null> {
     return this.#count(key, amount, -1)
   }
 
-  mGet(given: unknown): Soon<Record<string, unknown>> {
+  mGet(given: unknown): MaybePromise<Record<string, unknown>> {
     const keys = Array.isArray(given) ? (this.#argument(given) as unknown[]) : []
     return then(this.#port.getMany(Array.from(keys, (key) => this.#key(key))), (values) => {
       const pairs = new Map(values.map((value, i) => [String(keys[i]), value]))
@@ -90,7 +88,7 @@ export class Commands {
     })
   }
 
-  mSet(given: unknown, maxAge?: unknown): Soon<void> {
+  mSet(given: unknown, maxAge?: unknown): MaybePromise<void> {
     const pairs = this.#argument(given)
     const entries =
       typeof pairs === 'object' && pairs !== null
@@ -99,87 +97,87 @@ export class Commands {
     return this.#write(entries.map(([key, value]) => [key, value, this.#argument(maxAge)]))
   }
 
-  mDel(keys: unknown): Soon<void> {
+  mDel(keys: unknown): MaybePromise<void> {
     if (!Array.isArray(keys)) return
     // To `setMany`, a missing value is a delete.
     return this.#send([Array.from(keys, (key) => this.#key(key)), [], []])
   }
 
-  reset(): Soon<void> {
+  reset(): MaybePromise<void> {
     return this.#port.run('clear')
   }
 
-  prune(): Soon<void> {
+  prune(): MaybePromise<void> {
     return then(this.#port.run('purgeStale'), nothing)
   }
 
   /** With the expired ones, as `values` is. */
-  keys(): Soon<unknown[]> {
+  keys(): MaybePromise<unknown[]> {
     return this.#list({ listing: 'keys', allowStale: true }, (page) => page.keys.map(fromKey))
   }
 
-  values(): Soon<unknown[]> {
+  values(): MaybePromise<unknown[]> {
     return this.#list({ listing: 'values', allowStale: true }, (page) =>
       page.values.map((stored) => fromStored(stored, this.#local)),
     )
   }
 
-  dump(): Soon<Dumped[]> {
+  dump(): MaybePromise<Dumped[]> {
     return then(this.#hits({ allowStale: false }), (hits) =>
       hits.map(({ key, value, now, maxAge }) => ({ k: key, v: value, e: now + maxAge })),
     )
   }
 
-  load(dumped: unknown): Soon<void> {
+  load(dumped: unknown): MaybePromise<void> {
     const now = Date.now()
     const living = Array.from(this.#argument(dumped) as Dumped[]).filter(({ e }) => !e || e > now)
     const entries = living.reverse().map(({ k, v, e }) => [k, v, e ? e - now : 0])
     return all([this.reset(), this.#write(entries)])
   }
 
-  pop(): Soon<Hit | null> {
+  pop(): MaybePromise<Hit | null> {
     return then(this.#port.run('popEntry'), (popped) => (popped ? this.#hit(...popped) : null))
   }
 
-  forEach(visit: Visitor, thisArg?: unknown): Soon<void> {
+  forEach(visit: Visitor, thisArg?: unknown): MaybePromise<void> {
     return this.#each(false, visit, thisArg)
   }
 
-  rforEach(visit: Visitor, thisArg?: unknown): Soon<void> {
+  rforEach(visit: Visitor, thisArg?: unknown): MaybePromise<void> {
     return this.#each(true, visit, thisArg)
   }
 
   /** A copy of the list of entries, where lru-cache 6 gives the list itself. */
-  dumpLru(): Soon<Hit[] & { toArray(): Hit[] }> {
+  dumpLru(): MaybePromise<Hit[] & { toArray(): Hit[] }> {
     return then(this.#hits({ allowStale: true }), (hits) =>
       Object.assign(hits, { toArray: () => [...hits] }),
     )
   }
 
-  length(): Soon<number> {
+  length(): MaybePromise<number> {
     return this.#port.run('size')
   }
 
-  itemCount(): Soon<number> {
+  itemCount(): MaybePromise<number> {
     return this.length()
   }
 
-  max(max?: unknown): Soon<number | null> {
+  max(max?: unknown): MaybePromise<number | null> {
     const given = max || max === 0 ? { max: toMax(max) } : {}
     return then(this.#configure(given), (now) => asResult(now.max || Infinity, this.#local))
   }
 
-  maxAge(maxAge?: unknown): Soon<number | null> {
+  maxAge(maxAge?: unknown): MaybePromise<number | null> {
     const given = maxAge || maxAge === 0 ? { ttl: toTTL(maxAge) } : {}
     return then(this.#configure(given), (now) => asResult(now.ttl, this.#local))
   }
 
-  allowStale(stale?: unknown): Soon<boolean> {
+  allowStale(stale?: unknown): MaybePromise<boolean> {
     const given = stale === undefined || stale === null ? {} : { allowStale: Boolean(stale) }
     return then(this.#configure(given), (now) => now.allowStale)
   }
 
-  #configure(settings: Partial<Settings>): Soon<Settings> {
+  #configure(settings: Partial<Settings>): MaybePromise<Settings> {
     return this.#port.run('configure', settings)
   }
 
@@ -191,18 +189,18 @@ export class Commands {
     return this.#local ? argument : viaJson(argument)
   }
 
-  #count(key: unknown, amount: unknown, sign: number): Soon<number | null> {
+  #count(key: unknown, amount: unknown, sign: number): MaybePromise<number | null> {
     const change = ((this.#argument(amount) as number) || 1) * sign
     const count = this.#port.run('incrLoosely', this.#key(key), change)
     return then(count, (count) => asResult(count, this.#local))
   }
 
   /** If the key has been set again meanwhile, this only reads it. */
-  #dropExpired(key: unknown): Soon<unknown> {
+  #dropExpired(key: unknown): MaybePromise<unknown> {
     return this.#port.run('get', this.#key(key), undefined)
   }
 
-  #write(entries: unknown[][]): Soon<void> {
+  #write(entries: unknown[][]): MaybePromise<void> {
     return this.#send([
       entries.map(([key]) => this.#key(key)),
       entries.map(([, value]) => toStored(value, this.#local)),
@@ -210,11 +208,11 @@ export class Commands {
     ])
   }
 
-  #send(writes: Writes): Soon<void> {
+  #send(writes: Writes): MaybePromise<void> {
     return all(pagesOf(writes).map((page) => this.#port.run('setMany', ...page)))
   }
 
-  #each(oldestFirst: boolean, visit: Visitor, thisArg: unknown): Soon<void> {
+  #each(oldestFirst: boolean, visit: Visitor, thisArg: unknown): MaybePromise<void> {
     const view = this.#view()
     return then(this.#hits({ oldestFirst }), (hits) => {
       const pruned = this.prune()
@@ -223,8 +221,8 @@ export class Commands {
     })
   }
 
-  #hits(rules: Omit<ScanRules, 'listing'>): Soon<Hit[]> {
-    return this.#list({ listing: 'details', ...rules }, (page) =>
+  #hits(params: Omit<ScanParams, 'listing'>): MaybePromise<Hit[]> {
+    return this.#list({ listing: 'details', ...params }, (page) =>
       page.keys.map((key, i) => this.#hit(key, page.details[i])),
     )
   }
@@ -234,21 +232,21 @@ export class Commands {
     return { key: fromKey(key), value: fromStored(value, this.#local), length: 1, now, maxAge: ttl }
   }
 
-  #list<T>(rules: ScanRules, itemsOf: (page: Page) => T[]): Soon<T[]> {
+  #list<T>(params: ScanParams, itemsOf: (page: Page) => T[]): MaybePromise<T[]> {
     const cursor = newCursor()
     const items: T[] = []
-    const take = (page: Soon<Page>): Soon<T[]> => {
+    const take = (page: MaybePromise<Page>): MaybePromise<T[]> => {
       for (; !(page instanceof Promise); page = this.#port.run('scan', cursor, undefined)) {
         items.push(...itemsOf(page))
         if (page.done) return items
       }
       return page.then(take)
     }
-    return take(this.#port.run('scan', cursor, rules))
+    return take(this.#port.run('scan', cursor, params))
   }
 }
 
-function all(results: unknown[]): Soon<void> {
+function all(results: unknown[]): MaybePromise<void> {
   if (results.some((result) => result instanceof Promise)) return Promise.all(results).then(nothing)
 }
 

@@ -2,8 +2,9 @@
  * Keys and values as lru-cache-for-clusters-as-promised treats them: in the primary anything goes
  * and is kept by reference, and a worker's arguments and results have been through JSON.
  */
-import { Codec, Mark } from '../protocol/codec.js'
-import type { Encoded, Key, Stored } from '../protocol/entry.js'
+import type { Key } from '../common/keys.js'
+import { Codec, Mark } from '../protocol/values/codec.js'
+import type { Encoded, Stored } from '../protocol/values/entry.js'
 
 const native = new Codec()
 /** Starts the keys that stand for something other than a string or a number. */

@@ -1,7 +1,7 @@
 /** The old package's options, checked with its errors, as namespace settings. */
-import type { WriteRules } from '../protocol/messages.js'
-import { checkOptions } from '../protocol/rules.js'
-import { SETTING_RULES, type Settings } from '../protocol/settings.js'
+import { checkOptions } from '../common/validate.js'
+import type { WriteParams } from '../protocol/messages.js'
+import { SETTING_SCHEMA, type Settings } from '../protocol/settings.js'
 
 export interface Options {
   /** Default: `'default'`. */
@@ -34,7 +34,7 @@ export function toTTL(maxAge: unknown): number {
   return maxAge < 0 ? Number.MIN_VALUE : maxAge || 0
 }
 
-export function toWriteRules(maxAge: unknown): WriteRules | undefined {
+export function toWriteRules(maxAge: unknown): WriteParams | undefined {
   if (!maxAge) return undefined
   if (typeof maxAge !== 'number') throw new TypeError('maxAge must be a number')
   return maxAge > 0 ? { ttl: maxAge } : { ttl: 1, age: 2 }
@@ -49,7 +49,7 @@ export function toSettings(options: Options): Partial<Settings> {
   if (stale !== undefined) settings.allowStale = Boolean(stale)
   if (updateAgeOnGet !== undefined) settings.updateAgeOnGet = Boolean(updateAgeOnGet)
   if (prune !== undefined) settings.prune = prune ? fromCron1(prune) : false
-  checkOptions<Partial<Settings>>(settings, SETTING_RULES)
+  checkOptions<Partial<Settings>>(settings, SETTING_SCHEMA)
   return settings
 }
 

@@ -1,27 +1,29 @@
-import type { Key, Stored } from '../protocol/entry.js'
-import type { ArgsOf, Operation, ResultOf } from '../protocol/operations.js'
+import type { Key } from '../common/keys.js'
 import type { DirectSession } from '../protocol/direct.js'
-import { getMany } from '../worker/batches.js'
-import type { Client } from '../worker/client.js'
-import { ASK } from '../worker/near/near-reads.js'
+import type { ArgsOf, Operation, ResultOf } from '../protocol/operations.js'
+import type { Stored } from '../protocol/values/entry.js'
+import { ASK, type Client, getMany } from '../worker/internal.js'
 import { asResult, fromStored } from './dialect.js'
 
-export type Soon<T> = T | Promise<T>
+export type MaybePromise<T> = T | Promise<T>
 
 /** How the commands reach a store. In the primary it answers at once, unless the work is long. */
 export interface Port {
   readonly local: boolean
-  run<Op extends Operation>(op: Op, ...args: ArgsOf<Op>): Soon<ResultOf<Op>>
+  run<Op extends Operation>(op: Op, ...args: ArgsOf<Op>): MaybePromise<ResultOf<Op>>
   checkKey(key: Key): Key
-  has(key: Key): Soon<boolean>
+  has(key: Key): MaybePromise<boolean>
   /** These three give decoded values. */
   get(key: Key): unknown
   /** ASK unless this process can tell at once that the key is fresh or absent. */
   peekNear(key: Key): unknown
-  getMany(keys: Key[]): Soon<unknown[]>
+  getMany(keys: Key[]): MaybePromise<unknown[]>
 }
 
-export function then<T, R>(result: Soon<T>, next: (result: T) => Soon<R>): Soon<R> {
+export function then<T, R>(
+  result: MaybePromise<T>,
+  next: (result: T) => MaybePromise<R>,
+): MaybePromise<R> {
   return result instanceof Promise ? result.then(next) : next(result)
 }
 
@@ -44,7 +46,7 @@ export function remotePort(client: Client): Port {
   return {
     local: false,
     checkKey: (key) => client.key(key),
-    run: (op, ...args) => client.insist(op, args),
+    run: (op, ...args) => client.callOrThrow(op, args),
     has: (key) => client.has(key, undefined) as Promise<boolean>,
     peekNear(key) {
       const value = client.near ? client.near.peek(client, key) : ASK

@@ -1,8 +1,8 @@
 /** The program of a daemon that a client started. Nobody supervises it, so it ends itself. */
-import { discard } from '../primary/claim.js'
-import { Daemon } from '../primary/daemon.js'
-import { daemonAddress, fileOf } from '../protocol/address.js'
-import { codeOf, messageOf } from '../protocol/errors.js'
+import { codeOf, messageOf } from '../common/errors.js'
+import { Daemon } from '../primary/server/daemon.js'
+import { discard } from '../primary/server/election.js'
+import { daemonAddress, fileOf } from '../protocol/transport/address.js'
 import { appendLog } from './log.js'
 
 /** Long enough for any restart of an application to find its cache still warm. */

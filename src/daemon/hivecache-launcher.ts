@@ -4,7 +4,7 @@
  */
 import { spawn } from 'node:child_process'
 import { dirname, join } from 'node:path'
-import { daemonAddress } from '../protocol/address.js'
+import { daemonAddress } from '../protocol/transport/address.js'
 import { openLog } from './log.js'
 
 const [, self, name] = process.argv

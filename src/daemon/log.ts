@@ -1,6 +1,6 @@
 /** The log of a daemon that a client started. One that cannot be written is done without. */
 import { closeSync, openSync, readFileSync, statSync, writeFileSync, writeSync } from 'node:fs'
-import { type Address, fileOf } from '../protocol/address.js'
+import { type Address, fileOf } from '../protocol/transport/address.js'
 
 const MAX_BYTES = 256 * 1024
 

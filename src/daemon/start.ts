@@ -2,9 +2,9 @@
 import { spawn } from 'node:child_process'
 import { existsSync, rmSync, statSync, writeFileSync } from 'node:fs'
 import { join, parse } from 'node:path'
-import { type Address, ensureDirectory, fileOf, refusal } from '../protocol/address.js'
-import { debug } from '../protocol/debug.js'
-import { CacheError, codeOf, messageOf } from '../protocol/errors.js'
+import { debug } from '../common/debug.js'
+import { CacheError, codeOf, messageOf } from '../common/errors.js'
+import { type Address, ensureDirectory, fileOf, refusal } from '../protocol/transport/address.js'
 import { here } from './location.cjs'
 
 /** How long a start that someone has begun is given before another is tried. */
@@ -25,7 +25,7 @@ export function startDaemon(address: Address, name: string): void {
     )
   }
   ensureDirectory(address.directory)
-  if (!takeTurn(address)) return
+  if (!mayStart(address)) return
 
   debug('starting the daemon %j', name)
   const env: NodeJS.ProcessEnv = { HIVECACHE_DIR: address.directory }
@@ -47,7 +47,7 @@ export function startDaemon(address: Address, name: string): void {
  * Saves a crowd of clients from each starting two Node processes. It is only a hint: if several
  * daemons do start, the claim leaves one.
  */
-function takeTurn(address: Address): boolean {
+function mayStart(address: Address): boolean {
   const marker = fileOf(address, 'starting')
   try {
     const begun = statSync(marker, { throwIfNoEntry: false })

@@ -15,4 +15,4 @@ export type {
   LayerOptions,
   LayerSource,
 } from './options.js'
-export type { LayerError, LayerStats } from './tier.js'
+export type { LayerError, LayerStats } from './layer-state.js'

@@ -1,35 +1,35 @@
 /** The methods that users call. */
 import { EventEmitter } from 'node:events'
-import { guarded, messageOf, show, warn } from '../protocol/errors.js'
+import { guarded, messageOf, show, warn } from '../common/errors.js'
+import { badArgument, itemsOf, pairsOf } from '../common/iterables.js'
 import {
   checkArgument,
+  checked,
   checkOption,
   checkOptions,
   DURATION,
   FINITE,
   FUNCTION,
   invalidOption,
-} from '../protocol/rules.js'
-import { checked } from '../worker/call-options.js'
-import { badArgument, itemsOf, pairsOf } from '../worker/iterables.js'
-import type { LayerKey } from './driver.js'
-import { Gatherer } from './gatherer.js'
-import { Invalidation, sourcesOfChanges } from './invalidation.js'
-import { keepFresh } from './keep-fresh.js'
-import { has, lookUp } from './lookup.js'
+} from '../common/validate.js'
+import { type CallPlan, LayerContext } from './context.js'
+import { Invalidation, sourcesOfChanges } from './invalidation/invalidation.js'
+import { type LayerError, LayerState, type LayerStats } from './layer-state.js'
+import { keepFresh } from './operations/keep-fresh.js'
+import type { Entry } from './operations/layer-operation.js'
+import { has, lookUp } from './operations/lookup.js'
+import { SetBatcher } from './operations/set-batcher.js'
+import * as writes from './operations/writes.js'
 import {
   type AnyOptions,
   type CallOptions,
-  KEEP_FRESH_RULES,
+  KEEP_FRESH_SCHEMA,
   type KeepFreshOptions,
-  LAYERED_RULES,
+  LAYERED_SCHEMA,
   type LayeredOptions,
+  type LayerKey,
   type LayerSource,
 } from './options.js'
-import { type Call, Stack } from './stack.js'
-import { type LayerError, type LayerStats, Tier } from './tier.js'
-import type { Entry } from './transaction.js'
-import * as writes from './writes.js'
 
 export interface LayerEvents {
   /** A layer failed or timed out, whether or not a call rejected for it. */
@@ -72,12 +72,12 @@ export interface LayerView<V, Q> extends Pick<LayeredCache<V, Q>, (typeof VIEW_M
 
 /** Several caches as one, the fastest first. `Q` is what callers pass: a key, unless `key` maps it. */
 export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerEvents> {
-  readonly #stack: Stack
-  readonly #gatherer: Gatherer
+  readonly #ctx: LayerContext
+  readonly #setBatcher: SetBatcher
   readonly #invalidations: Invalidation[] = []
   readonly #refreshers = new Map<LayerKey, () => void>()
   /** The first layer, if `get` can try it with none of the preparation that a miss needs. */
-  readonly #quick: Tier | undefined
+  readonly #quick: LayerState | undefined
   #pending = 0
   #onIdle: (() => void) | undefined
   #closing: Promise<void> | undefined
@@ -87,38 +87,38 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
     super()
     if (!Array.isArray(layers))
       throw invalidOption('The layers must be an array, the fastest first.')
-    checkOptions<AnyOptions>(options, LAYERED_RULES)
+    checkOptions<AnyOptions>(options, LAYERED_SCHEMA)
     const own = { ...options } as AnyOptions
-    const tiers = layers.map(
-      (layer, i) => new Tier(layer, i, own, (error, isNew) => this.#failed(error, isNew)),
+    const states = layers.map(
+      (layer, i) => new LayerState(layer, i, own, (error, isNew) => this.#failed(error, isNew)),
     )
-    const stack = (this.#stack = new Stack(tiers, own))
-    this.#gatherer = new Gatherer(stack)
-    const first = stack.usual.readable.at(0)
+    const ctx = (this.#ctx = new LayerContext(states, own))
+    this.#setBatcher = new SetBatcher(ctx)
+    const first = ctx.usual.readable.at(0)
     this.#quick = first?.driver.get && first
 
-    for (const [source, above] of sourcesOfChanges(tiers))
-      this.#invalidations.push(new Invalidation(stack, source, above))
+    for (const [source, above] of sourcesOfChanges(states))
+      this.#invalidations.push(new Invalidation(ctx, source, above))
     if (this.#invalidations.length === 0) return
     const started = this.#invalidations.map((invalidation) => invalidation.started)
-    stack.starting = Promise.all(started).then(() => (stack.starting = undefined))
+    ctx.starting = Promise.all(started).then(() => (ctx.starting = undefined))
   }
 
   /** The count of layers. */
   get depth(): number {
-    return this.#stack.tiers.length
+    return this.#ctx.layers.length
   }
 
   /** From the fastest layer that has it, or else from `compute`. */
   get(query: Q, options?: CallOptions<V, Q>): Promise<V | undefined> {
-    const stack = this.#stack
-    const tier = this.#quick
-    if (options !== undefined || !tier || stack.starting || stack.closed || !tier.admits()) {
+    const ctx = this.#ctx
+    const layer = this.#quick
+    if (options !== undefined || !layer || ctx.starting || ctx.closed || !layer.admits()) {
       return this.getMany([query], options).then(([value]) => value)
     }
     try {
-      const key = stack.keyOf(query)
-      return this.#getFirst(tier, key, query) as Promise<V | undefined>
+      const key = ctx.keyOf(query)
+      return this.#getFirst(layer, key, query) as Promise<V | undefined>
     } catch (error) {
       return Promise.reject(error)
     }
@@ -128,7 +128,7 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
   async getMany(queries: Iterable<Q>, options?: CallOptions<V, Q>): Promise<Array<V | undefined>> {
     const [keys, all] = this.#keysOf(queries)
     const wanted = new Map(keys.map((key, i) => [key, all[i]]))
-    const values = await this.#run(options, (stack, call) => lookUp(stack, call, wanted))
+    const values = await this.#run(options, (ctx, call) => lookUp(ctx, call, wanted))
     return keys.map((key) => values.get(key) as V | undefined)
   }
 
@@ -138,7 +138,7 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
 
   async hasMany(queries: Iterable<Q>, options?: CallOptions<V, Q>): Promise<boolean[]> {
     const [keys] = this.#keysOf(queries)
-    return this.#run(options, (stack, call) => has(stack, call, keys))
+    return this.#run(options, (ctx, call) => has(ctx, call, keys))
   }
 
   /** Writes every writable layer. Rejects, after trying all, if one did not confirm it. */
@@ -148,8 +148,8 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
 
   /** Takes `[query, value, { ttl }?]` items, a Map or a plain object. */
   async setMany(entries: Entries<V, Q>, options?: CallOptions<V, Q>): Promise<void> {
-    const stack = this.#stack
-    const call = stack.callOf(options)
+    const ctx = this.#ctx
+    const call = ctx.callOf(options)
     const now = performance.now()
     const byKey = new Map<LayerKey, Entry>()
     for (const item of itemsOf('entries', pairsOf(entries))) {
@@ -158,12 +158,12 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
           `Each entry must be [key, value] or [key, value, { ttl }]; got ${show(item)}.`,
         )
       }
-      const key = stack.keyOf(item[0])
+      const key = ctx.keyOf(item[0])
       const ttl = checked<{ ttl?: number }>(item[2], { ttl: DURATION })?.ttl ?? call.ttl
       byKey.set(key, { key, value: item[1], deadline: now + (ttl || Infinity) })
     }
-    const encoded = writes.encode(stack, call, [...byKey.values()])
-    await this.#run(options, () => this.#gatherer.write(call, encoded))
+    const encoded = writes.encode(ctx, call, [...byKey.values()])
+    await this.#run(options, () => this.#setBatcher.write(call, encoded))
   }
 
   /** Resolves to whether some layer said that it had the key. */
@@ -177,7 +177,7 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
       value: undefined,
       deadline: 0,
     }))
-    return (await this.#run(options, (stack, call) => writes.write(stack, call, gone))).deleted.size
+    return (await this.#run(options, (ctx, call) => writes.write(ctx, call, gone))).deleted.size
   }
 
   /** With a namespace, only its keys. */
@@ -188,8 +188,8 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
   /** Counts atomically in Redis, or without one in the SharedCache. The first TTL is kept. */
   async incr(query: Q, amount = 1, options?: CallOptions<V, Q>): Promise<number> {
     checkArgument('amount', amount, FINITE)
-    const key = this.#stack.keyOf(query)
-    return this.#run(options, (stack, call) => writes.incr(stack, call, key, amount))
+    const key = this.#ctx.keyOf(query)
+    return this.#run(options, (ctx, call) => writes.incr(ctx, call, key, amount))
   }
 
   async decr(query: Q, amount = 1, options?: CallOptions<V, Q>): Promise<number> {
@@ -199,10 +199,10 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
 
   /** Computes the value again, and writes it to every layer. */
   async refresh(query: Q, options?: CallOptions<V, Q>): Promise<V | undefined> {
-    const key = this.#stack.keyOf(query)
-    return this.#run(options, (stack, call) => {
+    const key = this.#ctx.keyOf(query)
+    return this.#run(options, (ctx, call) => {
       checkOption('compute', call.compute, FUNCTION)
-      return writes.refresh(stack, call, key, query) as Promise<V | undefined>
+      return writes.refresh(ctx, call, key, query) as Promise<V | undefined>
     })
   }
 
@@ -214,7 +214,7 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
   async syncMany(queries: Iterable<Q>, options?: CallOptions<V, Q>): Promise<Array<V | undefined>> {
     const [keys] = this.#keysOf(queries)
     const distinct = [...new Set(keys)]
-    const values = await this.#run(options, (stack, call) => writes.sync(stack, call, distinct))
+    const values = await this.#run(options, (ctx, call) => writes.sync(ctx, call, distinct))
     const byKey = new Map(distinct.map((key, i) => [key, values[i]]))
     return keys.map((key) => byKey.get(key) as V | undefined)
   }
@@ -224,12 +224,12 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
    * However many processes ask for this, one does each refresh.
    */
   keepFresh(query: Q, options?: KeepFreshOptions<V, Q>): () => void {
-    const stack = this.#stack
-    stack.checkOpen()
-    const key = stack.keyOf(query)
-    const { ahead, ...rest } = checked(options, KEEP_FRESH_RULES) ?? {}
+    const ctx = this.#ctx
+    ctx.checkOpen()
+    const key = ctx.keyOf(query)
+    const { ahead, ...rest } = checked(options, KEEP_FRESH_SCHEMA) ?? {}
     const onError = (error: unknown): void => this.#refreshFailed(error, key)
-    const stop = keepFresh(stack, stack.callOf(rest), { key, query, ahead, onError })
+    const stop = keepFresh(ctx, ctx.callOf(rest), { key, query, ahead, onError })
     this.#refreshers.get(key)?.()
     this.#refreshers.set(key, stop)
     return () => {
@@ -240,33 +240,33 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
 
   /** By index or name. */
   layer(which: number | string): LayerView<V, Q> {
-    const tier = this.#stack.tierOf(which)
+    const layer = this.#ctx.layerOf(which)
     const arity = { clear: 0, set: 2 } as Record<string, number | undefined>
     const methods = VIEW_METHODS.map((name) => {
       const at = arity[name] ?? 1
       const method = (...args: unknown[]): unknown => {
-        args[at] = { ...(args[at] as object), layers: [tier.index], compute: false }
+        args[at] = { ...(args[at] as object), layers: [layer.index], compute: false }
         return (this[name] as (...args: unknown[]) => unknown)(...args)
       }
       return [name, method]
     })
     const size = (): Promise<number | undefined> =>
-      tier.driver.size(this.#stack.prefix, tier.stepper('read'))
+      layer.driver.size(this.#ctx.prefix, layer.withTimeout('read'))
     return {
       ...Object.fromEntries(methods),
-      name: tier.name,
-      source: tier.source,
+      name: layer.name,
+      source: layer.source,
       size,
     } as LayerView<V, Q>
   }
 
   async stats(): Promise<LayeredStats> {
-    return { computes: this.#stack.computes, layers: this.#stack.tiers.map((tier) => tier.stats()) }
+    return { computes: this.#ctx.computes, layers: this.#ctx.layers.map((layer) => layer.stats()) }
   }
 
   /** Ends, once pending calls have, what it started. Caches and clients that it was given stay open. */
   close(): Promise<void> {
-    this.#stack.closed = true
+    this.#ctx.closed = true
     for (const stop of this.#refreshers.values()) stop()
     const idle = (resolve: () => void): void => {
       if (this.#pending === 0) resolve()
@@ -274,36 +274,34 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
     }
     return (this.#closing ??= new Promise<void>(idle).then(async () => {
       for (const invalidation of this.#invalidations) invalidation.close()
-      for (const tier of this.#stack.tiers) await tier.driver.close?.()
+      for (const layer of this.#ctx.layers) await layer.driver.close?.()
     }))
   }
 
   /** Asks the first layer, and goes on down if that has no value. */
-  async #getFirst(tier: Tier, key: LayerKey, query: unknown): Promise<unknown> {
-    const stack = this.#stack
+  async #getFirst(layer: LayerState, key: LayerKey, query: unknown): Promise<unknown> {
+    const ctx = this.#ctx
     let value: unknown
     try {
-      value = await tier.driver.get!(key)
-      tier.recovered('read')
-      if (value === undefined) tier.counts.misses++
+      value = await layer.driver.get!(key)
+      layer.recovered('read')
+      if (value === undefined) layer.counts.misses++
     } catch (error) {
-      tier.fail('read', error)
+      layer.fail('read', error)
     }
-    if (stack.isValue(value)) {
-      tier.counts.hits++
+    if (ctx.isValue(value)) {
+      layer.counts.hits++
       return value
     }
-    if (value !== undefined) tier.counts.misses++
-    return (await this.#track(lookUp(stack, stack.usual, new Map([[key, query]]), tier))).get(key)
+    if (value !== undefined) layer.counts.misses++
+    return (await this.#track(lookUp(ctx, ctx.usual, new Map([[key, query]]), layer))).get(key)
   }
 
-  #run<T>(options: unknown, work: (stack: Stack, call: Call) => Promise<T>): Promise<T> {
-    const stack = this.#stack
-    stack.checkOpen()
-    const call = stack.callOf(options)
-    return this.#track(
-      stack.starting ? stack.starting.then(() => work(stack, call)) : work(stack, call),
-    )
+  #run<T>(options: unknown, work: (ctx: LayerContext, call: CallPlan) => Promise<T>): Promise<T> {
+    const ctx = this.#ctx
+    ctx.checkOpen()
+    const call = ctx.callOf(options)
+    return this.#track(ctx.starting ? ctx.starting.then(() => work(ctx, call)) : work(ctx, call))
   }
 
   #track<T>(work: Promise<T>): Promise<T> {
@@ -318,7 +316,7 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
 
   #keysOf(queries: unknown): [keys: LayerKey[], queries: unknown[]] {
     const all = itemsOf('keys', queries)
-    return [all.map((query) => this.#stack.keyOf(query)), all]
+    return [all.map((query) => this.#ctx.keyOf(query)), all]
   }
 
   /** A layer that is down must not pass for one that always misses. */

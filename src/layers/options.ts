@@ -1,4 +1,4 @@
-import type { CacheError } from '../protocol/errors.js'
+import type { CacheError } from '../common/errors.js'
 import {
   ANYTHING,
   DURATION,
@@ -6,10 +6,12 @@ import {
   FUNCTION,
   NAME,
   rule,
-  type Rules,
+  type Schema,
   WAIT,
-} from '../protocol/rules.js'
-import type { LayerKey, Soon } from './driver.js'
+} from '../common/validate.js'
+
+export type LayerKey = string | number
+export type MaybePromise<T> = T | PromiseLike<T>
 
 /** How one layer is used. */
 export interface LayerOptions<V = unknown> {
@@ -24,7 +26,7 @@ export interface LayerOptions<V = unknown> {
   /** Default: the cache's. */
   timeout?: number
   /** Whether the value may be kept in this layer. */
-  validate?(key: LayerKey, value: V): Soon<boolean>
+  validate?(key: LayerKey, value: V): MaybePromise<boolean>
   onGetError?(error: CacheError): unknown
   onSetError?(error: CacheError): unknown
 }
@@ -36,13 +38,13 @@ export interface LayerCall {
 
 /** A layer of your own. It needs `get` or `getMany`, and each method may be sync or async. */
 export interface Layer<V = unknown> extends LayerOptions<V> {
-  get?(key: LayerKey, call: LayerCall): Soon<V | undefined>
+  get?(key: LayerKey, call: LayerCall): MaybePromise<V | undefined>
   /** The values in the order of the keys. */
-  getMany?(keys: LayerKey[], call: LayerCall): Soon<Array<V | undefined>>
-  has?(key: LayerKey, call: LayerCall): Soon<boolean>
-  hasMany?(keys: LayerKey[], call: LayerCall): Soon<boolean[]>
+  getMany?(keys: LayerKey[], call: LayerCall): MaybePromise<Array<V | undefined>>
+  has?(key: LayerKey, call: LayerCall): MaybePromise<boolean>
+  hasMany?(keys: LayerKey[], call: LayerCall): MaybePromise<boolean[]>
   /** Milliseconds left, or `Infinity`. Without it, copies from this layer live for its `ttl`. */
-  getRemainingTTL?(key: LayerKey): Soon<number>
+  getRemainingTTL?(key: LayerKey): MaybePromise<number>
   /** The layer must drop the value after `ttl` milliseconds, if that is given. `false`: not stored. */
   set?(key: LayerKey, value: V, call: LayerCall & { ttl?: number }): unknown
   setMany?(
@@ -54,7 +56,7 @@ export interface Layer<V = unknown> extends LayerOptions<V> {
   /** With a `prefix`, only the keys that start with it. */
   clear?(call: LayerCall & { prefix?: string }): unknown
   /** With a `prefix`, a function counts only the keys that start with it. */
-  size?: number | ((call: { prefix?: string }) => Soon<number>)
+  size?: number | ((call: { prefix?: string }) => MaybePromise<number>)
 }
 
 /** A `SharedCache`, a `redisLayer()`, an lru-cache, a Map or a `Layer`; or one of them with options. */
@@ -67,7 +69,10 @@ export interface ComputeDetails {
   context: unknown
 }
 
-export type Compute<V, Q> = (query: Q, details: ComputeDetails) => Soon<V | undefined | void>
+export type Compute<V, Q> = (
+  query: Q,
+  details: ComputeDetails,
+) => MaybePromise<V | undefined | void>
 
 export interface LayeredOptions<V = unknown, Q = LayerKey> {
   /** Gives the value when no layer has it. */
@@ -116,7 +121,7 @@ export type AnyCallOptions = CallOptions<unknown, unknown>
 
 const LAYERS = rule('an array of indexes or names of layers', Array.isArray)
 
-export const LAYER_RULES: Rules<LayerOptions> = {
+export const LAYER_SCHEMA: Schema<LayerOptions> = {
   name: NAME,
   ttl: DURATION,
   readOnly: FLAG,
@@ -127,7 +132,7 @@ export const LAYER_RULES: Rules<LayerOptions> = {
   onSetError: FUNCTION,
 }
 
-export const LAYERED_RULES: Rules<AnyOptions> = {
+export const LAYERED_SCHEMA: Schema<AnyOptions> = {
   compute: FUNCTION,
   ttl: DURATION,
   hydrate: FLAG,
@@ -140,7 +145,7 @@ export const LAYERED_RULES: Rules<AnyOptions> = {
   layers: LAYERS,
 }
 
-export const CALL_RULES: Rules<AnyCallOptions> = {
+export const CALL_SCHEMA: Schema<AnyCallOptions> = {
   ttl: DURATION,
   hydrate: FLAG,
   layers: LAYERS,
@@ -148,7 +153,7 @@ export const CALL_RULES: Rules<AnyCallOptions> = {
   context: ANYTHING,
 }
 
-export const KEEP_FRESH_RULES: Rules<KeepFreshOptions<unknown, unknown>> = {
+export const KEEP_FRESH_SCHEMA: Schema<KeepFreshOptions<unknown, unknown>> = {
   ttl: DURATION,
   context: ANYTHING,
   compute: FUNCTION,

@@ -1,4 +1,4 @@
-import { type Tick, Watchdog } from '../worker/watchdog.js'
+import { type Tick, Watchdog } from '../common/watchdog.js'
 
 interface Waiter {
   previous: Waiter
@@ -26,7 +26,7 @@ export class Timeouts {
     const ring = this.#ring
     const waiter = { previous: ring.previous, next: ring, since: this.#watchdog.nextTick, expire }
     ring.previous = ring.previous.next = waiter
-    this.#watchdog.watch(this.#ms)
+    this.#watchdog.runFor(this.#ms)
     return waiter
   }
 

@@ -1,7 +1,10 @@
-import { randomBytes } from 'node:crypto'
-import type { Key } from '../protocol/entry.js'
-import { Holds } from '../protocol/holds.js'
-import type { NamespaceStats, Override } from '../protocol/messages.js'
+import type { Key } from '../common/keys.js'
+import type {
+  ClientOverview,
+  NamespaceStats,
+  Override,
+  OwnerOverview,
+} from '../protocol/messages.js'
 import {
   SETTING_NAMES,
   type SettingName,
@@ -9,12 +12,32 @@ import {
   type StampedSettings,
   unstamp,
 } from '../protocol/settings.js'
-import { Leases } from './leases.js'
-import type { Owner } from './owner.js'
-import type { Session } from './session.js'
+import { LayerHolds } from './features/layer-holds.js'
+import { Leases } from './features/leases.js'
+import { Subscribers } from './features/subscribers.js'
+import type { OwnerMemory } from './memory/owner-memory.js'
+import type { Peer } from './peer.js'
 import { schedulePrune } from './store/prune-schedule.js'
 import { newCounts, Store, type StoreContext } from './store/store.js'
-import { Subscribers } from './subscribers.js'
+
+/** What a namespace, and the handlers that work on it, need from the owner. */
+export interface NamespaceOwner {
+  readonly memory: OwnerMemory
+  readonly defaults: Partial<Settings>
+  readonly beforeWrite: (() => void) | undefined
+  checkBounds(): void
+  evictForMemory(needed: number, evicted: number): number
+  forgetIfUnused(namespace: Namespace): void
+  overview(asker?: ClientOverview): OwnerOverview
+}
+
+/** What a namespace needs from each session that has it open. */
+export interface Member {
+  readonly peer: Peer
+  /** The settings to bring back if the session is used again after a `destroy`. */
+  settingsBeforeDestroy: StampedSettings | undefined
+  sendSettings(): void
+}
 
 type Stamps = Partial<Record<SettingName, [value: unknown, stamp: number]>>
 
@@ -22,9 +45,9 @@ type Stamps = Partial<Record<SettingName, [value: unknown, stamp: number]>>
 export class Namespace implements StoreContext {
   readonly store: Store
   readonly leases: Leases
-  readonly holds = new Holds()
+  readonly holds: LayerHolds
   readonly subscribers: Subscribers
-  readonly sessions = new Set<Session>()
+  readonly members = new Set<Member>()
   stamped: StampedSettings = {}
   operations = 0
   /** False until a client uses it, and again after `destroy`. It is then not listed. */
@@ -32,30 +55,17 @@ export class Namespace implements StoreContext {
   /** Whether a client has changed its entries since a snapshot could have held them. */
   wasWritten = false
 
-  #id: string | undefined
-  #terms = 0
   #stopPruning: (() => void) | undefined
 
   constructor(
-    readonly owner: Owner,
+    readonly owner: NamespaceOwner,
     readonly name: string,
   ) {
     this.store = new Store(owner.memory, this)
     this.leases = new Leases(this.store)
+    this.holds = new LayerHolds(this.store)
     this.subscribers = new Subscribers(this.store)
     this.fallBackOn(owner.defaults)
-  }
-
-  /**
-   * Tells this store from every other, on any machine, and from itself before the last `endTerm`. While
-   * it stays the same, every layered write that named it has been applied here, or still has its hold.
-   */
-  get term(): string {
-    return `${(this.#id ??= randomBytes(8).toString('hex'))}.${this.#terms}`
-  }
-
-  endTerm(): void {
-    this.#terms++
   }
 
   /** Nothing would be lost by forgetting it. */
@@ -108,14 +118,12 @@ export class Namespace implements StoreContext {
 
   /** The entries go at once. A promise tells when the subscribers have heard of them all. */
   clear(): void | Promise<void> {
-    this.leases.cancelAll()
-    this.holds.breakAll()
     return this.subscribers.cleared(this.store.clear())
   }
 
   /** Sessions stay attached: each brings the settings back if it is used again. */
   destroy(): void {
-    for (const session of this.sessions) session.dormant ??= this.stamped
+    for (const member of this.members) member.settingsBeforeDestroy ??= this.stamped
     // A client's next read must reach the owner, to bring the settings back.
     this.store.revokeLocation()
     void this.clear()
@@ -124,6 +132,13 @@ export class Namespace implements StoreContext {
     this.store.counts = newCounts()
     void this.#apply({})
     this.fallBackOn(this.owner.defaults)
+  }
+
+  /** Lets go of all that the session had. */
+  leave(member: Member): void {
+    for (const feature of [this.subscribers, this.leases, this.holds]) feature.release(member.peer)
+    this.members.delete(member)
+    this.owner.forgetIfUnused(this)
   }
 
   /** For a namespace that is being forgotten. */
@@ -155,7 +170,7 @@ export class Namespace implements StoreContext {
     }
     this.stamped = stamped
     const shrinking = this.store.configure(explicit)
-    for (const session of this.sessions) session.sendSettings()
+    for (const member of this.members) member.sendSettings()
     this.owner.checkBounds()
     return shrinking
   }

@@ -1,23 +1,18 @@
-import type { DirectOwner, DirectSession } from '../protocol/direct.js'
-import { CacheError } from '../protocol/errors.js'
-import { MAX_NAMESPACES } from '../protocol/limits.js'
-import { LAYOUT_VERSION } from '../protocol/memory/layout.js'
-import type { ClientOverview, Notice, OwnerOverview } from '../protocol/messages.js'
-import type { ArgsOf, Operation, ResultOf } from '../protocol/operations.js'
+import { CacheError } from '../common/errors.js'
+import { MAX_NAMESPACES } from '../common/limits.js'
+import { realNow } from '../common/timers.js'
+import type { ClientOverview, OwnerOverview } from '../protocol/messages.js'
 import type { Settings } from '../protocol/settings.js'
-import { realNow } from '../protocol/timers.js'
-import { dispatch, ROUTES } from './dispatch.js'
 import { warnIfBoundsTooLarge } from './memory/bounds-warning.js'
 import { OwnerMemory } from './memory/owner-memory.js'
 import { evictForMemory } from './memory/pressure.js'
-import { Namespace } from './namespace.js'
-import { type Peer, Session } from './session.js'
+import { Namespace, type NamespaceOwner } from './namespace.js'
+import type { Peer } from './peer.js'
+import { Session } from './session.js'
 import { finishAll } from './slices.js'
 
-const ROUTE_BY_NAME = new Map(ROUTES.map((route) => [route.name, route]))
-
 /** A set of namespaces. It opens nothing: server.ts is what lets other processes in. */
-export class Owner implements DirectOwner {
+export class Owner implements NamespaceOwner {
   readonly namespaces = new Map<string, Namespace>()
   /** Other processes and threads that are connected. */
   readonly clients = new Set<ClientOverview>()
@@ -50,22 +45,6 @@ export class Owner implements DirectOwner {
     return new Session(this.namespace(name), peer)
   }
 
-  openDirect(name: string, notify: (notice: Notice) => void): DirectSession {
-    const session = this.open(name, { remote: false, notify, hasRoom: () => true })
-    session.sendSettings()
-    return {
-      run: <Op extends Operation>(op: Op, args: ArgsOf<Op>) =>
-        dispatch(ROUTE_BY_NAME.get(op)!, session, args) as ResultOf<Op>,
-      close: () => session.close(),
-      reads: {
-        layout: LAYOUT_VERSION,
-        memory: this.memory,
-        use: (slot, hash) => session.store.table.useReported(slot, hash),
-        count: (hits, misses) => session.countReads(1, hits, misses),
-      },
-    }
-  }
-
   /** Warns, once, if the namespaces' bounds cannot fit in memory. */
   checkBounds(): void {
     if (!this.#warnedOfBounds) this.#warnedOfBounds = warnIfBoundsTooLarge(this.namespaces.values())
@@ -82,7 +61,7 @@ export class Owner implements DirectOwner {
   }
 
   forgetIfUnused(namespace: Namespace): void {
-    if (namespace.sessions.size > 0 || !namespace.isBlank) return
+    if (namespace.members.size > 0 || !namespace.isBlank) return
     if (this.namespaces.get(namespace.name) !== namespace) return
     this.namespaces.delete(namespace.name)
     namespace.close()
@@ -105,7 +84,7 @@ export class Owner implements DirectOwner {
         name: namespace.name,
         ...namespace.stats(),
         operations: namespace.operations,
-        clients: namespace.sessions.size,
+        clients: namespace.members.size,
         settings: { ...namespace.store.settings },
       }))
     return {

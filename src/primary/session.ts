@@ -1,34 +1,16 @@
-import { type Stored, toEncoded } from '../protocol/entry.js'
-import { CacheError } from '../protocol/errors.js'
-import type { KeyHold } from '../protocol/holds.js'
-import { MAX_CURSORS } from '../protocol/limits.js'
-import type { ClientOverview, Notice, Page, ScanRules } from '../protocol/messages.js'
+import { CacheError } from '../common/errors.js'
+import { MAX_CURSORS } from '../common/limits.js'
+import type { Page, ScanParams } from '../protocol/messages.js'
 import type { StampedSettings } from '../protocol/settings.js'
-import { release } from './held-writes.js'
-import type { Claimant } from './leases.js'
-import type { Namespace } from './namespace.js'
+import type { Member, Namespace } from './namespace.js'
+import { encodeFor, type Peer } from './peer.js'
 import { Cursor } from './store/cursor.js'
 import type { Store } from './store/store.js'
 
-/** The client end of a session. */
-export interface Peer {
-  /** In another process or thread, where held values and object keys cannot go. */
-  readonly remote: boolean
-  notify(notice: Notice): void
-  /** False while the client is so far behind that no more values should be queued for it. */
-  hasRoom(): boolean
-  /** The remote client's row in the owner's overview. */
-  readonly overview?: ClientOverview
-}
-
-/** One client's use of one namespace, and all that must be let go when the client leaves. */
-export class Session {
+/** One client's use of one namespace. Every handler gets the session that its request came on. */
+export class Session implements Member {
   readonly store: Store
-  /** The client's fetches that lead or wait on a lease, by ticket. */
-  readonly claims = new Map<number, Claimant>()
-  readonly holds = new Map<number, KeyHold>()
-  /** The settings to bring back if the session is used again after a `destroy`. */
-  dormant: StampedSettings | undefined
+  settingsBeforeDestroy: StampedSettings | undefined
 
   readonly #cursors = new Map<number, Cursor>()
   #settingsDue = false
@@ -38,61 +20,47 @@ export class Session {
     readonly peer: Peer,
   ) {
     this.store = namespace.store
-    namespace.sessions.add(this)
+    namespace.members.add(this)
   }
 
-  /** Called before each operation on the namespace. */
+  /** Called before each operation on the namespace. After a `destroy`, this brings the namespace back. */
   enter(): void {
-    const { namespace, dormant } = this
+    const { namespace, settingsBeforeDestroy } = this
     namespace.exists = true
     namespace.operations++
-    if (dormant === undefined) return
-    this.dormant = undefined
-    void namespace.restore(dormant)
+    if (settingsBeforeDestroy === undefined) return
+    this.settingsBeforeDestroy = undefined
+    void namespace.restore(settingsBeforeDestroy)
     this.sendSettings()
   }
 
-  /** A dormant session's client keeps the settings that it has, in case the owner is replaced. */
+  /** After a `destroy` it sends none, so that the client keeps its settings in case the owner is replaced. */
   sendSettings(): void {
     this.#settingsDue = !this.peer.hasRoom()
-    if (this.#settingsDue || this.dormant) return
+    if (this.#settingsDue || this.settingsBeforeDestroy) return
     this.peer.notify(['settings', this.namespace.stamped, this.store.location])
   }
 
-  /** For when a client that had fallen behind has read all that was sent. */
+  /** Called when a client that had fallen behind has read all that was sent. */
   catchUp(): void {
     if (this.#settingsDue) this.sendSettings()
-    this.namespace.subscribers.reportMissed(this)
+    this.namespace.subscribers.reportMissed(this.peer)
   }
 
-  /** A value in the form that this client can take. */
-  present<T extends Stored | undefined>(value: T): T {
-    return typeof value === 'object' && this.peer.remote ? (toEncoded(value) as T) : value
-  }
-
-  /** For a value that is only being reported: one that cannot leave must not fail the write. */
-  presentIfAble(value: Stored | undefined): Stored | undefined {
-    try {
-      return this.present(value)
-    } catch {
-      return undefined
-    }
-  }
-
-  /** Counts reads that the client answered itself. Those from before a `destroy` went with it. */
+  /** Counts the client's near reads. Those from before a `destroy` are dropped, as the other counts were. */
   countReads(reads: number, hits: number, misses: number): void {
-    if (this.dormant) return
+    if (this.settingsBeforeDestroy) return
     this.namespace.operations += reads
     this.store.counts.hits += hits
     this.store.counts.misses += misses
   }
 
-  scan(id: number, rules: ScanRules | undefined): Page {
-    if (rules) {
+  scan(id: number, params: ScanParams | undefined): Page {
+    if (params) {
       // A client may drop an iterator without a word, so the oldest cursor makes way.
       if (this.#cursors.size >= MAX_CURSORS) this.endScan(this.#cursors.keys().next().value!)
       this.endScan(id)
-      this.#cursors.set(id, new Cursor(this.store, rules))
+      this.#cursors.set(id, new Cursor(this.store, params))
     }
     const cursor = this.#cursors.get(id)
     if (!cursor) {
@@ -101,7 +69,7 @@ export class Session {
     }
     let page: Page | undefined
     try {
-      return (page = cursor.next(this.peer.remote, (value) => this.present(value)))
+      return (page = cursor.next(this.peer.remote, (value) => encodeFor(this.peer, value)))
     } finally {
       if (!page || page.done) this.endScan(id)
     }
@@ -114,10 +82,6 @@ export class Session {
 
   close(): void {
     for (const id of this.#cursors.keys()) this.endScan(id)
-    this.namespace.subscribers.set(this, [])
-    this.namespace.leases.release(this)
-    for (const ticket of this.holds.keys()) release(this, ticket)
-    this.namespace.sessions.delete(this)
-    this.namespace.owner.forgetIfUnused(this.namespace)
+    this.namespace.leave(this)
   }
 }

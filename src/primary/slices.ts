@@ -2,7 +2,7 @@
  * Long work in the owner runs a few milliseconds at a time, so that no client waits on it. All jobs
  * share one slice per turn of the event loop: a hundred of them delay a request no more than one.
  */
-import { realNow, setImmediate } from '../protocol/timers.js'
+import { realNow, setImmediate } from '../common/timers.js'
 
 export const SLICE_MS = 4
 /** What a job gets at once, within the request that starts it. Most need no more. */

@@ -1,17 +1,7 @@
 /** What the owner accepts as arguments from a socket. Handlers trust whatever passes. */
-import type { Key, Stored } from './entry.js'
-import { type Condition, CONDITIONS, HOLD_MODES, type HoldMode } from './holds.js'
-import { MAX_KEY_LENGTH, MAX_VALUE_BYTES, PAGE_ITEMS } from './limits.js'
-import {
-  type FetchRules,
-  type LoadError,
-  type ReadKind,
-  type ReadRules,
-  type ScanRules,
-  type Topic,
-  TOPICS,
-  type WriteRules,
-} from './messages.js'
+import { HOLD_MODES, type HoldMode } from '../common/holds.js'
+import type { Key } from '../common/keys.js'
+import { MAX_KEY_LENGTH, MAX_VALUE_BYTES, PAGE_ITEMS } from '../common/limits.js'
 import {
   DURATION,
   FINITE,
@@ -22,12 +12,24 @@ import {
   oneOf,
   rule,
   type Rule,
-  type Rules,
+  type Schema,
   SIZE,
   TAGS,
   WAIT,
-} from './rules.js'
-import { SETTING_RULES, type Settings, type StampedSettings } from './settings.js'
+} from '../common/validate.js'
+import { type Condition, CONDITIONS } from './holds.js'
+import {
+  type FetchParams,
+  type LoadError,
+  type ReadKind,
+  type ReadParams,
+  type ScanParams,
+  type Topic,
+  TOPICS,
+  type WriteParams,
+} from './messages.js'
+import { SETTING_SCHEMA, type Settings, type StampedSettings } from './settings.js'
+import type { Stored } from './values/entry.js'
 
 export type Guard<T> = (value: unknown) => value is T
 
@@ -46,11 +48,11 @@ const passes =
   (value): value is T =>
     check(value) === undefined
 
-function record<T>(rules: Rules<T>, ...required: Array<keyof T & string>): Guard<T> {
+function record<T>(schema: Schema<T>, ...required: Array<keyof T & string>): Guard<T> {
   return (value): value is T => {
     if (!isRecord(value)) return false
     for (const name in value) {
-      if (!Object.hasOwn(rules, name) || rules[name as keyof T](value[name])) return false
+      if (!Object.hasOwn(schema, name) || schema[name as keyof T](value[name])) return false
     }
     return required.every((name) => name in value)
   }
@@ -73,16 +75,16 @@ export const holdMode = passes<HoldMode>(oneOf(...HOLD_MODES))
 export const condition = passes<Condition>(oneOf(...CONDITIONS))
 export const topic = passes<Topic>(oneOf(...TOPICS))
 
-export const READ_RULES: Rules<ReadRules> = {
+export const READ_SCHEMA: Schema<ReadParams> = {
   allowStale: FLAG,
   noDeleteOnStaleGet: FLAG,
   updateAgeOnGet: FLAG,
   updateAgeOnHas: FLAG,
 }
-export const readRules = optional(record(READ_RULES))
+export const readParams = optional(record(READ_SCHEMA))
 
-export const writeRules = optional(
-  record<WriteRules>({
+export const writeParams = optional(
+  record<WriteParams>({
     ttl: DURATION,
     age: FINITE,
     size: SIZE,
@@ -93,7 +95,7 @@ export const writeRules = optional(
   }),
 )
 
-export const scanRules = record<ScanRules>(
+export const scanParams = record<ScanParams>(
   {
     listing: oneOf('keys', 'values', 'entries', 'details'),
     oldestFirst: FLAG,
@@ -103,7 +105,7 @@ export const scanRules = record<ScanRules>(
   'listing',
 )
 
-export const fetchRules = record<FetchRules>(
+export const fetchParams = record<FetchParams>(
   {
     timeout: WAIT,
     refreshAhead: DURATION,
@@ -127,7 +129,7 @@ export const loadError = record<LoadError>(
   'message',
 )
 
-export const settings = record<Partial<Settings>>(SETTING_RULES)
+export const settings = record<Partial<Settings>>(SETTING_SCHEMA)
 
 export const stampedSettings = (stamped: unknown): stamped is StampedSettings =>
   isRecord(stamped) &&

@@ -1,17 +1,18 @@
 /** The shapes that operations take and return, and that the owner sends unasked. */
-import type { Key, Stored } from './entry.js'
+import type { Key } from '../common/keys.js'
 import type { StoreLocation } from './memory/layout.js'
 import type { Settings, StampedSettings } from './settings.js'
+import type { Stored } from './values/entry.js'
 
 /** One call's overrides of the namespace's settings. */
-export interface ReadRules {
+export interface ReadParams {
   allowStale?: boolean
   noDeleteOnStaleGet?: boolean
   updateAgeOnGet?: boolean
   updateAgeOnHas?: boolean
 }
 
-export interface WriteRules {
+export interface WriteParams {
   ttl?: number
   /** How much of the TTL is already spent. Processes share no clock origin, so times are ages. */
   age?: number
@@ -60,7 +61,7 @@ export interface WriteReport {
 
 export type Listing = 'keys' | 'values' | 'entries' | 'details'
 
-export interface ScanRules {
+export interface ScanParams {
   listing: Listing
   oldestFirst?: boolean
   /** Defaults to the namespace's `allowStale`. */
@@ -125,7 +126,7 @@ export interface OwnerOverview {
 /** A setting that a constructor changed from another explicit value. */
 export type Override = [name: string, from: unknown, to: unknown]
 
-export interface FetchRules extends Pick<ReadRules, 'allowStale' | 'updateAgeOnGet'> {
+export interface FetchParams extends Pick<ReadParams, 'allowStale' | 'updateAgeOnGet'> {
   /** Milliseconds that this caller may hold the lease. */
   timeout: number
   refreshAhead?: number
@@ -162,8 +163,8 @@ export interface LoadError {
 export type LeaseNews =
   | [type: 'granted']
   | [type: 'loaded', value: Stored | undefined]
-  /** The leader's ticket, if it is in the same process. */
-  | [type: 'failed', error: LoadError, ticket?: number]
+  /** The leader's fetchId, if it is in the same process. */
+  | [type: 'failed', error: LoadError, fetchId?: number]
   | [type: 'retry']
   | [type: 'expired']
   | [type: 'cancelled', by: 'replaced' | 'deleted']
@@ -190,5 +191,5 @@ export type Change =
 export type Notice =
   /** Release 0.1.0 gives no location. */
   | [type: 'settings', settings: StampedSettings, location?: StoreLocation]
-  | [type: 'lease', tickets: number[], news: LeaseNews]
+  | [type: 'lease', fetchIds: number[], news: LeaseNews]
   | Change

@@ -1,138 +1,164 @@
 /**
  * The operation table: everything that a client can ask of the owner.
  *
- * A row gives the operation's code in a frame, the guards of the arguments (which also give their types), the result's type, what
- * the operation touches, and the client method that it exists for, or `internal` if only the subpaths
- * and the command send it. primary/handlers.ts must have a handler for each row, and worker/cache.ts
- * a method of that name, or neither compiles.
+ * A row gives the operation's signature, its code in a frame, its effect, and a guard for each
+ * argument. primary/operations/handlers.ts does not compile without a handler for every row.
  *
- * Clients and owners of different releases work together, so a row's code and meaning never change.
- * A new row takes the next code, and needs a feature in frames.ts.
+ * Clients and owners of different releases work together, so a row's name, code and meaning never
+ * change. A new row takes the next unused code. The owner's greeting says how many codes it knows, and a
+ * call of a newer operation is refused in the client, without being sent.
  */
-import type { Key, Stored } from './entry.js'
+import type { HoldMode } from '../common/holds.js'
+import type { Key } from '../common/keys.js'
 import * as is from './guards.js'
-import type { Written } from './holds.js'
+import type { Condition, Written } from './holds.js'
 import type {
   Acquired,
   EntryDetail,
+  FetchParams,
+  LoadError,
   NamespaceStats,
   Override,
   OwnerOverview,
   Page,
+  ReadKind,
+  ReadParams,
   ReadReport,
+  ScanParams,
+  Topic,
+  WriteParams,
   WriteReport,
 } from './messages.js'
 import type { Settings } from './settings.js'
+import type { Stored } from './values/entry.js'
 
 /**
- * What a client must order an operation against. `read-key` and `write-key` concern the key in the
- * first argument, and `write-keys` the keys there. `owner` does not bring the namespace into being.
+ * What an operation touches. A client keeps its near reads behind its own unanswered writes by this.
+ *
+ * - `read` changes no entry that a near read could return.
+ * - `write-key` may change the key in its first argument, and `write-keys` the keys there.
+ * - `write` may change any entry.
+ * - `owner` is like `read`, but does not count as a use of the namespace, and so does not create it.
  */
-export type Effect = 'read-key' | 'read' | 'write-key' | 'write-keys' | 'write' | 'owner'
+export type Effect = 'read' | 'write-key' | 'write-keys' | 'write' | 'owner'
 
 export const isWrite = (effect: Effect): boolean =>
   effect === 'write-key' || effect === 'write-keys' || effect === 'write'
 
-export interface Row<Args extends unknown[] = unknown[], Result = unknown, Method = string> {
+type Signature = (...args: never[]) => unknown
+type Guards<Args extends unknown[]> = { [I in keyof Args]: is.Guard<Args[I]> }
+
+export interface Row<S extends Signature> {
   readonly code: number
-  readonly method: Method
   readonly effect: Effect
-  readonly guards: { [I in keyof Args]: is.Guard<Args[I]> }
-  /** Never set: it carries the type. */
-  readonly result?: () => Result
+  readonly guards: ReadonlyArray<(value: unknown) => boolean>
+  /** It is never set, and only carries the type. */
+  readonly signature?: S
 }
 
-const row =
-  <Result>() =>
-  <Method extends string, Args extends unknown[]>(
-    code: number,
-    method: Method,
-    effect: Effect,
-    ...guards: Row<Args>['guards']
-  ): Row<Args, Result, Method> => ({ code, method, effect, guards })
+const row = <S extends Signature>(
+  code: number,
+  effect: Effect,
+  ...guards: Guards<Parameters<S>>
+): Row<S> => ({ code, effect, guards })
 
+/** A key's value, or undefined if it has none. */
 type Found = Stored | undefined
+type Read = ReadParams | undefined
+type Write = WriteParams | undefined
+
+const found = is.optional(is.value)
+/** The guards of a page of writes. An undefined value deletes. `params` has one item for all keys, or one for each. */
+const entries = [is.page(is.key), is.page(found), is.page(is.writeParams)] as const
 
 // prettier-ignore
 export const OPERATIONS = {
-  /** A constructor's settings, and others that hold only until someone gives them. */
-  declare:        row<Override[]>()(0, 'constructor', 'write', is.settings, is.optional(is.settings)),
-  configure:      row<Settings>()(1, 'configure', 'write', is.settings),
-  destroy:        row<true>()(2, 'destroy', 'write'),
-  stats:          row<NamespaceStats>()(3, 'stats', 'read'),
-  overview:       row<OwnerOverview>()(4, 'internal', 'owner'),
-  ping:           row<true>()(5, 'constructor', 'owner'),
+  // The namespace and the owner.
+
+  /** A constructor's settings. The fallbacks hold only until some client gives those settings. */
+  declare: row<(settings: Partial<Settings>, fallbacks: Partial<Settings> | undefined) => Override[]>(0, 'write', is.settings, is.optional(is.settings)),
+  configure: row<(settings: Partial<Settings>) => Settings>(1, 'write', is.settings),
+  destroy: row<() => true>(2, 'write'),
+  stats: row<() => NamespaceStats>(3, 'read'),
+  overview: row<() => OwnerOverview>(4, 'owner'),
+  ping: row<() => true>(5, 'owner'),
   /** Replaces the kinds of change that this process is told of. */
-  subscribe:      row<void>()(6, 'on', 'owner', is.page(is.topic)),
+  subscribe: row<(topics: Topic[]) => void>(6, 'owner', is.page(is.topic)),
 
-  get:            row<Found>()(7, 'get', 'read-key', is.key, is.readRules),
-  /** Reads that the client answered itself: a slot and a hash for each use, in order, and the counts of reads, hits and misses. */
-  reportReads:    row<void>()(48, 'get', 'owner', is.page(is.int32), is.count, is.count, is.count),
-  peek:           row<Found>()(10, 'peek', 'read-key', is.key, is.readRules),
-  has:            row<boolean>()(11, 'has', 'read-key', is.key, is.readRules),
-  remainingTTL:   row<number>()(12, 'getRemainingTTL', 'read-key', is.key),
-  info:           row<EntryDetail | undefined>()(13, 'info', 'read-key', is.key),
-  readAndReport:  row<ReadReport>()(14, 'get', 'read-key', is.key, is.readKind, is.readRules),
+  // Reads.
+
+  get: row<(key: Key, params: Read) => Found>(7, 'read', is.key, is.readParams),
+  peek: row<(key: Key, params: Read) => Found>(10, 'read', is.key, is.readParams),
+  has: row<(key: Key, params: Read) => boolean>(11, 'read', is.key, is.readParams),
+  remainingTTL: row<(key: Key) => number>(12, 'read', is.key),
+  info: row<(key: Key) => EntryDetail | undefined>(13, 'read', is.key),
+  readAndReport: row<(key: Key, kind: ReadKind, params: Read) => ReadReport>(14, 'read', is.key, is.readKind, is.readParams),
   /** Answers for the first keys only, if all would not fit in a page. */
-  getMany:        row<Found[]>()(15, 'getMany', 'read', is.page(is.key), is.readRules),
+  getMany: row<(keys: Key[], params: Read) => Found[]>(15, 'read', is.page(is.key), is.readParams),
+  /** Near reads. `uses` has a slot and a hash for each entry that was used, in order. */
+  reportReads: row<(uses: number[], reads: number, hits: number, misses: number) => void>(48, 'owner', is.page(is.int32), is.count, is.count, is.count),
 
-  set:            row<boolean>()(16, 'set', 'write-key', is.key, is.value, is.writeRules),
-  setIfAbsent:    row<boolean>()(18, 'setIfAbsent', 'write-key', is.key, is.value, is.writeRules),
-  delete:         row<boolean>()(19, 'delete', 'write-key', is.key),
-  touch:          row<boolean>()(20, 'touch', 'write-key', is.key, is.optional(is.duration)),
-  incr:           row<number>()(21, 'incr', 'write-key', is.key, is.finite, is.writeRules),
-  /** For compat: what is not a number counts from 0, and each count restarts the TTL. */
-  incrLoosely:    row<number>()(22, 'internal', 'write-key', is.key, is.number),
+  // Writes.
+
+  set: row<(key: Key, value: Stored, params: Write) => boolean>(16, 'write-key', is.key, is.value, is.writeParams),
+  setIfAbsent: row<(key: Key, value: Stored, params: Write) => boolean>(18, 'write-key', is.key, is.value, is.writeParams),
+  delete: row<(key: Key) => boolean>(19, 'write-key', is.key),
+  touch: row<(key: Key, ttl: number | undefined) => boolean>(20, 'write-key', is.key, is.optional(is.duration)),
+  incr: row<(key: Key, amount: number, params: Write) => number>(21, 'write-key', is.key, is.finite, is.writeParams),
+  /** For compat: a value that is not a number counts as 0, and each call restarts the TTL. */
+  incrLoosely: row<(key: Key, amount: number) => number>(22, 'write-key', is.key, is.number),
   /** For the rate limiter: it neither makes a counter nor takes one below 0. */
-  decrToZero:     row<void>()(23, 'internal', 'write-key', is.key),
-  /** With the flag, only if the key is absent. */
-  setAndReport:   row<WriteReport>()(24, 'set', 'write-key', is.key, is.value, is.writeRules, is.flag),
-  incrAndReport:  row<[number, WriteReport]>()(25, 'incr', 'write-key', is.key, is.finite, is.writeRules),
-  /** Sets the second value if the first is there, and otherwise answers with what is. */
-  swap:           row<boolean | [Found]>()(26, 'update', 'write-key', is.key, is.optional(is.value), is.optional(is.value), is.writeRules),
-  take:           row<Found>()(27, 'take', 'write-key', is.key),
-  popEntry:       row<[Key, EntryDetail] | undefined>()(28, 'pop', 'write'),
-  /** An undefined value deletes. The rules are one for all entries, or one for each. */
-  setMany:        row<number>()(29, 'setMany', 'write-keys', is.page(is.key), is.page(is.optional(is.value)), is.page(is.writeRules)),
-  /** Throws if `setMany` would, on a value held by reference. */
-  measure:        row<void>()(30, 'setMany', 'owner', is.page(is.key), is.page(is.optional(is.value)), is.page(is.writeRules)),
-  deleteMany:     row<number>()(31, 'deleteMany', 'write-keys', is.page(is.key)),
+  decrToZero: row<(key: Key) => void>(23, 'write-key', is.key),
+  setAndReport: row<(key: Key, value: Stored, params: Write, ifAbsent: boolean) => WriteReport>(24, 'write-key', is.key, is.value, is.writeParams, is.flag),
+  incrAndReport: row<(key: Key, amount: number, params: Write) => [count: number, report: WriteReport]>(25, 'write-key', is.key, is.finite, is.writeParams),
+  /** Compare-and-set. If the key does not have the expected value, the answer is the value that it has. */
+  swap: row<(key: Key, expected: Found, value: Found, params: Write) => boolean | [actual: Found]>(26, 'write-key', is.key, found, found, is.writeParams),
+  take: row<(key: Key) => Found>(27, 'write-key', is.key),
+  popEntry: row<() => [Key, EntryDetail] | undefined>(28, 'write'),
+  setMany: row<(keys: Key[], values: Found[], params: Write[]) => number>(29, 'write-keys', ...entries),
+  /** Changes nothing, and throws if `setMany` could not measure a value that is kept by reference. */
+  measure: row<(keys: Key[], values: Found[], params: Write[]) => void>(30, 'owner', ...entries),
+  deleteMany: row<(keys: Key[]) => number>(31, 'write-keys', is.page(is.key)),
 
-  /** The number is a ticket, by which the client and the owner know this fetch. */
-  acquire:        row<Acquired>()(32, 'fetch', 'read-key', is.key, is.count, is.fetchRules),
-  tagLoad:        row<void>()(33, 'fetch', 'owner', is.count, is.page(is.text)),
-  fulfil:         row<WriteReport>()(34, 'fetch', 'write-key', is.key, is.count, is.optional(is.value), is.writeRules),
-  /** With an error the waiters fail too. With the flag the key's old value goes. */
-  abandon:        row<true>()(35, 'fetch', 'write-key', is.key, is.count, is.optional(is.loadError), is.flag),
+  // Leases, for `fetch`. The client chooses each `fetchId`.
 
-  /** For layers: see holds.ts. The number is a ticket. It gives which keys were free, the TTL and the store's term. */
-  hold:           row<[boolean[], number, string]>()(36, 'internal', 'owner', is.count, is.page(is.key), is.holdMode, is.duration),
-  isHeld:         row<boolean>()(37, 'internal', 'owner', is.count, is.key),
-  letGo:          row<void>()(38, 'internal', 'owner', is.count, is.optional(is.page(is.key))),
-  /** The flag must be false: it would ask an owner of release 0.1.0 for a near copy. */
-  writeHeld:      row<[Written[]]>()(39, 'internal', 'write-keys', is.page(is.key), is.page(is.optional(is.value)), is.page(is.writeRules), is.count, is.condition, is.flag),
+  acquire: row<(key: Key, fetchId: number, params: FetchParams) => Acquired>(32, 'read', is.key, is.count, is.fetchParams),
+  tagLoad: row<(fetchId: number, tags: string[]) => void>(33, 'owner', is.count, is.page(is.text)),
+  fulfil: row<(key: Key, fetchId: number, value: Found, params: Write) => WriteReport>(34, 'write-key', is.key, is.count, found, is.writeParams),
+  /** With an error, the waiters fail too. */
+  abandon: row<(key: Key, fetchId: number, error: LoadError | undefined, dropsOldValue: boolean) => true>(35, 'write-key', is.key, is.count, is.optional(is.loadError), is.flag),
 
-  clear:          row<void>()(40, 'clear', 'write'),
-  deleteByPrefix: row<number>()(41, 'deleteByPrefix', 'write', is.text),
-  deleteByTag:    row<number>()(42, 'deleteByTag', 'write', is.text),
-  purgeStale:     row<boolean>()(43, 'purgeStale', 'read'),
-  size:           row<number>()(44, 'size', 'read'),
-  calculatedSize: row<number>()(45, 'calculatedSize', 'read'),
-  /** With rules, opens the cursor of that number; without, goes on with it. */
-  scan:           row<Page>()(46, 'entries', 'read', is.finite, is.optional(is.scanRules)),
-  endScan:        row<void>()(47, 'entries', 'owner', is.finite),
+  // Holds, for layers: see common/holds.ts. The client chooses each `holdId`.
 
-  // Only clients of release 0.1.0 send these: see primary/legacy.ts.
-  getAndCopy:     row<[Found]>()(8, 'get', 'read-key', is.key, is.readRules, is.count),
-  used:           row<void>()(9, 'get', 'owner', is.page(is.count), is.count),
-  setAndCopy:     row<[boolean]>()(17, 'set', 'write-key', is.key, is.value, is.writeRules),
+  hold: row<(holdId: number, keys: Key[], mode: HoldMode, lockMs: number) => [wasFree: boolean[], ttl: number, generation: string]>(36, 'owner', is.count, is.page(is.key), is.holdMode, is.duration),
+  isHeld: row<(holdId: number, key: Key) => boolean>(37, 'owner', is.count, is.key),
+  /** Without keys, it ends the hold. */
+  letGo: row<(holdId: number, keys: Key[] | undefined) => void>(38, 'owner', is.count, is.optional(is.page(is.key))),
+  /** Only clients of release 0.1.0 set `wantsCopy`, and it is ignored. */
+  writeHeld: row<(keys: Key[], values: Found[], params: Write[], holdId: number, condition: Condition, wantsCopy: boolean) => [Written[]]>(39, 'write-keys', ...entries, is.count, is.condition, is.flag),
+
+  // The whole store.
+
+  clear: row<() => void>(40, 'write'),
+  deleteByPrefix: row<(prefix: string) => number>(41, 'write', is.text),
+  deleteByTag: row<(tag: string) => number>(42, 'write', is.text),
+  purgeStale: row<() => boolean>(43, 'read'),
+  size: row<() => number>(44, 'read'),
+  calculatedSize: row<() => number>(45, 'read'),
+  /** With params it opens the cursor, and without them it gives that cursor's next page. */
+  scan: row<(cursorId: number, params: ScanParams | undefined) => Page>(46, 'read', is.finite, is.optional(is.scanParams)),
+  endScan: row<(cursorId: number) => void>(47, 'owner', is.finite),
+
+  // Only clients of release 0.1.0 send these: see primary/operations/legacy.ts.
+
+  getAndCopy: row<(key: Key, params: Read, callers: number) => [Found]>(8, 'read', is.key, is.readParams, is.count),
+  used: row<(slots: number[], hits: number) => void>(9, 'owner', is.page(is.count), is.count),
+  setAndCopy: row<(key: Key, value: Stored, params: Write) => [boolean]>(17, 'write-key', is.key, is.value, is.writeParams),
 }
 
 type Table = typeof OPERATIONS
 export type Operation = keyof Table
-export type ArgsOf<Op extends Operation> =
-  Table[Op] extends Row<infer Args, unknown, string> ? Args : never
-export type ResultOf<Op extends Operation> = ReturnType<NonNullable<Table[Op]['result']>>
-export type ClientMethod = Table[Operation]['method']
+export type ArgsOf<Op extends Operation> = Parameters<NonNullable<Table[Op]['signature']>>
+export type ResultOf<Op extends Operation> = ReturnType<NonNullable<Table[Op]['signature']>>
 
 export const OPERATION_NAMES = Object.keys(OPERATIONS) as Operation[]

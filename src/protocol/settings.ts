@@ -1,6 +1,6 @@
-import { cronProblem } from './cron.js'
-import { DEFAULT_MAX_SIZE } from './limits.js'
-import { BOUND, DURATION, FLAG, type Rules } from './rules.js'
+import { cronProblem } from '../common/cron/cron.js'
+import { DEFAULT_MAX_SIZE } from '../common/limits.js'
+import { BOUND, DURATION, FLAG, type Schema } from '../common/validate.js'
 
 /** What the owner holds for a namespace. The last explicit value wins, whichever process gave it. */
 export interface Settings {
@@ -39,7 +39,7 @@ export type SettingName = keyof Settings
  */
 export type StampedSettings = { [Name in SettingName]?: [value: Settings[Name], stamp: number] }
 
-export const SETTING_RULES: Rules<Settings> = {
+export const SETTING_SCHEMA: Schema<Settings> = {
   max: BOUND,
   maxSize: BOUND,
   maxEntrySize: BOUND,
@@ -58,7 +58,7 @@ export const SETTING_RULES: Rules<Settings> = {
   },
 }
 
-export const SETTING_NAMES = Object.keys(SETTING_RULES) as SettingName[]
+export const SETTING_NAMES = Object.keys(SETTING_SCHEMA) as SettingName[]
 
 /** The settings among `options` that were given, in an object of their own. */
 export function pickSettings(options: Partial<Settings>): Partial<Settings> {

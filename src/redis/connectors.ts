@@ -1,9 +1,9 @@
 /** The ways to Redis: a connection of our own, a user's client, and a user's cluster. */
 import { unescape } from 'node:querystring'
 import { createClient } from 'redis'
-import { messageOf } from '../protocol/errors.js'
-import { invalidOption } from '../protocol/rules.js'
-import { realNow } from '../protocol/timers.js'
+import { messageOf } from '../common/errors.js'
+import { realNow } from '../common/timers.js'
+import { invalidOption } from '../common/validate.js'
 
 /** As much of node-redis as is used, without its type parameters. */
 export interface NodeClient extends NodeJS.EventEmitter {
@@ -25,7 +25,7 @@ interface Cluster {
 
 export type Send = (args: string[]) => Promise<unknown>
 
-export interface Connector {
+export interface RedisConnector {
   /** Whether a command may name keys of only one slot. */
   readonly isCluster: boolean
   /** To the server that has the key. */
@@ -52,7 +52,7 @@ export function discard(client: NodeClient | undefined): void {
   if (client?.isOpen) client.destroy()
 }
 
-function redactor(options: () => NodeClient['options']): Connector['redact'] {
+function redactor(options: () => NodeClient['options']): RedisConnector['redact'] {
   return (error) => {
     const { url, password } = options() ?? {}
     const written = url && URL.canParse(url) ? new URL(url).password : ''
@@ -65,7 +65,7 @@ function redactor(options: () => NodeClient['options']): Connector['redact'] {
   }
 }
 
-export function ownConnector(url: unknown): () => Connector {
+export function ownConnector(url: unknown): () => RedisConnector {
   const create = (): NodeClient =>
     createClient({
       url: url as string,
@@ -122,7 +122,7 @@ export function ownConnector(url: unknown): () => Connector {
   }
 }
 
-export function usersConnector(given: unknown): () => Connector {
+export function usersConnector(given: unknown): () => RedisConnector {
   const has = (method: string): boolean =>
     typeof (given as Record<string, unknown> | null)?.[method] === 'function'
   if (has('nodeClient')) return () => clusterConnector(given as Cluster)
@@ -141,7 +141,7 @@ export function usersConnector(given: unknown): () => Connector {
   })
 }
 
-function clusterConnector(cluster: Cluster): Connector {
+function clusterConnector(cluster: Cluster): RedisConnector {
   let turn = 0
   let seen: NodeClient | undefined
   const clientOf = async (node: unknown): Promise<NodeClient> =>

@@ -1,21 +1,22 @@
 /** Drives Redis. A hold is a lock beside the value, which every write of the key removes. */
 import { randomBytes } from 'node:crypto'
+import { CacheError, messageOf, show } from '../common/errors.js'
+import type { HoldMode } from '../common/holds.js'
+import { MAX_TIMER } from '../common/limits.js'
+import { clearInterval, setInterval, within } from '../common/timers.js'
 import type {
-  Change,
   Driver,
   Found,
   Hold,
-  LayerKey,
+  KeyWrite,
   Listener,
-  Step,
+  WithTimeout,
   Writer,
-} from '../layers/driver.js'
-import { Codec, type Serializer } from '../protocol/codec.js'
-import { CacheError, messageOf, show } from '../protocol/errors.js'
-import type { Condition, HoldMode, Written } from '../protocol/holds.js'
-import { MAX_TIMER } from '../protocol/limits.js'
-import { clearInterval, setInterval, within } from '../protocol/timers.js'
-import type { Connector, Send } from './connectors.js'
+} from '../layers/drivers/driver.js'
+import type { LayerKey } from '../layers/options.js'
+import type { Condition, Written } from '../protocol/holds.js'
+import { Codec, type Serializer } from '../protocol/values/codec.js'
+import type { RedisConnector, Send } from './connectors.js'
 import {
   changeMessage,
   channelOf,
@@ -53,9 +54,9 @@ export class RedisDriver implements Driver {
   readonly scope = 'fleet'
   readonly writable = true
   readonly ttl = 0
-  readonly failsAsOne: boolean
+  readonly canBatch: boolean
 
-  readonly #connector: Connector
+  readonly #connector: RedisConnector
   readonly #settings: Settings
   readonly #codec: Codec
   readonly #channel: string
@@ -64,8 +65,8 @@ export class RedisDriver implements Driver {
   readonly #extending = new Set<Promise<unknown>>()
   #subscription: Subscription | undefined
 
-  constructor(connector: Connector, settings: Settings) {
-    this.failsAsOne = !connector.isCluster
+  constructor(connector: RedisConnector, settings: Settings) {
+    this.canBatch = !connector.isCluster
     this.#connector = connector
     this.#settings = settings
     this.#codec = new Codec(settings.serializer)
@@ -155,15 +156,15 @@ export class RedisDriver implements Driver {
   }
 
   async write(
-    changes: Change[],
+    changes: KeyWrite[],
     condition: Condition,
     hold: Hold | undefined,
-    { origin, store }: Writer,
+    { origin, storeGeneration }: Writer,
   ): Promise<Written[]> {
     const { token = '', locked, clocks } = (hold ?? {}) as Partial<RedisHold>
     const now = performance.now()
     // With a clock, a write that is slow on its way cannot outlive its source.
-    const lifeOf = ({ key, deadline }: Change): string => {
+    const lifeOf = ({ key, deadline }: KeyWrite): string => {
       const clock = clocks?.get(key)
       if (deadline === Infinity) return '0'
       return clock === undefined ? wholeMs(deadline - now) : `@${wholeMs(deadline + clock)}`
@@ -181,7 +182,7 @@ export class RedisDriver implements Driver {
           : changeMessage(
               origin,
               page.map(({ key }) => key),
-              store,
+              storeGeneration,
             ),
         ...page.flatMap((change) => [(change.stored as string | undefined) ?? '', lifeOf(change)]),
       ],
@@ -217,8 +218,12 @@ export class RedisDriver implements Driver {
    * The locks go first. Otherwise: the scan passes k's place, a compute that began before the clear
    * stores k and ends its own lock, and the scan finds neither.
    */
-  async clear(start: string | undefined, { origin = '' }: Writer, timed: Step): Promise<void> {
-    const step = this.#redacting(timed)
+  async clear(
+    start: string | undefined,
+    { origin = '' }: Writer,
+    timed: WithTimeout,
+  ): Promise<void> {
+    const withTimeout = this.#redacting(timed)
     const connector = this.#connector
     const remove = (names: string[]): Promise<unknown> =>
       Promise.all(
@@ -228,19 +233,23 @@ export class RedisDriver implements Driver {
       )
     try {
       for (const pattern of patternsOf(this.#settings.prefix, start))
-        await this.#scan(pattern, step, remove)
+        await this.#scan(pattern, withTimeout, remove)
     } finally {
       // Also after a failure, when some have gone.
       const message = clearMessage(origin, start)
-      await step(async () => (await connector.servers())[0](['PUBLISH', this.#channel, message]))
+      await withTimeout(async () =>
+        (await connector.servers())[0](['PUBLISH', this.#channel, message]),
+      )
     }
   }
 
-  async size(start: string | undefined, step: Step): Promise<number> {
+  async size(start: string | undefined, withTimeout: WithTimeout): Promise<number> {
     // SCAN may give a key twice.
     const names = new Set<string>()
-    await this.#scan(patternsOf(this.#settings.prefix, start)[1], this.#redacting(step), (some) =>
-      some.forEach((name) => names.add(name)),
+    await this.#scan(
+      patternsOf(this.#settings.prefix, start)[1],
+      this.#redacting(withTimeout),
+      (some) => some.forEach((name) => names.add(name)),
     )
     return names.size
   }
@@ -288,22 +297,26 @@ export class RedisDriver implements Driver {
     }
   }
 
-  async #scan(pattern: string, step: Step, visit: (names: string[]) => unknown): Promise<void> {
+  async #scan(
+    pattern: string,
+    withTimeout: WithTimeout,
+    visit: (names: string[]) => unknown,
+  ): Promise<void> {
     const scanOne = async (send: Send): Promise<void> => {
       let cursor = '0'
       do {
         const command = ['SCAN', cursor, 'MATCH', pattern, 'COUNT', '1000']
-        const [next, names] = (await step(() => send(command))) as [string, string[]]
-        if (names.length > 0) await step(() => visit(names))
+        const [next, names] = (await withTimeout(() => send(command))) as [string, string[]]
+        if (names.length > 0) await withTimeout(() => visit(names))
         cursor = next
       } while (cursor !== '0')
     }
-    await Promise.all((await step(() => this.#connector.servers())).map(scanOne))
+    await Promise.all((await withTimeout(() => this.#connector.servers())).map(scanOne))
   }
 
-  #redacting(step: Step): Step {
+  #redacting(withTimeout: WithTimeout): WithTimeout {
     return (start) =>
-      step(async () => {
+      withTimeout(async () => {
         try {
           return await start()
         } catch (error) {

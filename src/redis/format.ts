@@ -2,10 +2,11 @@
  * Keys, values and messages in Redis, as docs/formats.md describes them. They outlive releases, and
  * machines with different releases share them, so whatever this has once written must stay readable.
  */
-import type { LayerKey, Listener } from '../layers/driver.js'
-import { type Codec, isJson } from '../protocol/codec.js'
-import { type EntryLine, spell, unspell } from '../protocol/entry-line.js'
-import type { Encoded } from '../protocol/entry.js'
+import { type EntryLine, fromJsonForm, toJsonForm } from '../files/entry-line.js'
+import type { Listener } from '../layers/drivers/driver.js'
+import type { LayerKey } from '../layers/options.js'
+import { type Codec, isJson } from '../protocol/values/codec.js'
+import type { Encoded } from '../protocol/values/entry.js'
 
 const TYPED = /^(number|buffer|v8|serializer-text|serializer-bytes):/
 
@@ -34,7 +35,7 @@ export const channelOf = (prefix: string): string => `${prefix}:changes`
 /** A number is its digits, which Redis can count with. */
 export function toText(encoded: Encoded): string {
   if (typeof encoded === 'string' && isJson(encoded)) return encoded
-  const { type, value } = spell(encoded)
+  const { type, value } = toJsonForm(encoded)
   return `${type ? `${type}:` : ''}${JSON.stringify(value)}`
 }
 
@@ -42,7 +43,7 @@ export function toText(encoded: Encoded): string {
 export function fromText(text: string, codec: Codec): unknown {
   const type = TYPED.exec(text)?.[1] as EntryLine['type']
   if (!type) return JSON.parse(text)
-  return codec.decode(unspell({ type, value: JSON.parse(text.slice(type.length + 1)) }))
+  return codec.decode(fromJsonForm({ type, value: JSON.parse(text.slice(type.length + 1)) }))
 }
 
 export const changeMessage = (origin: string, keys: LayerKey[], store?: string): string =>

@@ -1,17 +1,16 @@
 /** A Redis or Valkey layer for `LayeredCache`. It needs node-redis, the package `redis`. */
-import { PROVIDER, type Provider } from '../layers/driver.js'
-import { LAYER_RULES, type LayerOptions } from '../layers/options.js'
-import type { Serializer } from '../protocol/codec.js'
 import {
   ANYTHING,
   checkOptions,
   invalidOption,
   isName,
   rule,
-  type Rules,
+  type Schema,
   WAIT,
-} from '../protocol/rules.js'
-import { SERIALIZER } from '../worker/options.js'
+} from '../common/validate.js'
+import { DRIVER_FACTORY, type DriverFactory } from '../layers/drivers/driver.js'
+import { LAYER_SCHEMA, type LayerOptions } from '../layers/options.js'
+import { type Serializer, SERIALIZER } from '../protocol/values/codec.js'
 import { ownConnector, usersConnector } from './connectors.js'
 import { RedisDriver } from './driver.js'
 
@@ -32,8 +31,8 @@ export interface RedisLayer {
   readonly prefix: string
 }
 
-const RULES: Rules<RedisLayerOptions> = {
-  ...LAYER_RULES,
+const SCHEMA: Schema<RedisLayerOptions> = {
+  ...LAYER_SCHEMA,
   // These are checked apart, since an error shows the value and they may hold a password.
   url: ANYTHING,
   client: ANYTHING,
@@ -49,14 +48,14 @@ export function redisLayer<V = unknown>(options: RedisLayerOptions<V>): RedisLay
   if (typeof options !== 'object' || options === null || 'sendCommand' in options) {
     throw invalidOption('redisLayer takes { url } or { client }.')
   }
-  checkOptions<RedisLayerOptions>(options, RULES)
+  checkOptions<RedisLayerOptions>(options, SCHEMA)
   const { url, client, prefix = 'hivecache', serializer, lockTimeout = 5000, ...layer } = options
   if ((url === undefined) === (client === undefined))
     throw invalidOption('redisLayer takes either url or client.')
   const connect = client === undefined ? ownConnector(url) : usersConnector(client)
-  const provider: Provider = {
+  const factory: DriverFactory = {
     options: layer,
     open: () => new RedisDriver(connect(), { prefix, serializer, lockTimeout }),
   }
-  return Object.defineProperty({ prefix }, PROVIDER, { value: provider })
+  return Object.defineProperty({ prefix }, DRIVER_FACTORY, { value: factory })
 }

@@ -1,4 +1,4 @@
-/** Lua for what must be one step. Keys come in pairs, a value's and its lock's, and never as text. */
+/** Lua for what must be one withTimeout. Keys come in pairs, a value's and its lock's, and never as text. */
 
 /** Gives each key's value, or false, and its milliseconds left. A value of another type is a miss. */
 export const READ = `

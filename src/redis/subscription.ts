@@ -1,7 +1,7 @@
-import type { Listener } from '../layers/driver.js'
-import { debug } from '../protocol/debug.js'
-import { clearInterval, clearTimeout, setInterval, setTimeout } from '../protocol/timers.js'
-import { type Connector, discard, type NodeClient, PLAIN } from './connectors.js'
+import { debug } from '../common/debug.js'
+import { clearInterval, clearTimeout, setInterval, setTimeout } from '../common/timers.js'
+import type { Listener } from '../layers/drivers/driver.js'
+import { discard, type NodeClient, PLAIN, type RedisConnector } from './connectors.js'
 import { deliver } from './format.js'
 
 const FIRST_RETRY_MS = 50
@@ -11,14 +11,14 @@ const PING_MS = 2000
 
 /** Stays subscribed to a channel, and says when it is not. It does not keep the process alive. */
 export class Subscription {
-  readonly #connector: Connector
+  readonly #connector: RedisConnector
   readonly #channel: string
   readonly #listener: Listener
   #end: (() => void) | undefined
   #retry: NodeJS.Timeout | undefined
   #retryMs = FIRST_RETRY_MS
 
-  constructor(connector: Connector, channel: string, listener: Listener) {
+  constructor(connector: RedisConnector, channel: string, listener: Listener) {
     this.#connector = connector
     this.#channel = channel
     this.#listener = listener
@@ -47,7 +47,8 @@ export class Subscription {
       end()
       this.#retry = setTimeout(() => this.#attempt(), this.#retryMs).unref()
       // Once for each outage.
-      if (this.#retryMs === FIRST_RETRY_MS) this.#listener.deaf(this.#connector.redact(error))
+      if (this.#retryMs === FIRST_RETRY_MS)
+        this.#listener.disconnected(this.#connector.redact(error))
       this.#retryMs = Math.min(this.#retryMs * 2, MAX_RETRY_MS)
     }
     const heartbeat = setInterval(() => {

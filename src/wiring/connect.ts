@@ -1,29 +1,30 @@
 /** Joins a client to the channel for its owner and namespace, making the link if it is the first. */
 import { isMainThread } from 'node:worker_threads'
+import { debug } from '../common/debug.js'
 import { startDaemon } from '../daemon/start.js'
-import { fileOf } from '../protocol/address.js'
-import { debug } from '../protocol/debug.js'
-import type { Channel } from '../worker/channel.js'
+import { fileOf } from '../protocol/transport/address.js'
+import type { Channel } from '../worker/channel/channel.js'
+import { DirectChannel } from '../worker/channel/direct-channel.js'
+import { RemoteChannel } from '../worker/channel/remote-channel.js'
 import { Client } from '../worker/client.js'
-import type { Dialer } from '../worker/connector.js'
-import { daemonDialer, primaryDialer, threadDialer } from '../worker/dialers.js'
-import { DirectChannel } from '../worker/direct-channel.js'
-import { Link } from '../worker/link.js'
+import type { Dialer } from '../worker/link/connector.js'
+import { daemonDialer, primaryDialer, threadDialer } from '../worker/link/dialers.js'
+import { Link } from '../worker/link/link.js'
 import { checkCacheOptions } from '../worker/options.js'
-import { RemoteChannel } from '../worker/remote-channel.js'
+import { chooseTarget } from './choose-target.js'
 import { host } from './host.js'
-import { chooseTarget, type Target } from './target.js'
+import type { Target } from './target.js'
 import { wakeMainThread } from './threads.js'
 
 type Remote = Exclude<Target, { mode: 'local' }>
 
-interface Route {
+interface SharedLink {
   readonly link: Link
   /** Whether any instance on the link has allowed it. */
   autostart: boolean
 }
 
-const routes = new Map<string, Route>()
+const links = new Map<string, SharedLink>()
 const channels = new Map<string, Channel>()
 
 /** Throws if an option is bad. With `at`, the options have no say in which owner is used. */
@@ -45,37 +46,37 @@ function channelTo(target: Target, namespace: string): Channel {
     )
   }
   const place = fileOf(target.address, '')
-  const route = shared(routes, place, (forget) => routeTo(target, forget))
-  if (target.mode === 'daemon') route.autostart ||= target.autostart
+  const sharedLink = shared(links, place, (forget) => linkTo(target, forget))
+  if (target.mode === 'daemon') sharedLink.autostart ||= target.autostart
   return shared(
     channels,
     `${place}\0${namespace}`,
-    (forget) => new RemoteChannel(route.link, namespace, forget),
+    (forget) => new RemoteChannel(sharedLink.link, namespace, forget),
   )
 }
 
-function routeTo(target: Remote, forget: () => void): Route {
+function linkTo(target: Remote, forget: () => void): SharedLink {
   const { address } = target
   let dialer: Dialer
   if (target.mode === 'daemon') {
     dialer = daemonDialer(address, target.name, () => {
-      if (route.autostart) startDaemon(address, target.name)
-      return route.autostart
+      if (sharedLink.autostart) startDaemon(address, target.name)
+      return sharedLink.autostart
     })
   } else if (isMainThread) {
     dialer = primaryDialer(address, target.pid)
   } else {
     dialer = threadDialer(address, target.pid, wakeMainThread)
   }
-  const route: Route = {
+  const sharedLink: SharedLink = {
     autostart: false,
     link: new Link(dialer, () => {
       // An attempt that is still under way must not start a daemon for nobody.
-      route.autostart = false
+      sharedLink.autostart = false
       forget()
     }),
   }
-  return route
+  return sharedLink
 }
 
 function shared<T>(registry: Map<string, T>, key: string, make: (forget: () => void) => T): T {

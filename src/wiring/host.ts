@@ -1,25 +1,28 @@
 /** The owner inside this process, and when it lets others in. */
 import cluster, { type Worker } from 'node:cluster'
 import { isMainThread } from 'node:worker_threads'
-import { Owner } from '../primary/owner.js'
-import { Server } from '../primary/server.js'
-import { Snapshot } from '../primary/snapshot.js'
-import { type Address, primaryAddress } from '../protocol/address.js'
-import { CacheError, messageOf, warn } from '../protocol/errors.js'
-import { PROTOCOL_VERSION } from '../protocol/frames.js'
-import { IpcStream, listenTo, post } from '../protocol/ipc.js'
-import { invalidOption } from '../protocol/rules.js'
-import { setTimeout } from '../protocol/timers.js'
+import { CacheError, messageOf, warn } from '../common/errors.js'
+import { setTimeout } from '../common/timers.js'
+import { invalidOption } from '../common/validate.js'
+import { LocalOwner } from '../primary/server/local-owner.js'
+import { Server } from '../primary/server/server.js'
+import { Snapshot } from '../primary/snapshot/snapshot.js'
+import { type Address, primaryAddress } from '../protocol/transport/address.js'
+import { IpcStream, listenTo, post } from '../protocol/transport/cluster-ipc.js'
+import { PROTOCOL_VERSION } from '../protocol/wire/frames.js'
 import { atShutdown } from './shutdown.js'
 
-/** Two copies of the package in one process find the one host here. */
+/**
+ * Two copies of the package in one process find the one host here. They may be of different releases, so
+ * the host's members, and its owner's `openDirect`, `finishWork` and `namespaces`, must stay as they are.
+ */
 const SHARED = Symbol.for('hivecache.host')
 
 const RETRY_MS = 250
 
 class Host {
   readonly version: number = PROTOCOL_VERSION
-  readonly owner = new Owner()
+  readonly owner = new LocalOwner()
 
   #address: Address | undefined
   #server: Server | undefined

@@ -1,6 +1,6 @@
 /** The daemon name that the environment implies. */
-import { digest } from '../protocol/digest.js'
-import { checkOption, NAME } from '../protocol/rules.js'
+import { digest } from '../common/digest.js'
+import { checkOption, NAME } from '../common/validate.js'
 
 const HASH_LENGTH = 8
 

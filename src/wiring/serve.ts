@@ -1,10 +1,10 @@
 import { isMainThread } from 'node:worker_threads'
-import { Daemon } from '../primary/daemon.js'
-import { type CacheError, warn } from '../protocol/errors.js'
-import { checkOptions, invalidOption, NAME, rule, type Rules } from '../protocol/rules.js'
+import { type CacheError, warn } from '../common/errors.js'
+import { checkOptions, invalidOption, NAME, rule, type Schema } from '../common/validate.js'
+import { Daemon } from '../primary/server/daemon.js'
+import { chooseTarget } from './choose-target.js'
 import { host } from './host.js'
 import { atShutdown } from './shutdown.js'
-import { chooseTarget } from './target.js'
 
 export interface ServeOptions {
   /**
@@ -24,7 +24,7 @@ export interface CacheServer {
   close(): Promise<void>
 }
 
-const SERVE_RULES: Rules<ServeOptions> = {
+const SERVE_SCHEMA: Schema<ServeOptions> = {
   name: NAME,
   snapshot: rule('a path', (path) => typeof path === 'string' && path !== ''),
 }
@@ -37,7 +37,7 @@ const SERVE_RULES: Rules<ServeOptions> = {
  * In a cluster worker it only sends that worker's threads to the primary.
  */
 export async function serve(options: ServeOptions = {}): Promise<CacheServer> {
-  checkOptions<ServeOptions>(options, SERVE_RULES)
+  checkOptions<ServeOptions>(options, SERVE_SCHEMA)
   if (options.name !== undefined) return serveByName(options.name, options.snapshot)
 
   const usual = chooseTarget({})

@@ -1,5 +1,5 @@
 import { writeSync } from 'node:fs'
-import { codeOf, messageOf } from '../protocol/errors.js'
+import { codeOf, messageOf } from '../common/errors.js'
 
 const SIGNALS = ['SIGTERM', 'SIGINT'] as const
 

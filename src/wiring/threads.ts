@@ -10,7 +10,7 @@ import {
   receiveMessageOnPort,
   setEnvironmentData,
 } from 'node:worker_threads'
-import { warn } from '../protocol/errors.js'
+import { warn } from '../common/errors.js'
 import { host } from './host.js'
 import type { Target } from './target.js'
 

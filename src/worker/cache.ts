@@ -1,40 +1,39 @@
 /** The methods that users call. Each checks its arguments and hands over to the client. */
-import { CacheError, show } from '../protocol/errors.js'
-import { READ_RULES, text } from '../protocol/guards.js'
-import type { NamespaceStats, ReadRules } from '../protocol/messages.js'
-import type { ClientMethod } from '../protocol/operations.js'
+import { CacheError, show } from '../common/errors.js'
 import {
   checkArgument,
+  checked,
   checkOption,
   checkOptions,
   DURATION,
   FUNCTION,
   NAME,
   rule,
-} from '../protocol/rules.js'
-import { pickSettings, SETTING_RULES, type Settings } from '../protocol/settings.js'
-import * as batches from './batches.js'
-import {
-  checked,
-  type CounterOptions,
-  type ReadOptions,
-  readRules,
-  type SetOptions,
-  WRITE_OPTIONS,
-  type WriteOptions,
-} from './call-options.js'
-import { type Client, type ClientStats, decoded } from './client.js'
-import { publishOperations } from './diagnostics.js'
+} from '../common/validate.js'
+import { READ_SCHEMA, text } from '../protocol/guards.js'
+import type { NamespaceStats, ReadParams } from '../protocol/messages.js'
+import { pickSettings, SETTING_SCHEMA, type Settings } from '../protocol/settings.js'
+import { decoded, type Failsafe, type Mode } from './caller.js'
+import type { Client, ClientStats } from './client.js'
 import { exposeClient, refuseOlderCallers } from './client-of.js'
-import { dump, type DumpEntry, load, toInfo } from './dumps.js'
-import { CacheEmitter } from './emitter.js'
+import { publishOperations } from './events/diagnostics.js'
+import { CacheEmitter } from './events/emitter.js'
 import { fetch } from './fetch/fetch.js'
 import { memoize, type MemoizeOptions } from './fetch/memoize.js'
 import type { FetchOptions, Loader } from './fetch/options.js'
-import { entriesOf, iterate, keysOf, list, search, valuesOf } from './listings.js'
-import type { Failsafe, Mode } from './options.js'
-import { read } from './reads.js'
-import * as writes from './writes.js'
+import * as batches from './methods/batches.js'
+import {
+  type CounterOptions,
+  type ReadOptions,
+  readParams,
+  type SetOptions,
+  WRITE_OPTIONS,
+  type WriteOptions,
+} from './methods/call-options.js'
+import { dump, type DumpEntry, load, toInfo } from './methods/dumps.js'
+import { entriesOf, iterate, keysOf, list, search, valuesOf } from './methods/listings.js'
+import { read } from './methods/reads.js'
+import * as writes from './methods/writes.js'
 
 /** A method's result: with `failsafe: 'resolve'`, it is `undefined` when the owner does not answer. */
 export type Answer<T, F extends Failsafe> = Promise<F extends 'reject' ? T : T | undefined>
@@ -54,12 +53,12 @@ const PREFIX = rule('a string no longer than a key', text)
 export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
   readonly #client: Client
 
-  /** @internal A borrowed client is another cache's, which has declared it and has its events. */
-  constructor(client: Client, borrowed?: 'borrowed') {
-    super(client, borrowed)
+  /** @internal */
+  constructor(client: Client) {
+    super(client)
     this.#client = client
     exposeClient(this, client)
-    if (!borrowed) client.declare()
+    client.declare()
   }
 
   static {
@@ -127,8 +126,8 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
   }
 
   /** The values, in the order of the keys. */
-  async getMany(keys: Iterable<K>, options?: ReadRules): Answer<Array<V | undefined>, F> {
-    return batches.getMany(this.#client, keys, readRules(checked(options, READ_RULES))) as Any
+  async getMany(keys: Iterable<K>, options?: ReadParams): Answer<Array<V | undefined>, F> {
+    return batches.getMany(this.#client, keys, readParams(checked(options, READ_SCHEMA))) as Any
   }
 
   /** Takes pairs, a Map or a plain object, and resolves to the count stored. */
@@ -327,7 +326,7 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
 
   /** Changes the namespace's settings for all its clients, and resolves to what they now are. */
   async configure(settings: Partial<Settings> = {}): Answer<Settings, F> {
-    checkOptions<Partial<Settings>>(settings, SETTING_RULES)
+    checkOptions<Partial<Settings>>(settings, SETTING_SCHEMA)
     return this.#client.call('configure', [pickSettings(settings)]) as Any
   }
 
@@ -359,9 +358,3 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
     })
   }
 }
-
-/** Does not compile if the operation table names a method that is missing here. */
-export type EveryOperationHasAMethod<
-  Method extends keyof Cache<unknown, Failsafe, unknown> | 'constructor' | 'internal' =
-    ClientMethod,
-> = Method

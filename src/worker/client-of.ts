@@ -3,7 +3,7 @@
  * the package, such as its other build, so they go by a registered symbol. But a client is no stable
  * interface, and code of one release must never call into the client of another.
  */
-import { CacheError } from '../protocol/errors.js'
+import { CacheError } from '../common/errors.js'
 import type { Client } from './client.js'
 
 /** Raise this whenever a client changes in a way that those callers could notice. */

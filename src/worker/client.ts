@@ -1,16 +1,18 @@
-import { Codec } from '../protocol/codec.js'
-import { byteSize, type Key, type Stored } from '../protocol/entry.js'
-import { CacheError, closedError, messageOf, show, warn } from '../protocol/errors.js'
-import { DEFAULT_VALUE_BYTES, MAX_KEY_LENGTH, MAX_VALUE_BYTES } from '../protocol/limits.js'
-import type { Override, ReadRules } from '../protocol/messages.js'
+import { CacheError, closedError, messageOf, show, warn } from '../common/errors.js'
+import type { Key } from '../common/keys.js'
+import { DEFAULT_VALUE_BYTES, MAX_KEY_LENGTH, MAX_VALUE_BYTES } from '../common/limits.js'
+import { isKey } from '../common/validate.js'
+import type { Override, ReadParams } from '../protocol/messages.js'
 import type { ArgsOf, Operation, ResultOf } from '../protocol/operations.js'
-import { isKey } from '../protocol/rules.js'
 import { pickSettings } from '../protocol/settings.js'
-import type { Channel, Finish } from './channel.js'
-import { failures } from './diagnostics.js'
+import { Codec } from '../protocol/values/codec.js'
+import { byteSize, type Stored } from '../protocol/values/entry.js'
+import { asIs, type Caller, decoded, type Failsafe, type MapResult, type Mode } from './caller.js'
+import type { Channel } from './channel/channel.js'
+import { failures } from './events/diagnostics.js'
 import { NEAR_IS_OFF } from './memory/attachment.js'
 import { ASK, type NearReads } from './near/near-reads.js'
-import type { AnyCacheOptions, Failsafe, Mode } from './options.js'
+import type { AnyCacheOptions } from './options.js'
 
 /** This instance's own counts. */
 export interface ClientStats {
@@ -29,16 +31,10 @@ export interface ClientStats {
   connected: boolean
 }
 
-export const asIs = <T>(result: T): T => result
-export const decoded = (stored: Stored | undefined, client: Client): unknown =>
-  client.near && typeof stored === 'string'
-    ? client.near.copies.decode(client, stored)
-    : client.codec.decode(stored)
-
 const warnedOverrides = new Set<string>()
 
 /** What stands behind a cache's methods: its options, its checks of keys and values, its failures. */
-export class Client {
+export class Client implements Caller {
   readonly codec: Codec
   readonly timeout: number
   readonly connectTimeout: number
@@ -92,7 +88,7 @@ export class Client {
    */
   rejecting(longest = Infinity): Client {
     this.checkReady()
-    return new Twin(this, longest)
+    return new StrictClient(this, longest)
   }
 
   /** Starts a user's call. Throws if it cannot be made. */
@@ -100,39 +96,39 @@ export class Client {
   call<Op extends Operation, R>(
     op: Op,
     args: ArgsOf<Op>,
-    finish: Finish<Op, R>,
+    mapResult: MapResult<Op, R>,
   ): Promise<R | undefined>
   call<Op extends Operation>(
     op: Op,
     args: ArgsOf<Op>,
-    finish: Finish<Op, unknown> = asIs,
+    mapResult: MapResult<Op, unknown> = asIs,
   ): Promise<unknown> {
     this.checkReady()
-    return this.channel.call(this, op, args, finish)
+    return this.channel.call(this, op, args, mapResult)
   }
 
   // These three answer from the owner's memory if they can. Like `call`, they may throw.
 
-  get(key: Key, rules: ReadRules | undefined): Promise<unknown> {
+  get(key: Key, params: ReadParams | undefined): Promise<unknown> {
     this.checkOpen()
-    const value = this.near ? this.near.get(this, key, rules) : ASK
-    return value === ASK ? this.call('get', [key, rules], decoded) : this.channel.resolve(value)
+    const value = this.near ? this.near.get(this, key, params) : ASK
+    return value === ASK ? this.call('get', [key, params], decoded) : this.channel.resolve(value)
   }
 
-  peek(key: Key, rules: ReadRules | undefined): Promise<unknown> {
+  peek(key: Key, params: ReadParams | undefined): Promise<unknown> {
     this.checkOpen()
     const value = this.near ? this.near.peek(this, key) : ASK
-    return value === ASK ? this.call('peek', [key, rules], decoded) : this.channel.resolve(value)
+    return value === ASK ? this.call('peek', [key, params], decoded) : this.channel.resolve(value)
   }
 
-  has(key: Key, rules: ReadRules | undefined): Promise<boolean | undefined> {
+  has(key: Key, params: ReadParams | undefined): Promise<boolean | undefined> {
     this.checkOpen()
-    const found = this.near ? this.near.has(this, key, rules) : ASK
-    return found === ASK ? this.call('has', [key, rules]) : this.channel.resolve(found)
+    const found = this.near ? this.near.has(this, key, params) : ASK
+    return found === ASK ? this.call('has', [key, params]) : this.channel.resolve(found)
   }
 
   /** Like `call`, but rejects if the owner does not answer, for a caller with no `undefined` to give. */
-  insist<Op extends Operation>(op: Op, args: ArgsOf<Op>): Promise<ResultOf<Op>> {
+  callOrThrow<Op extends Operation>(op: Op, args: ArgsOf<Op>): Promise<ResultOf<Op>> {
     this.checkReady()
     return this.channel.call(this, op, args, asIs, 'reject') as Promise<ResultOf<Op>>
   }
@@ -166,7 +162,7 @@ export class Client {
   }
 
   /** The value as the owner will hold it. `key` is for the error. */
-  store(key: Key, value: unknown): Stored {
+  encode(key: Key, value: unknown): Stored {
     if (typeof value === 'number') return value
     if (!this.clone && this.channel.direct) return { value, codec: this.codec }
     try {
@@ -186,8 +182,13 @@ export class Client {
     }
   }
 
+  decode(stored: Stored | undefined): unknown {
+    const isFaster = this.near !== undefined && typeof stored === 'string'
+    return isFaster ? this.near.copies.decode(this, stored) : this.codec.decode(stored)
+  }
+
   /** A call of several steps, which `close` waits for. The steps go to the channel itself. */
-  async inSteps<T>(steps: () => Promise<T>): Promise<T> {
+  async trackPending<T>(steps: () => Promise<T>): Promise<T> {
     this.checkReady()
     this.callStarted()
     try {
@@ -240,19 +241,22 @@ export class Client {
       }
       if (this.#pending === 0) this.#onIdle()
     })
-    this.channel.flights.close(this)
+    this.channel.fetches.close(this)
     return this.#closing
   }
 }
 
-class Twin extends Client {
+/** See `Client.rejecting`. */
+class StrictClient extends Client {
   readonly #original: Client
 
   constructor(original: Client, longest: number) {
     const timeout = Math.min(original.timeout, longest)
     const connectTimeout = Math.min(original.connectTimeout, longest)
+    // The original calls these, and they must not run twice.
+    const callbacks = { dispose: undefined, disposeAfter: undefined, onInsert: undefined }
     super(
-      { ...original.options, failsafe: 'reject', timeout, connectTimeout },
+      { ...original.options, ...callbacks, failsafe: 'reject', timeout, connectTimeout },
       original.mode,
       original.channel,
     )
@@ -260,6 +264,9 @@ class Twin extends Client {
     // The original keeps the channel for both.
     original.channel.release()
   }
+
+  /** The original has given the owner these settings. */
+  override declare(): void {}
 
   override checkOpen(): void {
     this.#original.checkOpen()

@@ -1,27 +1,23 @@
 /** The options of a cache, and their checks. */
-import type { Serializer } from '../protocol/codec.js'
 import {
   BOUND,
   checkOptions,
-  isRecord,
   DURATION,
   FLAG,
   FUNCTION,
   invalidOption,
+  isRecord,
   NAME,
   oneOf,
   rule,
-  type Rules,
+  type Schema,
   WAIT,
-} from '../protocol/rules.js'
-import { SETTING_RULES, type Settings } from '../protocol/settings.js'
+} from '../common/validate.js'
+import { SETTING_SCHEMA, type Settings } from '../protocol/settings.js'
+import { SERIALIZER, type Serializer } from '../protocol/values/codec.js'
+import type { Failsafe, Mode } from './caller.js'
 import { LOAD_BEHAVIOUR, type LoadBehaviour, type Loader } from './fetch/options.js'
 import type { NearOptions } from './near/budget.js'
-
-/** Where the store lives: in this process, in this worker's cluster primary, or in a daemon. */
-export type Mode = 'local' | 'cluster' | 'daemon'
-
-export type Failsafe = 'resolve' | 'reject'
 
 /** Why a value left the cache, as in lru-cache. `clear()` gives `'delete'`. */
 export type DisposeReason = 'evict' | 'set' | 'delete' | 'expire' | 'fetch'
@@ -76,13 +72,8 @@ export interface CacheOptions<V = unknown, K = string | number>
 
 export type AnyCacheOptions = CacheOptions<unknown, unknown>
 
-export const SERIALIZER = rule('an object with stringify and parse functions', (value) => {
-  const serializer = value as Partial<Serializer> | null
-  return typeof serializer?.stringify === 'function' && typeof serializer.parse === 'function'
-})
-
-const CACHE_RULES: Rules<AnyCacheOptions> = {
-  ...SETTING_RULES,
+const CACHE_SCHEMA: Schema<AnyCacheOptions> = {
+  ...SETTING_SCHEMA,
   ...LOAD_BEHAVIOUR,
   namespace: NAME,
   mode: oneOf('auto', 'local', 'cluster', 'daemon'),
@@ -107,7 +98,7 @@ const CACHE_RULES: Rules<AnyCacheOptions> = {
 }
 
 export function checkCacheOptions(options: unknown): asserts options is AnyCacheOptions {
-  checkOptions<AnyCacheOptions>(options, CACHE_RULES)
+  checkOptions<AnyCacheOptions>(options, CACHE_SCHEMA)
   if (typeof options.near === 'object') {
     checkOptions<NearOptions>(options.near, { max: BOUND, maxSize: BOUND }, 'near.')
   }

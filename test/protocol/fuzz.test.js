@@ -8,16 +8,11 @@ import { expect } from 'chai'
 import fc from 'fast-check'
 import { CacheError, SharedCache } from 'hivecache'
 import { Owner } from '../../dist/esm/primary/owner.js'
-import { checkSnapshot, readSnapshot } from '../../dist/esm/primary/snapshot-format.js'
-import { Codec } from '../../dist/esm/protocol/codec.js'
-import {
-  parseEntry,
-  parseObject,
-  rulesOf,
-  toEntryLine,
-} from '../../dist/esm/protocol/entry-line.js'
-import { FrameReader } from '../../dist/esm/protocol/frame-reader.js'
-import { readLines } from '../../dist/esm/protocol/lines.js'
+import { checkSnapshot, readSnapshot } from '../../dist/esm/primary/snapshot/format.js'
+import { Codec } from '../../dist/esm/protocol/values/codec.js'
+import { parseEntry, parseObject, paramsOf, toEntryLine } from '../../dist/esm/files/entry-line.js'
+import { FrameReader } from '../../dist/esm/protocol/wire/frame-reader.js'
+import { readLines } from '../../dist/esm/files/lines.js'
 import { OPERATIONS } from '../../dist/esm/protocol/operations.js'
 import { ShapeParser } from '../../dist/esm/worker/near/shape-parser.js'
 import { fromTemplate, templateOf } from '../../dist/esm/worker/near/template.js'
@@ -283,7 +278,7 @@ describe('fuzzing', function () {
   it('a mutated dump file is read or refused with a reason', () => {
     const original = readFileSync(join(ROOT, 'test/fixtures/version-1.jsonl'))
     const readAll = (fd) =>
-      [...readLines(fd)].map(({ text }) => rulesOf(parseEntry(parseObject(text)).line))
+      [...readLines(fd)].map(({ text }) => paramsOf(parseEntry(parseObject(text)).line))
     const property = fc.property(mutations, (changes) => {
       refusesCleanly(
         () => withFile(mutated(original, changes), readAll),

@@ -1,10 +1,10 @@
 /** A client that speaks frames itself, to send what no real one would. */
 import { readdirSync } from 'node:fs'
 import { join } from 'node:path'
-import { connectTo } from '../../dist/esm/protocol/sockets.js'
-import { FrameReader } from '../../dist/esm/protocol/frame-reader.js'
-import { FrameWriter } from '../../dist/esm/protocol/frame-writer.js'
-import { FrameType, PROTOCOL_VERSION } from '../../dist/esm/protocol/frames.js'
+import { connectTo } from '../../dist/esm/protocol/transport/sockets.js'
+import { FrameReader } from '../../dist/esm/protocol/wire/frame-reader.js'
+import { FrameWriter } from '../../dist/esm/protocol/wire/frame-writer.js'
+import { FrameType, PROTOCOL_VERSION } from '../../dist/esm/protocol/wire/frames.js'
 import { OPERATION_NAMES, OPERATIONS } from '../../dist/esm/protocol/operations.js'
 
 export { FrameType, OPERATION_NAMES }

@@ -1,10 +1,11 @@
 /** Real processes for a test, in a temp folder of their own, all ended when it is over. */
 import { execFileSync, spawn, spawnSync } from 'node:child_process'
 import { once } from 'node:events'
-import { existsSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { existsSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { createServer } from 'node:net'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
+import { endProcesses, isRunning, isStopped, processesOf, readProc } from './processes.js'
 import { gate, until } from './tools.js'
 import { wire } from './wire.js'
 
@@ -13,6 +14,24 @@ export const ACTOR = join(import.meta.dirname, 'actor.js')
 
 /** No test depends on the machine's being fast, unless it gives a timeout of its own. */
 export const PATIENT = { timeout: 20_000, connectTimeout: 20_000 }
+
+let reaper
+
+/** Has reaper.js end a child, or all that is left of a stage, if this process ends before `change` is `'-'`. */
+function tellReaper(change, item) {
+  if (!reaper) {
+    const program = join(import.meta.dirname, 'reaper.js')
+    // Detached, so that the Ctrl-C which ends the tests does not end it too.
+    reaper = spawn(process.execPath, [program], {
+      detached: true,
+      stdio: ['pipe', 'ignore', 'ignore'],
+      env: {},
+    })
+    reaper.unref()
+    reaper.stdin.unref()
+  }
+  reaper.stdin.write(`${change}${item}\n`)
+}
 
 class Actor {
   #stage
@@ -87,6 +106,7 @@ export class Stage {
 
   async open() {
     this.directory = mkdtempSync(join(tmpdir(), 'hive-'))
+    tellReaper('+', this.directory)
     this.runtime = join(this.directory, 'run')
     const inherited = Object.entries(process.env).filter(([name]) => !/^(HIVECACHE|pm_)/.test(name))
     this.env = {
@@ -160,12 +180,14 @@ export class Stage {
   spawn(command, args, { env, input, ...options } = {}) {
     const child = spawn(command, args, { cwd: ROOT, ...options, env: { ...this.env, ...env } })
     if (child.pid) this.#pids.add(child.pid)
+    // Redis overwrites its environment, so it can be found only by its pid.
+    if (child.pid) tellReaper('+', child.pid)
     const output = (child.output = { stdout: '', stderr: '' })
     for (const name in output)
       child[name]?.setEncoding('utf8').on('data', (s) => (output[name] += s))
     child.stdin?.on('error', () => {})
     if (input !== undefined) child.stdin.end(input)
-    child.on('exit', () => this.#pids.delete(child.pid))
+    child.on('exit', () => (this.#pids.delete(child.pid), tellReaper('-', child.pid)))
     child.done = once(child, 'close').then(([code, signal]) => ({ code, signal, ...output }))
     return child
   }
@@ -220,15 +242,8 @@ export class Stage {
     await Promise.all(this.actors.map((actor) => actor.run((s, ms) => s.clock.advance(ms), ms)))
   }
 
-  /**
-   * Every process that has this stage's folder in its environment, which finds the daemons that
-   * clients started. Without /proc those end themselves after a minute.
-   */
   processes() {
-    if (!existsSync('/proc/self')) return [...this.#pids].filter(isRunning)
-    const marked = (pid) => readProc(pid, 'environ').includes(`=${this.directory}/`)
-    const found = readdirSync('/proc').filter((name) => /^\d+$/.test(name) && marked(name))
-    return found.map(Number).filter(isRunning)
+    return processesOf([this.directory])
   }
 
   daemons() {
@@ -244,15 +259,12 @@ export class Stage {
   }
 
   async close() {
-    await until(() => {
-      const left = new Set([...this.processes(), ...[...this.#pids].filter(isRunning)])
-      for (const pid of left) signal(pid, 'SIGKILL')
-      return left.size === 0
-    })
+    await endProcesses([this.directory], [...this.#pids])
     this.#pids.clear()
     for (const socket of this.#sockets) socket.destroy()
     this.#server.close()
     rmSync(this.directory, { recursive: true, force: true })
+    tellReaper('-', this.directory)
   }
 }
 
@@ -270,27 +282,3 @@ export function unshared(test, ...flags) {
   if (spawnSync(prefix[0], [...prefix.slice(1), 'true']).status !== 0) test.skip()
   return { prefix }
 }
-
-function readProc(pid, file) {
-  try {
-    return readFileSync(`/proc/${pid}/${file}`, 'utf8')
-  } catch {
-    return ''
-  }
-}
-
-const stateOf = (pid) => /\) (\w)/.exec(readProc(pid, 'stat'))?.[1]
-
-export const isStopped = (pid) => stateOf(pid) === 'T'
-
-export function signal(pid, name) {
-  try {
-    return process.kill(pid, name)
-  } catch {
-    return false
-  }
-}
-
-/** A process whose first thread has ended is a zombie while the others still hold its sockets. */
-export const isRunning = (pid) =>
-  signal(pid, 0) && (stateOf(pid) !== 'Z' || !/Threads:\s+1\n/.test(readProc(pid, 'status')))

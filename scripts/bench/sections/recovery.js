@@ -7,7 +7,7 @@ const KILLS = 10
 
 export async function daemonPid({ shared }) {
   const { clientOf } = await import('../../../dist/esm/worker/client-of.js')
-  return (await clientOf(shared).insist('overview', [])).pid
+  return (await clientOf(shared).callOrThrow('overview', [])).pid
 }
 
 export async function open(context, directory) {

@@ -10,8 +10,9 @@
  *
  * Any call of `allocate` or `reserve` may move any small block. Addresses must be read again after it.
  */
-import { debug } from '../../protocol/debug.js'
-import { messageOf } from '../../protocol/errors.js'
+import { debug } from '../../common/debug.js'
+import { messageOf } from '../../common/errors.js'
+import { setTimeout } from '../../common/timers.js'
 import {
   Block,
   FIRST_STORE_WORD,
@@ -25,7 +26,6 @@ import {
   WINDOW_SEGMENTS,
   wordOf,
 } from '../../protocol/memory/layout.js'
-import { setTimeout } from '../../protocol/timers.js'
 import { runSliced, type Work } from '../slices.js'
 import type { Backing } from './backing.js'
 import { Headroom } from './headroom.js'
@@ -40,10 +40,10 @@ const IDLE_WASTE = 0.25
 const TIDY_DELAY_MS = 100
 /** Up to this size, a loop copies a block faster than a call into Node does. */
 const LOOP_WORDS = 64
-const NO_HOLDER = 0
+const NO_USER = 0
 
 /** Whoever keeps the addresses of some blocks. */
-export interface Holder {
+export interface BlockUser {
   /** Must call `Arena.copy`, and must not allocate. */
   move(from: number, to: number): void
 }
@@ -74,8 +74,8 @@ export class Arena {
   #open: Usage | undefined
   /** The bytes of small blocks' segments that hold no live block. */
   #waste = 0
-  readonly #holders: Array<Holder | undefined> = [undefined]
-  readonly #freeHolderIds: number[] = []
+  readonly #users: Array<BlockUser | undefined> = [undefined]
+  readonly #freeUserIds: number[] = []
   readonly #garbage: Array<Work<void>> = []
   #tidying = false
   #closed = false
@@ -87,27 +87,27 @@ export class Arena {
   }
 
   /** Returns the id to allocate with. */
-  register(holder: Holder): number {
-    const id = this.#freeHolderIds.pop() ?? this.#holders.length
-    this.#holders[id] = holder
+  register(user: BlockUser): number {
+    const id = this.#freeUserIds.pop() ?? this.#users.length
+    this.#users[id] = user
     return id
   }
 
-  /** For a holder that has freed all its blocks. */
+  /** For a user that has freed all its blocks. */
   unregister(id: number): void {
-    this.#holders[id] = undefined
-    this.#freeHolderIds.push(id)
+    this.#users[id] = undefined
+    this.#freeUserIds.push(id)
   }
 
   /** NO_ADDRESS if there is no memory. Past the words of `Block`, the block holds whatever was there. */
-  allocate(units: number, holderId: number): number {
+  allocate(units: number, userId: number): number {
     let address = NO_ADDRESS
     if (units > MAX_SMALL_UNITS) address = this.#allocateLarge(units * UNIT_BYTES)
     else if (this.reserve(units)) address = this.#append(units)
     if (address === NO_ADDRESS) return address
     const { words } = this.segments[segmentOf(address)]!
     words[wordOf(address) + Block.units] = units
-    words[wordOf(address) + Block.holder] = holderId
+    words[wordOf(address) + Block.user] = userId
     return address
   }
 
@@ -136,7 +136,7 @@ export class Arena {
     if (!usage) return this.freeLater(this.#releaseLater(number))
     const { words } = this.segments[number]!
     const units = words[wordOf(address) + Block.units]
-    words[wordOf(address) + Block.holder] = NO_HOLDER
+    words[wordOf(address) + Block.user] = NO_USER
     usage.live -= units
     this.#waste += units * UNIT_BYTES
     if (!this.#tidying && this.#wastes(IDLE_WASTE, 2 * SEGMENT_BYTES)) this.#tidySoon()
@@ -149,7 +149,7 @@ export class Arena {
     if (!this.#tidying) this.#tidySoon()
   }
 
-  /** For `Holder.move`. The two blocks may overlap, with `to` the lower. */
+  /** For `BlockUser.move`. The two blocks may overlap, with `to` the lower. */
   copy(from: number, to: number): void {
     const source = this.segments[segmentOf(from)]!
     const target = this.segments[segmentOf(to)]!
@@ -237,13 +237,13 @@ export class Arena {
     for (let unit = 0; left > 0 && unit < end;) {
       const from = (victim.number << 16) | unit
       const units = words[wordOf(from) + Block.units]
-      const holder = this.#holders[words[wordOf(from) + Block.holder]]
+      const user = this.#users[words[wordOf(from) + Block.user]]
       unit += units
-      if (holder === undefined) continue
+      if (user === undefined) continue
       left -= units
       if (!this.#fits(units)) this.#open = victim
       const to = this.#append(units)
-      if (to !== from) holder.move(from, to)
+      if (to !== from) user.move(from, to)
     }
     return victim !== this.#open
   }

@@ -1,5 +1,5 @@
-import { warn } from '../../protocol/errors.js'
-import { ENTRY_OVERHEAD } from '../../protocol/limits.js'
+import { warn } from '../../common/errors.js'
+import { ENTRY_OVERHEAD } from '../../common/limits.js'
 import type { Settings, StampedSettings } from '../../protocol/settings.js'
 import { memoryLimit } from './headroom.js'
 

@@ -4,7 +4,7 @@
  */
 import { readFileSync } from 'node:fs'
 import { freemem, totalmem } from 'node:os'
-import { realNow } from '../../protocol/timers.js'
+import { realNow } from '../../common/timers.js'
 
 const MiB = 1024 * 1024
 /** The owner takes this much between two looks. */

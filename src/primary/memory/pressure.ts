@@ -1,5 +1,5 @@
 /** What the owner does when the system has no more memory for it: it evicts, and says so once. */
-import { CacheError, warn } from '../../protocol/errors.js'
+import { CacheError, warn } from '../../common/errors.js'
 import type { Store } from '../store/store.js'
 import type { Arena } from './arena.js'
 import { inMiB } from './bounds-warning.js'

@@ -51,7 +51,7 @@ export class Seqlocks {
   }
 
   /** Returns the first word of an unused store header, which has a new seed. */
-  claimStore(): number {
+  allocateStore(): number {
     let store = this.#freeStores.pop()
     if (store === undefined) {
       store = this.#nextStore

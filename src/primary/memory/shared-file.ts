@@ -9,8 +9,9 @@
 import { randomBytes } from 'node:crypto'
 import { closeSync, fchmodSync, ftruncateSync, openSync } from 'node:fs'
 import type { Duplex } from 'node:stream'
-import { debug } from '../../protocol/debug.js'
-import { messageOf } from '../../protocol/errors.js'
+import { debug } from '../../common/debug.js'
+import { messageOf } from '../../common/errors.js'
+import { realNow } from '../../common/timers.js'
 import { sendFd } from '../../protocol/memory/fd-passing.js'
 import {
   LAYOUT_VERSION,
@@ -32,7 +33,6 @@ import {
   machineTime,
   type MemoryOffer,
 } from '../../protocol/memory/offer.js'
-import { realNow } from '../../protocol/timers.js'
 import type { Backing } from './backing.js'
 
 const MFD_CLOEXEC = 1

@@ -1,6 +1,7 @@
-import { canLeave, hasPrefix, roughSize, type Stored } from '../../protocol/entry.js'
-import { PAGE_BYTES, PAGE_ITEMS } from '../../protocol/limits.js'
-import type { Page, ScanRules } from '../../protocol/messages.js'
+import { hasPrefix, isSendableKey } from '../../common/keys.js'
+import { PAGE_BYTES, PAGE_ITEMS } from '../../common/limits.js'
+import type { Page, ScanParams } from '../../protocol/messages.js'
+import { roughSize, type Stored } from '../../protocol/values/entry.js'
 import { NONE } from './slots.js'
 import type { Store } from './store.js'
 import type { Table } from './table.js'
@@ -17,17 +18,17 @@ const VISITS_PER_PAGE = 8 * PAGE_ITEMS
 export class Cursor {
   readonly #store: Store
   readonly #table: Table
-  readonly #rules: ScanRules
+  readonly #params: ScanParams
   readonly #links: Int32Array
   readonly #freed: Uint8Array
   #slot: number
 
-  constructor(store: Store, rules: ScanRules) {
+  constructor(store: Store, params: ScanParams) {
     const { table } = store
     this.#store = store
     this.#table = table
-    this.#rules = { ...rules, allowStale: rules.allowStale ?? store.settings.allowStale }
-    this.#links = table.slots.copyLinks(!!rules.oldestFirst)
+    this.#params = { ...params, allowStale: params.allowStale ?? store.settings.allowStale }
+    this.#links = table.slots.copyLinks(!!params.oldestFirst)
     this.#freed = new Uint8Array(table.extent)
     this.#slot = this.#links[0]
     table.tombstones.push(this.#freed)
@@ -37,7 +38,7 @@ export class Cursor {
   next(remote: boolean, present: (value: Stored) => Stored): Page {
     const store = this.#store
     const table = this.#table
-    const { listing, allowStale, prefix } = this.#rules
+    const { listing, allowStale, prefix } = this.#params
     const page: Page = { keys: [], values: [], details: [], done: false }
     if (store.table !== table) this.#slot = NONE
 
@@ -48,9 +49,9 @@ export class Cursor {
       if (visits === VISITS_PER_PAGE || items === PAGE_ITEMS || bytes >= PAGE_BYTES) return page
       const slot = this.#slot
       this.#slot = this.#links[slot]
-      if (this.#freed[slot] || store.sweeper.reap(slot)) continue
+      if (this.#freed[slot] || store.sweeper.removeIfMatched(slot)) continue
       const key = table.key(slot)
-      if (remote && !canLeave(key)) continue
+      if (remote && !isSendableKey(key)) continue
       if (prefix !== undefined && !hasPrefix(key, prefix)) continue
       if (!allowStale && store.isStale(slot, now)) continue
 

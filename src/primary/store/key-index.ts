@@ -19,7 +19,7 @@ import {
   wordOf,
 } from '../../protocol/memory/layout.js'
 import { hasKey } from '../../protocol/memory/record.js'
-import type { Arena, Holder } from '../memory/arena.js'
+import type { Arena, BlockUser } from '../memory/arena.js'
 import type { Seqlocks } from '../memory/seqlocks.js'
 
 const MIN_CELLS = 8
@@ -39,12 +39,12 @@ function cellsFor(count: number): number {
   return cells
 }
 
-export class KeyIndex implements Holder {
+export class KeyIndex implements BlockUser {
   readonly #arena: Arena
   readonly #seqlocks: Seqlocks
   /** The first word of the store header. */
   readonly #store: number
-  readonly #holderId: number
+  readonly #userId: number
   #directory = NO_ADDRESS
   /** Each shard's address, and its count of keys. */
   #shards = [NO_ADDRESS]
@@ -54,7 +54,7 @@ export class KeyIndex implements Holder {
     this.#arena = arena
     this.#seqlocks = seqlocks
     this.#store = store
-    this.#holderId = arena.register(this)
+    this.#userId = arena.register(this)
   }
 
   /** The address of the key's record, or NO_ADDRESS. Without a key, any record with that hash will do. */
@@ -135,7 +135,7 @@ export class KeyIndex implements Holder {
     this.#shards = [NO_ADDRESS]
     this.#publish(0)
     for (const block of blocks) if (block !== NO_ADDRESS) this.#arena.free(block)
-    this.#arena.unregister(this.#holderId)
+    this.#arena.unregister(this.#userId)
   }
 
   move(from: number, to: number): void {
@@ -189,7 +189,7 @@ export class KeyIndex implements Holder {
 
   /** An empty shard, or a directory, with so many words after its head. */
   #newBlock(number: number, length: number): number {
-    const block = this.#arena.allocate(unitsFor(length), this.#holderId)
+    const block = this.#arena.allocate(unitsFor(length), this.#userId)
     if (block === NO_ADDRESS) return block
     const cells = wordOf(block) + Shard.cells
     const words = this.#wordsOf(block).fill(NO_ADDRESS, cells, cells + length)

@@ -1,5 +1,5 @@
-import { nodeCron } from '../../protocol/cron.js'
-import { debug } from '../../protocol/debug.js'
+import { nodeCron } from '../../common/cron/cron.js'
+import { debug } from '../../common/debug.js'
 
 const note = (message: string | Error): void => debug('prune: %s', message)
 /** node-cron would print a warning for each slot that a busy process misses. */

@@ -2,19 +2,20 @@
  * One namespace's LRU cache: bounds, TTLs and counts over a Table. It behaves as lru-cache 11 does,
  * which the tests hold it to. Everything here takes constant time; what does not is in sweeper.ts.
  */
-import { isPrimitive } from '../../protocol/codec.js'
-import { entrySize, type Key, type Stored, toEncoded } from '../../protocol/entry.js'
-import { CacheError, messageOf } from '../../protocol/errors.js'
+import { CacheError, messageOf } from '../../common/errors.js'
+import type { Key } from '../../common/keys.js'
 import { StoreFlag, StoreHeader, type StoreLocation } from '../../protocol/memory/layout.js'
 import type {
   EntryDetail,
   Insertion,
-  ReadRules,
+  ReadParams,
   Removal,
   WriteOutcome,
-  WriteRules,
+  WriteParams,
 } from '../../protocol/messages.js'
 import { type Settings, withDefaults } from '../../protocol/settings.js'
+import { isPrimitive } from '../../protocol/values/codec.js'
+import { entrySize, type Stored, toEncoded } from '../../protocol/values/entry.js'
 import type { OwnerMemory } from '../memory/owner-memory.js'
 import { NONE } from './slots.js'
 import { Sweeper } from './sweeper.js'
@@ -34,6 +35,17 @@ export interface StoreContext {
   evictForMemory(needed: number, evicted: number): number
 }
 
+/**
+ * Is told before any client's write changes keys, whether or not they are there. Evictions, expiry and
+ * `touch` are no such change. The store calls it itself, so that no writer can forget to.
+ */
+export interface ChangeHook {
+  beforeKeyChange(key: Key, how: 'replaced' | 'deleted'): void
+  /** Without a prefix, all keys are about to be deleted. */
+  beforePrefixDeletion(prefix: string | undefined): void
+  beforeTagDeletion(tag: string): void
+}
+
 /** Hears of every write and removal, for the clients that listen. */
 export interface StoreListener {
   written(key: Key, value: Stored, outcome: Insertion, disposed: Stored | undefined): void
@@ -49,6 +61,7 @@ export class Store {
   table: Table
   settings = withDefaults({})
   counts = newCounts()
+  readonly hooks: ChangeHook[] = []
   listener: StoreListener | undefined
   readonly sweeper: Sweeper = new Sweeper(this)
 
@@ -65,7 +78,7 @@ export class Store {
   constructor(memory: OwnerMemory, context: StoreContext) {
     this.#context = context
     this.#memory = memory
-    this.#header = memory.seqlocks.claimStore()
+    this.#header = memory.seqlocks.allocateStore()
     this.table = new Table(memory, this.#header)
   }
 
@@ -110,7 +123,7 @@ export class Store {
   /** The key's slot, expired or not. */
   find(key: Key): number {
     const slot = this.table.find(key)
-    return slot !== NONE && this.sweeper.reap(slot) ? NONE : slot
+    return slot !== NONE && this.sweeper.removeIfMatched(slot) ? NONE : slot
   }
 
   /** The key's slot, unless it has expired. */
@@ -142,17 +155,17 @@ export class Store {
     }
   }
 
-  get(key: Key, rules?: ReadRules): Stored | undefined {
+  get(key: Key, params?: ReadParams): Stored | undefined {
     const slot = this.find(key)
     if (slot !== NONE && !this.isStale(slot)) {
-      this.hit(slot, rules)
+      this.hit(slot, params)
       return this.table.value(slot)
     }
 
     const { settings } = this
-    const allowStale = rules?.allowStale ?? settings.allowStale
+    const allowStale = params?.allowStale ?? settings.allowStale
     const value = allowStale ? this.table.value(slot) : undefined
-    const keep = rules?.noDeleteOnStaleGet ?? settings.noDeleteOnStaleGet
+    const keep = params?.noDeleteOnStaleGet ?? settings.noDeleteOnStaleGet
     if (slot !== NONE && !keep && !this.#context.isLoading(key)) this.remove(slot, 'expire')
     if (value === undefined) this.counts.misses++
     else this.counts.hits++
@@ -160,33 +173,34 @@ export class Store {
   }
 
   /** Counts a read of an entry that is known to be fresh. */
-  hit(slot: number, rules?: ReadRules): void {
+  hit(slot: number, params?: ReadParams): void {
     this.counts.hits++
     this.table.use(slot)
-    if (rules?.updateAgeOnGet ?? this.settings.updateAgeOnGet) this.#restart(slot)
+    if (params?.updateAgeOnGet ?? this.settings.updateAgeOnGet) this.#restart(slot)
   }
 
-  peek(key: Key, rules?: ReadRules): Stored | undefined {
-    const allowStale = rules?.allowStale ?? this.settings.allowStale
+  peek(key: Key, params?: ReadParams): Stored | undefined {
+    const allowStale = params?.allowStale ?? this.settings.allowStale
     return this.table.value(allowStale ? this.find(key) : this.findFresh(key))
   }
 
-  has(key: Key, rules?: ReadRules): boolean {
+  has(key: Key, params?: ReadParams): boolean {
     const slot = this.findFresh(key)
     if (slot === NONE) return false
-    if (rules?.updateAgeOnHas ?? this.settings.updateAgeOnHas) this.#restart(slot)
+    if (params?.updateAgeOnHas ?? this.settings.updateAgeOnHas) this.#restart(slot)
     return true
   }
 
-  set(key: Key, value: Stored, rules?: WriteRules): WriteOutcome {
-    const size = rules?.size ?? this.measure(key, value)
+  set(key: Key, value: Stored, params?: WriteParams): WriteOutcome {
+    for (const hook of this.hooks) hook.beforeKeyChange(key, 'replaced')
+    const size = params?.size ?? this.measure(key, value)
     if (size > this.#maxEntrySize) {
       // The writer has a newer value than the one here, which therefore must not stay.
       this.delete(key, 'set')
       return 'miss'
     }
     for (let evicted = 0; ;) {
-      const outcome = this.#put(key, value, size, rules)
+      const outcome = this.#put(key, value, size, params)
       if (outcome !== undefined) return outcome
       const needed = entrySize(key, typeof value === 'object' ? '' : value)
       evicted += this.#context.evictForMemory(needed, evicted)
@@ -202,11 +216,23 @@ export class Store {
   }
 
   delete(key: Key, reason: Removal = 'delete'): boolean {
+    for (const hook of this.hooks) hook.beforeKeyChange(key, 'deleted')
     const slot = this.find(key)
     if (slot !== NONE) this.remove(slot, reason)
     return slot !== NONE
   }
 
+  deleteByPrefix(prefix: string): number | Promise<number> {
+    for (const hook of this.hooks) hook.beforePrefixDeletion(prefix)
+    return this.sweeper.deleteByPrefix(prefix)
+  }
+
+  deleteByTag(tag: string): number | Promise<number> {
+    for (const hook of this.hooks) hook.beforeTagDeletion(tag)
+    return this.sweeper.deleteByTag(tag)
+  }
+
+  /** Removes an entry without calling the hooks. A client's deletion goes through `delete`. */
   remove(slot: number, reason: Removal): void {
     const { table, counts } = this
     this.listener?.removed(table.key(slot), table.value(slot)!, reason)
@@ -219,6 +245,7 @@ export class Store {
 
   /** Takes no time, whatever the size. The caller must `free` the old table, which is returned. */
   clear(): Table {
+    for (const hook of this.hooks) hook.beforePrefixDeletion(undefined)
     const { seqlocks } = this.#memory
     const old = this.table
     seqlocks.begin()
@@ -245,27 +272,27 @@ export class Store {
     key: Key,
     value: Stored,
     size: number,
-    rules: WriteRules | undefined,
+    params: WriteParams | undefined,
   ): Insertion | undefined {
     const { table, listener } = this
     const found = this.find(key)
     // Reading the old value copies it, so it is read only if someone can tell the difference.
     const needsOld = listener !== undefined || typeof value !== 'string' || isPrimitive(value)
     const old = needsOld ? table.value(found) : undefined
-    const keepsTime = found !== NONE && (rules?.noUpdateTTL ?? this.settings.noUpdateTTL)
-    const ttl = keepsTime ? table.ttl(found) : finite(rules?.ttl ?? this.settings.ttl)
-    const start = keepsTime ? table.start(found) : ttl && performance.now() - (rules?.age ?? 0)
+    const keepsTime = found !== NONE && (params?.noUpdateTTL ?? this.settings.noUpdateTTL)
+    const ttl = keepsTime ? table.ttl(found) : finite(params?.ttl ?? this.settings.ttl)
+    const start = keepsTime ? table.start(found) : ttl && performance.now() - (params?.age ?? 0)
     const slot = table.put(found, key, value, size, ttl, start)
     if (slot === NONE) return undefined
 
     if (table.deadlines) this.sweeper.armAutopurge()
-    table.setTags(slot, rules?.tags)
-    this.sweeper.spare(slot)
+    table.setTags(slot, params?.tags)
+    this.sweeper.exempt(slot)
     this.counts.sets++
     if (this.overfull) this.#makeRoom()
 
     const outcome = found === NONE ? 'add' : isSame(old, value) ? 'update' : 'replace'
-    const disposed = outcome === 'replace' && !rules?.noDisposeOnSet ? old : undefined
+    const disposed = outcome === 'replace' && !params?.noDisposeOnSet ? old : undefined
     listener?.written(key, value, outcome, disposed)
     return outcome
   }

@@ -3,13 +3,13 @@
  * slices, between which requests change the store. A job walks slots by number, which no request
  * can disturb, and ends early if the table was replaced, since its entries have then gone anyway.
  */
-import { hasPrefix } from '../../protocol/entry.js'
-import { MAX_TIMER } from '../../protocol/limits.js'
-import { microtask } from '../../protocol/timers.js'
-import { Deadlines } from './deadlines.js'
+import { hasPrefix } from '../../common/keys.js'
+import { MAX_TIMER } from '../../common/limits.js'
+import { microtask } from '../../common/timers.js'
+import type { Removal } from '../../protocol/messages.js'
 import { runSliced, STRIDE, type Work } from '../slices.js'
+import { Deadlines } from './deadlines.js'
 import { NONE } from './slots.js'
-import type { Store } from './store.js'
 import type { Table } from './table.js'
 
 /** A table with at least this many slots, of which half are vacant, is packed. */
@@ -17,17 +17,27 @@ const MIN_PACKED_EXTENT = 1 << 13
 
 /**
  * A deletion by rule takes effect at once, though its walk takes many slices: until then every
- * lookup asks `reap`, so that nobody reads a condemned entry, and entries written since are spared.
+ * lookup asks `removeIfMatched`, so that nobody reads a condemned entry, and entries written since are exempted.
  */
-interface Sentence {
-  condemns(slot: number): boolean
-  readonly spared: Set<number>
+interface PendingDeletion {
+  matches(slot: number): boolean
+  readonly exempted: Set<number>
   count: number
 }
 
+/** What the sweeper needs from its store. */
+interface SweptStore {
+  readonly table: Table
+  readonly settings: { readonly ttlAutopurge: boolean }
+  readonly overfull: boolean
+  isStale(slot: number, now?: number): boolean
+  remove(slot: number, reason: Removal): void
+  publishFlags(): void
+}
+
 export class Sweeper {
-  readonly #store: Store
-  #sentences: Sentence[] = []
+  readonly #store: SweptStore
+  #deletions: PendingDeletion[] = []
   /** Jobs that go by slot numbers, which packing would change. */
   #jobs = 0
   #packing = false
@@ -35,7 +45,7 @@ export class Sweeper {
   #timer: NodeJS.Timeout | undefined
   #timerAt = Infinity
 
-  constructor(store: Store) {
+  constructor(store: SweptStore) {
     this.#store = store
   }
 
@@ -45,7 +55,7 @@ export class Sweeper {
 
   /** Whether a deletion by rule has taken effect, and has yet to reach all its entries. */
   get deleting(): boolean {
-    return this.#sentences.length > 0
+    return this.#deletions.length > 0
   }
 
   /** Evicts until the store is within its bounds. */
@@ -68,34 +78,34 @@ export class Sweeper {
 
   deleteByPrefix(prefix: string): number | Promise<number> {
     const { table } = this.#store
-    const condemns = (slot: number): boolean => hasPrefix(table.key(slot), prefix)
-    return this.#sentence(condemns, range(1, table.extent))
+    const matches = (slot: number): boolean => hasPrefix(table.key(slot), prefix)
+    return this.#startDeletion(matches, range(1, table.extent))
   }
 
   deleteByTag(tag: string): number | Promise<number> {
     const { tags } = this.#store.table
     if (!tags) return 0
-    return this.#sentence((slot) => tags.of(slot)?.includes(tag) ?? false, tags.slots(tag))
+    return this.#startDeletion((slot) => tags.of(slot)?.includes(tag) ?? false, tags.slots(tag))
   }
 
   /** Removes the entry if a deletion under way is meant for it. */
-  reap(slot: number): boolean {
-    for (let i = 0; i < this.#sentences.length; i++) {
-      const sentence = this.#sentences[i]
-      if (sentence.spared.has(slot) || !sentence.condemns(slot)) continue
-      sentence.count++
+  removeIfMatched(slot: number): boolean {
+    for (let i = 0; i < this.#deletions.length; i++) {
+      const deletion = this.#deletions[i]
+      if (deletion.exempted.has(slot) || !deletion.matches(slot)) continue
+      deletion.count++
       this.#store.remove(slot, 'delete')
       return true
     }
     return false
   }
 
-  spare(slot: number): void {
-    for (let i = 0; i < this.#sentences.length; i++) this.#sentences[i].spared.add(slot)
+  exempt(slot: number): void {
+    for (let i = 0; i < this.#deletions.length; i++) this.#deletions[i].exempted.add(slot)
   }
 
   tableReplaced(): void {
-    this.#sentences = []
+    this.#deletions = []
     this.#store.publishFlags()
     this.setAutopurge(this.#store.settings.ttlAutopurge)
   }
@@ -204,20 +214,23 @@ export class Sweeper {
     this.armAutopurge()
   }
 
-  #sentence(condemns: Sentence['condemns'], slots: Iterable<number>): number | Promise<number> {
-    const sentence = { condemns, spared: new Set<number>(), count: 0 }
-    this.#sentences.push(sentence)
-    const result = this.#run(this.#carryOut(sentence, slots))
+  #startDeletion(
+    matches: PendingDeletion['matches'],
+    slots: Iterable<number>,
+  ): number | Promise<number> {
+    const deletion = { matches, exempted: new Set<number>(), count: 0 }
+    this.#deletions.push(deletion)
+    const result = this.#run(this.#finishDeletion(deletion, slots))
     // Readers know nothing of the rule, and would still find the entries that the walk has not reached.
     this.#store.publishFlags()
     return result
   }
 
-  *#carryOut(sentence: Sentence, slots: Iterable<number>): Work<number> {
-    yield* this.#walk(this.#store.table, slots, (slot) => this.reap(slot))
-    this.#sentences = this.#sentences.filter((other) => other !== sentence)
+  *#finishDeletion(deletion: PendingDeletion, slots: Iterable<number>): Work<number> {
+    yield* this.#walk(this.#store.table, slots, (slot) => this.removeIfMatched(slot))
+    this.#deletions = this.#deletions.filter((other) => other !== deletion)
     this.#store.publishFlags()
-    return sentence.count
+    return deletion.count
   }
 
   *#walk(

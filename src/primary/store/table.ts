@@ -5,8 +5,8 @@
  * changes a record, or frees it for other use, first locks the key's stripe. The rest stays with the
  * owner: the order of use, sizes that were given, tags, and keys and values that are kept by reference.
  */
-import { canLeave, type Held, type Key, type Stored } from '../../protocol/entry.js'
-import { ENTRY_OVERHEAD } from '../../protocol/limits.js'
+import { isSendableKey, type Key } from '../../common/keys.js'
+import { ENTRY_OVERHEAD } from '../../common/limits.js'
 import {
   Block,
   hashKey,
@@ -18,7 +18,8 @@ import {
 } from '../../protocol/memory/layout.js'
 import * as record from '../../protocol/memory/record.js'
 import { Form, RecordWord } from '../../protocol/memory/record.js'
-import type { Arena, Holder } from '../memory/arena.js'
+import type { ByReference, Stored } from '../../protocol/values/entry.js'
+import type { Arena, BlockUser } from '../memory/arena.js'
 import type { Seqlocks } from '../memory/seqlocks.js'
 import { STRIDE, type Work } from '../slices.js'
 import { Column } from './column.js'
@@ -27,7 +28,7 @@ import { KeyIndex } from './key-index.js'
 import { NONE, Slots } from './slots.js'
 import { TagIndex } from './tag-index.js'
 
-export class Table implements Holder {
+export class Table implements BlockUser {
   size = 0
   totalSize = 0
   /** About the memory that the entries take, whatever sizes they were given. */
@@ -44,12 +45,12 @@ export class Table implements Holder {
   readonly #arena: Arena
   readonly #seqlocks: Seqlocks
   readonly #seed: number
-  readonly #holderId: number
+  readonly #userId: number
   /** Undefined once the table has been withdrawn. */
   #index: KeyIndex | undefined
   /** Only the sizes that differ from what the record gives. */
   #givenSizes: Column | undefined
-  readonly #heldValues: Array<Held | undefined> = []
+  readonly #references: Array<ByReference | undefined> = []
   /** An object has nothing to hash, so it is not in the index. */
   #objectKeys: { slots: Map<object, number>; keys: Map<number, object> } | undefined
 
@@ -58,7 +59,7 @@ export class Table implements Holder {
     this.#arena = arena
     this.#seqlocks = seqlocks
     this.#seed = seqlocks.read(store, StoreHeader.seed)
-    this.#holderId = arena.register(this)
+    this.#userId = arena.register(this)
     this.#index = new KeyIndex(arena, seqlocks, store)
   }
 
@@ -76,7 +77,7 @@ export class Table implements Holder {
   }
 
   find(key: Key): number {
-    if (!canLeave(key)) return this.#objectKeys?.slots.get(key) ?? NONE
+    if (!isSendableKey(key)) return this.#objectKeys?.slots.get(key) ?? NONE
     return this.#slotAt(this.#index!.find(hashKey(this.#seed, key), key))
   }
 
@@ -94,7 +95,7 @@ export class Table implements Holder {
     const segment = this.#segmentAt(address)
     const at = wordOf(address)
     const form = record.valueForm(segment, at)
-    if (form === Form.reference) return this.#heldValues[slot]
+    if (form === Form.reference) return this.#references[slot]
     return record.readItem(
       segment.bytes,
       form,
@@ -126,7 +127,7 @@ export class Table implements Holder {
    * that is not there. Returns the slot, or NONE, with nothing changed, if there is no memory.
    */
   put(slot: number, key: Key, value: Stored, size: number, ttl: number, start: number): number {
-    const indexed = canLeave(key)
+    const indexed = isSendableKey(key)
     const hash = slot !== NONE ? this.slots.hash(slot) : indexed ? hashKey(this.#seed, key) : 0
     const keyForm = record.formOf(key)
     const valueForm = record.formOf(value)
@@ -138,7 +139,7 @@ export class Table implements Holder {
     if (slot === NONE || this.#segmentAt(address).words[wordOf(address) + Block.units] !== units) {
       if (slot === NONE) this.slots.reserve()
       if (slot === NONE && indexed && !this.#index!.reserve(hash)) return NONE
-      address = this.#arena.allocate(units, this.#holderId)
+      address = this.#arena.allocate(units, this.#userId)
       if (address === NO_ADDRESS) return NONE
       record.writeKey(this.#segmentAt(address), wordOf(address), key, keyForm)
     }
@@ -159,7 +160,7 @@ export class Table implements Holder {
     this.bytes += bytes
     if (size === bytes) this.#givenSizes?.set(slot, 0)
     else (this.#givenSizes ??= new Column()).set(slot, size)
-    this.#setHeld(slot, typeof value === 'object' ? value : undefined)
+    this.#setReference(slot, typeof value === 'object' ? value : undefined)
     this.#noteDeadline(slot, ttl, start)
     return slot
   }
@@ -177,7 +178,7 @@ export class Table implements Holder {
     this.#seqlocks.end()
 
     this.slots.remove(slot)
-    this.#setHeld(slot, undefined)
+    this.#setReference(slot, undefined)
     this.deadlines?.delete(slot)
     this.tags?.set(slot, undefined)
     for (const tombstones of this.tombstones) if (slot < tombstones.length) tombstones[slot] = 1
@@ -216,7 +217,7 @@ export class Table implements Holder {
     this.slots.beginPacking()
     for (let count = 1; this.slots.packOne(this.#renumber); count++) if (count % STRIDE === 0) yield
     const { extent } = this
-    this.#heldValues.length = Math.min(this.#heldValues.length, extent)
+    this.#references.length = Math.min(this.#references.length, extent)
     for (const part of [this.#givenSizes, this.deadlines, this.tags]) part?.truncate(extent)
   }
 
@@ -265,7 +266,7 @@ export class Table implements Holder {
 
   #add(key: Key, hash: number, address: number): number {
     const slot = this.slots.add(address, hash)
-    if (canLeave(key)) this.#index!.add(hash, address)
+    if (isSendableKey(key)) this.#index!.add(hash, address)
     else this.#setObjectKey(slot, key)
     this.size++
     return slot
@@ -294,8 +295,8 @@ export class Table implements Holder {
     this.deadlines?.set(slot, start + ttl)
   }
 
-  #setHeld(slot: number, value: Held | undefined): void {
-    if (value !== undefined || slot < this.#heldValues.length) this.#heldValues[slot] = value
+  #setReference(slot: number, value: ByReference | undefined): void {
+    if (value !== undefined || slot < this.#references.length) this.#references[slot] = value
   }
 
   #setObjectKey(slot: number, key: object | undefined): void {
@@ -317,8 +318,8 @@ export class Table implements Holder {
     // This needs no lock: `useReported` copes with either number.
     this.#segmentAt(address).words[wordOf(address) + RecordWord.slot] = to
     this.#givenSizes?.set(to, this.#givenSizes.get(from))
-    this.#setHeld(to, this.#heldValues[from])
-    this.#setHeld(from, undefined)
+    this.#setReference(to, this.#references[from])
+    this.#setReference(from, undefined)
     this.deadlines?.renumber(from, to)
     this.tags?.set(to, this.tags.of(from))
     this.tags?.set(from, undefined)
@@ -333,6 +334,6 @@ export class Table implements Holder {
       if (this.isInUse(slot)) this.#arena.free(this.slots.address(slot))
       if (slot % STRIDE === 0) yield
     }
-    this.#arena.unregister(this.#holderId)
+    this.#arena.unregister(this.#userId)
   }
 }

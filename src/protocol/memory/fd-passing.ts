@@ -3,7 +3,7 @@
  * in /proc, as in another container.
  */
 import type { Duplex } from 'node:stream'
-import { codeOf } from '../errors.js'
+import { codeOf } from '../../common/errors.js'
 import { addressOf, libc } from './libc.js'
 
 const SOL_SOCKET = 1

@@ -18,7 +18,7 @@
  * This is no stored format. It may change freely, with a new LAYOUT_VERSION: a client that does not
  * know the version reads through the socket.
  */
-import { MAX_NAMESPACES } from '../limits.js'
+import { MAX_NAMESPACES } from '../../common/limits.js'
 
 export const LAYOUT_VERSION = 1
 
@@ -61,8 +61,8 @@ export interface ReadableMemory {
   now(): number
 }
 
-/** The words that every block starts with. Only the owner's allocator needs `holder`. */
-export const Block = { units: 0, holder: 1 } as const
+/** The words that every block starts with. Only the owner's allocator needs `user`. */
+export const Block = { units: 0, user: 1 } as const
 
 /** The words of a store header. */
 export const StoreHeader = {

@@ -1,6 +1,6 @@
 /** The C functions that shared memory needs, and that Node lacks. Only this file knows of koffi. */
 import { getSystemErrorName } from 'node:util'
-import { messageOf } from '../errors.js'
+import { messageOf } from '../../common/errors.js'
 import { loadKoffi } from './load-koffi.cjs'
 
 interface Koffi {

@@ -1,5 +1,5 @@
 /** What an owner tells a new client about its memory, and how the client reads the owner's clock. */
-import { realNow } from '../timers.js'
+import { realNow } from '../../common/timers.js'
 
 export interface MemoryOffer {
   layout: number

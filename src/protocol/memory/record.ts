@@ -5,8 +5,8 @@
  * A client may call the reading ones on a record that is being changed. They then return nonsense or
  * throw, and the seqlock tells the client to discard that.
  */
-import { type Encoded, isWide } from '../entry.js'
-import { readLatin1, writeLatin1 } from '../latin1.js'
+import { readLatin1, writeLatin1 } from '../../common/latin1.js'
+import { type Encoded, isWide } from '../values/entry.js'
 import { Block, type Segment, UNIT_BYTES } from './layout.js'
 
 const HEAD_BYTES = 32

@@ -1,30 +1,19 @@
-/** `fetch` up to the owner's first answer. A hit ends here; flight.ts takes a miss from there. */
+/** `fetch` up to the owner's first answer. A hit ends here; fetch.ts takes a miss from there. */
 import { AsyncResource } from 'node:async_hooks'
-import type { Key } from '../../protocol/entry.js'
-import { isUnanswered } from '../../protocol/errors.js'
-import type { Acquired, FetchRules } from '../../protocol/messages.js'
-import { checkArgument, FUNCTION } from '../../protocol/rules.js'
-import { checked, readRules } from '../call-options.js'
+import { isUnanswered } from '../../common/errors.js'
+import { checkArgument, checked, FUNCTION } from '../../common/validate.js'
+import type { Acquired, FetchParams } from '../../protocol/messages.js'
 import type { Client } from '../client.js'
+import { readParams } from '../methods/call-options.js'
+import { noteTimes, readWithStatus } from '../methods/status.js'
 import { ASK } from '../near/near-reads.js'
-import { noteTimes, readWithStatus } from '../status.js'
-import { Flight } from './flight.js'
 import {
   type AnyFetchOptions,
   type AnyLoader,
   DEFAULT_LOAD_TIMEOUT,
   FETCH_OPTIONS,
 } from './options.js'
-
-/** One call of `fetch`. */
-export interface Fetch {
-  readonly client: Client
-  readonly key: Key
-  readonly loader: AnyLoader
-  readonly options: AnyFetchOptions | undefined
-  /** The caller's async context. The loader starts from a reply, which has the connection's. */
-  readonly scope: AsyncResource
-}
+import { type Fetch, PendingFetch } from './pending-fetch.js'
 
 /** Throws on a bad argument. The loader may be left out, with the options in its place. */
 export function fetch(
@@ -40,8 +29,8 @@ export function fetch(
   const options = checked(shifted ? second : third, FETCH_OPTIONS)
   const status = options?.status
   if (loader === undefined) {
-    if (!status) return client.get(key, readRules(options))
-    const reading = readWithStatus(client, 'get', key, readRules(options), status)
+    if (!status) return client.get(key, readParams(options))
+    const reading = readWithStatus(client, 'get', key, readParams(options), status)
     Object.assign(status, { op: 'fetch', fetch: 'get' })
     return reading
   }
@@ -69,8 +58,8 @@ const refreshAheadOf = (client: Client, options: AnyFetchOptions | undefined): n
 function acquire(call: Fetch): Promise<unknown> {
   const { client, key, options } = call
   const { channel } = client
-  const ticket = channel.newTicket()
-  const rules: FetchRules = {
+  const fetchId = channel.newId()
+  const params: FetchParams = {
     timeout: options?.loadTimeout ?? client.options.loadTimeout ?? DEFAULT_LOAD_TIMEOUT,
     refreshAhead: refreshAheadOf(client, options),
     allowStale: options?.allowStale,
@@ -83,22 +72,22 @@ function acquire(call: Fetch): Promise<unknown> {
 
   // It runs as the reply is read, because news of the lease may be in the very next frame.
   let answered = false
-  const finish = ([stored, , grant, entry]: Acquired): unknown => {
+  const mapResult = ([stored, , grant, entry]: Acquired): unknown => {
     answered = true
-    if (grant) return new Flight(call, ticket, again).start(grant, stored)
+    if (grant) return new PendingFetch(call, fetchId, again).start(grant, stored)
     if (options?.status) {
       options.status.fetch = 'hit'
       noteTimes(options.status, entry)
     }
     return client.codec.decode(stored)
   }
-  const asked = channel.call(client, 'acquire', [key, ticket, rules], finish, 'reject')
+  const asked = channel.call(client, 'acquire', [key, fetchId, params], mapResult, 'reject')
   if (channel.direct) return asked
   return asked.catch((error: unknown) => {
     if (answered || !isUnanswered(error)) throw error
     // The request may yet reach the owner, and win a lease that nobody would then fulfil.
-    if (error.outcome === 'unknown') channel.tell('abandon', [key, ticket, undefined, false])
+    if (error.outcome === 'unknown') channel.sendOneWay('abandon', [key, fetchId, undefined, false])
     if (client.failsafe === 'reject') throw error
-    return new Flight(call, ticket, again).startAlone()
+    return new PendingFetch(call, fetchId, again).startAlone()
   })
 }

@@ -1,6 +1,6 @@
-import type { Key } from '../../protocol/entry.js'
-import { CacheError, type CacheErrorCode, messageOf, show } from '../../protocol/errors.js'
-import { MAX_KEY_LENGTH } from '../../protocol/limits.js'
+import { CacheError, type CacheErrorCode, messageOf, show } from '../../common/errors.js'
+import type { Key } from '../../common/keys.js'
+import { MAX_KEY_LENGTH } from '../../common/limits.js'
 import type { LoadError } from '../../protocol/messages.js'
 
 /** What of a loader's error reaches the waiters in other processes. */

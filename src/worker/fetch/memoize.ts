@@ -1,8 +1,13 @@
 import { types } from 'node:util'
-import { digest } from '../../protocol/digest.js'
-import { CacheError, show } from '../../protocol/errors.js'
-import { checkArgument, FUNCTION, invalidOption, type Rules } from '../../protocol/rules.js'
-import { checked } from '../call-options.js'
+import { digest } from '../../common/digest.js'
+import { CacheError, show } from '../../common/errors.js'
+import {
+  checkArgument,
+  checked,
+  FUNCTION,
+  invalidOption,
+  type Schema,
+} from '../../common/validate.js'
 import type { Client } from '../client.js'
 import { fetch } from './fetch.js'
 import { FETCH_OPTIONS, type FetchOptions } from './options.js'
@@ -26,7 +31,7 @@ const MAX_DEPTH = 32
 const OPTIONS = Object.fromEntries([
   ...Object.entries(FETCH_OPTIONS).filter(([name]) => name !== 'status' && name !== 'context'),
   ['key', FUNCTION],
-]) as Rules<AnyOptions>
+]) as Schema<AnyOptions>
 
 /** For each cache, the function that each default prefix stands for. */
 const prefixes = new WeakMap<Client, Map<string, AnyFunction>>()
@@ -42,9 +47,9 @@ export function memoize(client: Client, fn: AnyFunction, given: unknown): AnyFun
   const keyOf = defaultKey(client, fn)
   // `fn` gets just what the key stands for: no `this`, and the arguments as they are now.
   return async (...args) => {
-    const spelled = keyOf(...args)
+    const key = keyOf(...args)
     const own = args.map((arg) => (typeof arg === 'object' && arg ? structuredClone(arg) : arg))
-    return fetch(client, spelled, () => fn(...own), options)
+    return fetch(client, key, () => fn(...own), options)
   }
 }
 
@@ -59,18 +64,18 @@ function defaultKey(client: Client, fn: AnyFunction): (...args: unknown[]) => st
     )
   }
   prefixes.set(client, known.set(prefix, fn))
-  return (...args) => prefix + spell(args, 0)
+  return (...args) => prefix + toKeyText(args, 0)
 }
 
 /** Two values get the same text only if they are equal. */
-function spell(value: unknown, depth: number): string {
+function toKeyText(value: unknown, depth: number): string {
   if (typeof value === 'string') return JSON.stringify(value)
   if (typeof value === 'bigint') return `${value}n`
   if (typeof value === 'number' || typeof value === 'boolean') return String(value)
   if (value === undefined || value === null) return String(value)
   if (types.isDate(value)) return `Date(${value.getTime()})`
   if (typeof value === 'object' && depth < MAX_DEPTH) {
-    const inner = (item: unknown): string => spell(item, depth + 1)
+    const inner = (item: unknown): string => toKeyText(item, depth + 1)
     if (Array.isArray(value)) return `[${Array.from(value, inner).join()}]`
     const prototype = Object.getPrototypeOf(value) as object | null
     if (prototype === null || Object.getPrototypeOf(prototype) === null) {

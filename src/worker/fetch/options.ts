@@ -1,5 +1,5 @@
-import { ANYTHING, DURATION, FLAG, OBJECT, rule, type Rules, WAIT } from '../../protocol/rules.js'
-import { type SetOptions, WRITE_OPTIONS } from '../call-options.js'
+import { ANYTHING, DURATION, FLAG, OBJECT, rule, type Schema, WAIT } from '../../common/validate.js'
+import { type SetOptions, WRITE_OPTIONS } from '../methods/call-options.js'
 
 /** How loads behave. Each can be given to the cache, and overridden in a call. */
 export interface LoadBehaviour {
@@ -55,7 +55,7 @@ export type AnyLoader = Loader<unknown, unknown>
 
 export const DEFAULT_LOAD_TIMEOUT = 30_000
 
-export const LOAD_BEHAVIOUR: Rules<LoadBehaviour> = {
+export const LOAD_BEHAVIOUR: Schema<LoadBehaviour> = {
   loadTimeout: WAIT,
   refreshAhead: DURATION,
   staleFetchTimeout: DURATION,
@@ -65,7 +65,7 @@ export const LOAD_BEHAVIOUR: Rules<LoadBehaviour> = {
   ignoreFetchAbort: FLAG,
 }
 
-export const FETCH_OPTIONS: Rules<AnyFetchOptions> = {
+export const FETCH_OPTIONS: Schema<AnyFetchOptions> = {
   ...WRITE_OPTIONS,
   ...LOAD_BEHAVIOUR,
   status: OBJECT,

@@ -1,6 +1,7 @@
 import { closeSync, fstatSync, readlinkSync } from 'node:fs'
-import { debug } from '../../protocol/debug.js'
-import { messageOf } from '../../protocol/errors.js'
+import { debug } from '../../common/debug.js'
+import { messageOf } from '../../common/errors.js'
+import { realNow } from '../../common/timers.js'
 import {
   HEADER_BYTES,
   type ReadableMemory,
@@ -17,7 +18,6 @@ import {
   isHeld,
   type MemoryOffer,
 } from '../../protocol/memory/offer.js'
-import { realNow } from '../../protocol/timers.js'
 
 /** After a window could not be mapped, reads of it go to the owner for this long. */
 const RETRY_MS = 10_000

@@ -1,13 +1,13 @@
 /** The two ways in which a client gets a read-only descriptor of the owner's memory file. */
 import { constants, openSync } from 'node:fs'
 import { connect, type Socket } from 'node:net'
-import { type Address, checkDirectory, socketPath } from '../../protocol/address.js'
-import { hello } from '../../protocol/frame-writer.js'
+import { sleep } from '../../common/timers.js'
 import { receiveFd } from '../../protocol/memory/fd-passing.js'
 import { libc } from '../../protocol/memory/libc.js'
 import type { MemoryOffer } from '../../protocol/memory/offer.js'
-import { withShortPath } from '../../protocol/sockets.js'
-import { sleep } from '../../protocol/timers.js'
+import { type Address, checkDirectory, socketPath } from '../../protocol/transport/address.js'
+import { withShortPath } from '../../protocol/transport/sockets.js'
+import { hello } from '../../protocol/wire/frame-writer.js'
 import { leadsToOffer } from './mapped-memory.js'
 
 const MAX_POLL_MS = 200
@@ -33,7 +33,7 @@ export async function openThroughSocket(
     for (let wait = 1; wanted(); wait = Math.min(2 * wait, MAX_POLL_MS)) {
       const fd = receiveFd(socket)
       if (fd !== undefined) return reopen(fd)
-      await sleep(wait, { hold: false })
+      await sleep(wait, { keepAlive: false })
     }
     return undefined
   } finally {

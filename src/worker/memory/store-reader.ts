@@ -6,8 +6,7 @@
  * nonsense, so every loop is bounded and every address is checked. It never waits: whatever it cannot
  * settle in a few tries is for the owner to answer.
  */
-import type { Encoded } from '../../protocol/entry.js'
-import { MAX_FRAME_BYTES } from '../../protocol/limits.js'
+import { MAX_FRAME_BYTES } from '../../common/limits.js'
 import {
   fence,
   hashKey,
@@ -35,6 +34,7 @@ import {
   valueFrom,
   valueTo,
 } from '../../protocol/memory/record.js'
+import type { Encoded } from '../../protocol/values/entry.js'
 
 const TRIES = 3
 /** No real run of full cells comes near this. */

@@ -1,4 +1,4 @@
-import type { Codec } from '../../protocol/codec.js'
+import type { Codec } from '../../protocol/values/codec.js'
 import type { EntryVersion } from '../memory/store-reader.js'
 import { fromTemplate, type Template } from './template.js'
 

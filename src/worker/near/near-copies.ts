@@ -2,8 +2,8 @@
  * One namespace's near copies in this process, and the decoding of its values. A copy saves only the
  * decoding, and costs heap and collections. So a version of an entry gets one only when it is read again.
  */
-import { isJson, isPrimitive, Mark } from '../../protocol/codec.js'
-import { byteSize, type Encoded } from '../../protocol/entry.js'
+import { isJson, isPrimitive, Mark } from '../../protocol/values/codec.js'
+import { byteSize, type Encoded } from '../../protocol/values/entry.js'
 import type { EntryVersion } from '../memory/store-reader.js'
 import { Budget, type NearOptions, processBudget } from './budget.js'
 import { Copy, type Decoding } from './copy.js'

@@ -2,10 +2,11 @@
  * One namespace's near reads: those that this process answers itself, from the owner's memory or from
  * a near copy. Each method answers at once, or returns ASK if the request must go to the owner.
  */
+import { isSendableKey, type Key } from '../../common/keys.js'
 import type { ReadCounter } from '../../protocol/direct.js'
-import { canLeave, type Encoded, type Key } from '../../protocol/entry.js'
 import { type ReadableMemory, StoreFlag, type StoreLocation } from '../../protocol/memory/layout.js'
-import type { ReadRules } from '../../protocol/messages.js'
+import type { ReadParams } from '../../protocol/messages.js'
+import type { Encoded } from '../../protocol/values/entry.js'
 import { type EntryVersion, Lookup, StoreReader } from '../memory/store-reader.js'
 import type { Decoding } from './copy.js'
 import { NearCopies } from './near-copies.js'
@@ -44,8 +45,8 @@ export class NearReads {
   }
 
   /** The value, or undefined for a miss. */
-  get(caller: NearCaller, key: Key, rules: ReadRules | undefined): unknown {
-    return this.#read(caller, key, 'get', rules?.updateAgeOnGet, 0)
+  get(caller: NearCaller, key: Key, params: ReadParams | undefined): unknown {
+    return this.#read(caller, key, 'get', params?.updateAgeOnGet, 0)
   }
 
   peek(caller: NearCaller, key: Key): unknown {
@@ -53,16 +54,16 @@ export class NearReads {
   }
 
   /** Only a value with at least `margin` ms to live. A miss is the owner's, who gives out the lease. */
-  fetch(caller: NearCaller, key: Key, rules: ReadRules | undefined, margin: number): unknown {
-    return this.#read(caller, key, 'fetch', rules?.updateAgeOnGet, margin)
+  fetch(caller: NearCaller, key: Key, params: ReadParams | undefined, margin: number): unknown {
+    return this.#read(caller, key, 'fetch', params?.updateAgeOnGet, margin)
   }
 
-  has(caller: NearCaller, key: Key, rules: ReadRules | undefined): boolean | typeof ASK {
+  has(caller: NearCaller, key: Key, params: ReadParams | undefined): boolean | typeof ASK {
     const reader = this.#readerFor(key)
     const found = reader?.lookUp(key as string | number, false) ?? Lookup.unknown
     if (found === Lookup.unknown) return ASK
     if (found === Lookup.found) {
-      if (!canServe(reader!, reader!, rules?.updateAgeOnHas, StoreFlag.updateAgeOnHas, 0))
+      if (!canServe(reader!, reader!, params?.updateAgeOnHas, StoreFlag.updateAgeOnHas, 0))
         return ASK
       caller.countNearHit()
     }
@@ -82,7 +83,7 @@ export class NearReads {
   getMany(
     caller: NearCaller,
     keys: Key[],
-    rules: ReadRules | undefined,
+    params: ReadParams | undefined,
   ): Array<Encoded | undefined> | typeof ASK {
     const values: Array<Encoded | undefined> = []
     const versions: EntryVersion[] = []
@@ -93,7 +94,7 @@ export class NearReads {
       const { hash, stripe, epoch, slot, deadline, value } = reader!
       reader!.value = undefined
       const isHit = found === Lookup.found
-      if (isHit && !canServe(reader!, reader!, rules?.updateAgeOnGet, StoreFlag.updateAgeOnGet, 0))
+      if (isHit && !canServe(reader!, reader!, params?.updateAgeOnGet, StoreFlag.updateAgeOnGet, 0))
         return ASK
       values.push(isHit ? value : undefined)
       versions.push({ hash, stripe, epoch, slot, deadline })
@@ -107,7 +108,7 @@ export class NearReads {
   }
 
   #readerFor(key: Key): StoreReader | undefined {
-    return canLeave(key) && !this.#earlier?.concern(key) ? this.#reader : undefined
+    return isSendableKey(key) && !this.#earlier?.concern(key) ? this.#reader : undefined
   }
 
   #read(

@@ -26,39 +26,39 @@ const SIGHTINGS = 24
 /** These bound what a stream of ever new shapes can cost. */
 const MAX_FIELDS = 256
 const MAX_NAME_LENGTH = 128
-const MAX_STEPS = 20_000
+const MAX_NODES = 20_000
 const MAX_COMPILED = 1000
 
 /** A node of the tree of all shapes seen. The path to it spells a shape's fields in order. */
-class Step {
+class ShapeNode {
   make: Make | undefined
   sightings = 0
-  #last: Step | undefined
-  #others: Map<string, Step> | undefined
+  #last: ShapeNode | undefined
+  #others: Map<string, ShapeNode> | undefined
 
   constructor(
-    readonly before?: Step,
+    readonly before?: ShapeNode,
     readonly name = '',
     readonly kind = Kind.object,
   ) {}
 
-  next(name: string, kind: Kind): Step {
+  next(name: string, kind: Kind): ShapeNode {
     const last = this.#last
     if (last?.name === name && last.kind === kind) return last
     if (last) (this.#others ??= new Map()).set(last.kind + last.name, last)
     const known = this.#others?.get(kind + name)
-    if (!known) steps++
-    return (this.#last = known ?? new Step(this, name, kind))
+    if (!known) nodes++
+    return (this.#last = known ?? new ShapeNode(this, name, kind))
   }
 }
 
-let root = new Step()
-let steps = 0
+let root = new ShapeNode()
+let nodes = 0
 let compiled = 0
 
 /** Undefined if the value's shape has no compiled function. It shares nothing with `value` that could change. */
 export function templateOf(value: object): Template | undefined {
-  if (steps > MAX_STEPS && compiled < MAX_COMPILED) [root, steps] = [new Step(), 0]
+  if (nodes > MAX_NODES && compiled < MAX_COMPILED) [root, nodes] = [new ShapeNode(), 0]
   return build(value)
 }
 
@@ -84,32 +84,32 @@ function addItems(items: unknown[], template: unknown[]): Make | undefined {
   return leaves && (flat ? makePrimitives : makeItems)
 }
 
-function addFields(value: object, from: Step, template: unknown[]): Step | undefined {
-  let step: Step | undefined = from
+function addFields(value: object, from: ShapeNode, template: unknown[]): ShapeNode | undefined {
+  let node: ShapeNode | undefined = from
   // Unlike a loop over Object.keys, this lets V8 read each field without looking its name up.
   for (const name in value) {
     if (!Object.prototype.hasOwnProperty.call(value, name)) continue
     const tooMuch = template.length > MAX_FIELDS || name.length > MAX_NAME_LENGTH
-    if (tooMuch || steps > 2 * MAX_STEPS) return undefined
+    if (tooMuch || nodes > 2 * MAX_NODES) return undefined
     const field = (value as Record<string, unknown>)[name]
     if (!isObject(field)) {
       template.push(field)
-      step = step.next(name, Kind.primitive)
+      node = node.next(name, Kind.primitive)
     } else if (!Array.isArray(field)) {
-      step = addFields(field, step.next(name, Kind.object), template)
+      node = addFields(field, node.next(name, Kind.object), template)
     } else if (!field.some(isObject)) {
       const fits = field.length <= INLINE
       template.push(fits ? field.length : field.slice())
       for (let i = 0; i < INLINE; i++) template.push(fits && i < field.length && field[i])
-      step = step.next(name, Kind.primitives)
+      node = node.next(name, Kind.primitives)
     } else {
       const items = templatesOf(field)
       template.push(items)
-      step = items && step.next(name, Kind.items)
+      node = items && node.next(name, Kind.items)
     }
-    if (!step) return undefined
+    if (!node) return undefined
   }
-  return step.next('', Kind.end)
+  return node.next('', Kind.end)
 }
 
 /** The items, with a template in place of each object. */
@@ -149,12 +149,12 @@ function itemsAt(words: unknown[], at: number): unknown[] {
   return items
 }
 
-function makerOf(end: Step | undefined): Make | undefined {
+function makerOf(end: ShapeNode | undefined): Make | undefined {
   if (!end || end.make || compiled >= MAX_COMPILED || ++end.sightings !== SIGHTINGS)
     return end?.make
   const fields: Field[] = []
-  for (let step = end; step.before; step = step.before)
-    fields.unshift({ name: step.name, kind: step.kind })
+  for (let node = end; node.before; node = node.before)
+    fields.unshift({ name: node.name, kind: node.kind })
   // To assign `__proto__` would set the prototype, and a frozen prototype refuses its other names.
   if (fields.some(({ name }) => name in Object.prototype)) return undefined
   try {

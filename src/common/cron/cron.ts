@@ -1,0 +1,30 @@
+import { CacheError, messageOf } from '../errors.js'
+import { loadCron } from './load-cron.cjs'
+
+export function nodeCron(): ReturnType<typeof loadCron> {
+  try {
+    return loadCron()
+  } catch (cause) {
+    throw new CacheError(
+      'ERR_CACHE_BUNDLED',
+      `prune needs node-cron, which failed to load (${messageOf(cause)}). ` +
+        'If this program is bundled, mark "hivecache" as external.',
+      { cause },
+    )
+  }
+}
+
+/** Why the expression cannot be scheduled, if it cannot. */
+export function cronProblem(expression: string): string | undefined {
+  const { valid, errors } = nodeCron().validateDetailed(expression)
+  if (!valid) return errors.map((error) => error.message).join('; ')
+  const task = nodeCron().createTask(expression, () => {})
+  try {
+    task.getNextRuns(1)
+    return undefined
+  } catch {
+    return 'it matches no time'
+  } finally {
+    void task.destroy()
+  }
+}

@@ -1,0 +1,159 @@
+/**
+ * An entry as one line of JSON, in a snapshot and in `hivecache dump`. docs/formats.md describes it.
+ * Users keep these files, so whatever this has once written must stay readable.
+ */
+import { messageOf, show } from '../common/errors.js'
+import { MAX_KEY_LENGTH, MAX_VALUE_BYTES } from '../common/limits.js'
+import {
+  ANYTHING,
+  DURATION,
+  FINITE,
+  isKey,
+  isRecord,
+  NAME,
+  oneOf,
+  rule,
+  type Schema,
+  SIZE,
+  TAGS,
+} from '../common/validate.js'
+import type { EntryDetail, WriteParams } from '../protocol/messages.js'
+import { bytesOf, Codec, Mark, textOf } from '../protocol/values/codec.js'
+import { type Encoded, entrySize } from '../protocol/values/entry.js'
+
+/** For each type but JSON and numbers, its mark and whether it is written in base64. */
+const TYPES = {
+  buffer: [Mark.buffer, true],
+  v8: [Mark.structured, true],
+  'serializer-text': [Mark.serializerText, false],
+  'serializer-bytes': [Mark.serializerBytes, true],
+} as const
+
+type Type = keyof typeof TYPES | 'number'
+
+export interface EntryLine {
+  namespace?: string
+  key: string | number
+  keyType?: 'number'
+  value: unknown
+  type?: Type
+  ttl?: number
+  expires?: number
+  size?: number
+  tags?: readonly string[]
+}
+
+export interface ParsedEntry {
+  namespace: string | undefined
+  key: string | number
+  value: Encoded
+  line: EntryLine
+}
+
+const LINE_SCHEMA: Schema<EntryLine> = {
+  namespace: NAME,
+  key: rule(`a number or a string of at most ${MAX_KEY_LENGTH} characters`, isKey),
+  keyType: oneOf('number'),
+  value: ANYTHING,
+  type: oneOf('number', ...Object.keys(TYPES)),
+  ttl: DURATION,
+  expires: FINITE,
+  size: SIZE,
+  tags: TAGS,
+}
+
+/** The numbers that JSON cannot write. */
+const ODD_NUMBERS = new Map([NaN, Infinity, -Infinity, -0].map((n) => [show(n), n]))
+
+const codec = new Codec()
+
+export function toEntryLine(
+  namespace: string | undefined,
+  key: string | number,
+  value: Encoded,
+  { ttl, age, size, tags }: EntryDetail,
+): EntryLine {
+  const oddKey = typeof key === 'number' && !Number.isFinite(key)
+  return {
+    namespace,
+    key: oddKey ? show(key) : key,
+    keyType: oddKey ? 'number' : undefined,
+    ...toJsonForm(value),
+    ttl: ttl || undefined,
+    expires: ttl ? Math.floor(Date.now() - age + ttl) : undefined,
+    size: size === entrySize(key, value) ? undefined : size,
+    tags,
+  }
+}
+
+export function toJsonForm(value: Encoded): Pick<EntryLine, 'value' | 'type'> {
+  if (typeof value === 'number') {
+    const isOdd = !Number.isFinite(value) || Object.is(value, -0)
+    return isOdd ? { value: show(value), type: 'number' } : { value }
+  }
+  for (const [type, [mark, binary]] of Object.entries(TYPES)) {
+    if (value[0] !== mark) continue
+    return {
+      value: binary ? bytesOf(value).toString('base64') : value.slice(1),
+      type: type as Type,
+    }
+  }
+  return { value: codec.decode(value) }
+}
+
+/** Throws an Error that says what is wrong with it. */
+export function parseObject(text: string | undefined): Record<string, unknown> {
+  if (text === undefined) throw new Error('it is not UTF-8 or UTF-16 text')
+  let parsed: unknown
+  try {
+    parsed = JSON.parse(text)
+  } catch (cause) {
+    throw new Error(`it is not JSON (${messageOf(cause)})`, { cause })
+  }
+  if (!isRecord(parsed)) throw new Error('it is not a JSON object')
+  return parsed
+}
+
+/** Throws an Error that says what is wrong with it. */
+export function parseEntry(fields: Record<string, unknown>): ParsedEntry {
+  for (const [name, field] of Object.entries(fields)) {
+    if (!Object.hasOwn(LINE_SCHEMA, name)) throw new Error(`it has the unknown field ${show(name)}`)
+    const expected = LINE_SCHEMA[name as keyof EntryLine](field)
+    if (expected) throw new Error(`its ${name} must be ${expected}, not ${show(field)}`)
+  }
+  for (const name of ['key', 'value']) if (!(name in fields)) throw new Error(`it has no ${name}`)
+  const line = fields as unknown as EntryLine
+  const value = fromJsonForm(line)
+  if (typeof value === 'string' && value.length > MAX_VALUE_BYTES + 1) {
+    throw new Error(`its value is over ${MAX_VALUE_BYTES} bytes`)
+  }
+  const key = line.keyType ? oddNumber(line.key) : line.key
+  return { namespace: line.namespace, key, value, line }
+}
+
+export function fromJsonForm({ value, type }: Pick<EntryLine, 'value' | 'type'>): Encoded {
+  if (type === undefined) return codec.encode(value)
+  if (type === 'number') return oddNumber(value)
+  const [mark, binary] = TYPES[type]
+  if (typeof value !== 'string') throw new Error(`a value of type ${type} must be a string`)
+  if (!binary) return mark + value
+  const bytes = Buffer.from(value, 'base64')
+  if (bytes.toString('base64') !== value) throw new Error(`a value of type ${type} must be base64`)
+  return mark + textOf(bytes)
+}
+
+function oddNumber(text: unknown): number {
+  const number = ODD_NUMBERS.get(text as string)
+  if (number !== undefined) return number
+  throw new Error(`${show(text)} is none of ${[...ODD_NUMBERS.keys()].join(', ')}`)
+}
+
+/** How to set the entry now. If it has expired, `age` is more than `ttl`. */
+export function paramsOf({ ttl, expires, size, tags }: EntryLine): WriteParams {
+  const params = { ttl: ttl ?? 0, size, tags: tags && [...new Set(tags)], noUpdateTTL: false }
+  if (expires === undefined) return params
+  const left = expires - Date.now()
+  if (!ttl || ttl === Infinity) params.ttl = Math.max(left, 1)
+  // If the clock has gone back, the entry still lives no longer than its TTL.
+  return { ...params, age: Math.max(params.ttl - left, 0) }
+}

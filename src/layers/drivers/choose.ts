@@ -1,0 +1,57 @@
+/** What a user may give as a layer, and the driver for each kind. */
+import { types } from 'node:util'
+import { checkOptions, invalidOption } from '../../common/validate.js'
+import { clientOf } from '../../worker/internal.js'
+import { LAYER_SCHEMA, type LayerOptions } from '../options.js'
+import { type Driver, DRIVER_FACTORY, type DriverFactory } from './driver.js'
+import { isLru, lruLayer, mapLayer } from './in-memory.js'
+import { InProcessDriver } from './in-process-driver.js'
+import { SharedDriver } from './shared-driver.js'
+
+const factoryOf = (source: object): DriverFactory | undefined =>
+  (source as { [DRIVER_FACTORY]?: DriverFactory })[DRIVER_FACTORY]
+
+function isSource(source: unknown): source is object {
+  if (typeof source !== 'object' || source === null) return false
+  const { get, getMany } = source as Record<string, unknown>
+  return DRIVER_FACTORY in source || typeof get === 'function' || typeof getMany === 'function'
+}
+
+export function parseLayer(given: unknown, index: number): [source: object, options: LayerOptions] {
+  const { layer: source, ...around } = isSource(given)
+    ? { layer: given }
+    : { ...(given as { layer: unknown }) }
+  if (!isSource(source)) {
+    // It is not shown: a client in the wrong place may hold a password.
+    throw invalidOption(
+      `Layer ${index} must be a SharedCache, a redisLayer(), or an object with get or getMany.`,
+    )
+  }
+  if ('sendCommand' in source)
+    throw invalidOption(`Layer ${index} is a Redis client. Give it as redisLayer({ client }).`)
+  const isUsers = !clientOf(source) && !isLru(source) && !types.isMap(source)
+  const own = factoryOf(source)?.options ?? (isUsers ? optionsOn(source) : {})
+  const options = { ...own, ...around }
+  checkOptions<LayerOptions>(options, LAYER_SCHEMA, `layers[${index}].`)
+  return [source, options]
+}
+
+/** A user's object may well have a `name` or a `timeout` that means something else. */
+function optionsOn(layer: object): LayerOptions {
+  const options = Object.entries(LAYER_SCHEMA).flatMap(([name, problemWith]) => {
+    const value: unknown = Reflect.get(layer, name)
+    if (problemWith(value)) return []
+    return [[name, typeof value === 'function' ? value.bind(layer) : value] as [string, unknown]]
+  })
+  return Object.fromEntries(options)
+}
+
+export function driverOf(source: object, timeout: number): Driver {
+  const factory = factoryOf(source)
+  if (factory) return factory.open()
+  if (clientOf(source)) return new SharedDriver(clientOf(source), timeout)
+  if (isLru(source)) return new InProcessDriver('lru-cache', source, lruLayer(source), timeout)
+  if (types.isMap(source))
+    return new InProcessDriver('map', source, mapLayer(source as never), timeout)
+  return new InProcessDriver('custom', source, source, timeout)
+}

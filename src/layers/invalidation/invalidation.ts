@@ -1,0 +1,183 @@
+/** Drops the copies in the layers above Redis when another process changes their source. */
+import { digest } from '../../common/digest.js'
+import { hasPrefix } from '../../common/keys.js'
+import { MAX_TIMER } from '../../common/limits.js'
+import { clearTimeout, setTimeout } from '../../common/timers.js'
+import { invalidOption } from '../../common/validate.js'
+import { BREAKS_HOLDS_PREFIX } from '../../protocol/holds.js'
+import type { LayerContext } from '../context.js'
+import type { Hold, Listener, WithTimeout } from '../drivers/driver.js'
+import type { LayerState } from '../layer-state.js'
+import type { LayerKey } from '../options.js'
+import { DeferredInvalidations } from './deferred.js'
+
+const RETRY_MS = 250
+
+/** Each layer that tells of changes, with the layers above it. Throws if one of those could not drop a copy. */
+export function sourcesOfChanges(
+  layers: LayerState[],
+): Array<[source: LayerState, above: LayerState[]]> {
+  return layers.flatMap((source): Array<[LayerState, LayerState[]]> => {
+    const above = layers
+      .slice(0, source.index)
+      .filter((layer) => layer.writable && layer.driver.scope !== 'fleet')
+    if (!source.driver.listen || above.length === 0) return []
+    const unfit = above.find((layer) => layer.driver.cannotDelete)
+    if (unfit)
+      throw invalidOption(
+        `Layer ${unfit.index} holds copies from Redis, so it needs delete and clear methods.`,
+      )
+    return [[source, above]]
+  })
+}
+
+export class Invalidation implements Listener {
+  /** Resolves when copies that were left by an earlier process can be trusted, or Redis is out of reach. */
+  readonly started: Promise<void>
+
+  readonly #ctx: LayerContext
+  readonly #source: LayerState
+  readonly #mark: string
+  /** For each layer above, what drops all its copies. */
+  readonly #droppers = new Map<LayerState, (withTimeout: WithTimeout) => Promise<unknown>>()
+  /** Tells the machine's other processes that someone here is listening. */
+  readonly #presence = new Map<LayerState, Hold>()
+  readonly #retries = new Map<LayerState, NodeJS.Timeout>()
+  readonly #deferred = new DeferredInvalidations((keys) => this.#drop(keys))
+  #onStarted: (() => void) | undefined
+  #closed = false
+
+  constructor(ctx: LayerContext, source: LayerState, above: LayerState[]) {
+    this.#ctx = ctx
+    this.#source = source
+    this.started = new Promise((resolve) => {
+      const timer = setTimeout(() => this.#onStarted?.(), Math.min(source.timeout, MAX_TIMER))
+      this.#onStarted = () => {
+        clearTimeout(timer)
+        this.#onStarted = undefined
+        resolve()
+      }
+    })
+    this.#mark =
+      BREAKS_HOLDS_PREFIX + digest(JSON.stringify([source.driver.listen!(this), ctx.prefix]), 12)
+    for (const layer of above) {
+      const { driver } = layer
+      this.#droppers.set(
+        layer,
+        driver.markCopies?.(this.#mark) ??
+          ((withTimeout) => driver.clear(ctx.prefix, {}, withTimeout)),
+      )
+    }
+  }
+
+  changed(origin: string, all: LayerKey[], generation: unknown): void {
+    const { prefix, computing } = this.#ctx
+    const keys = prefix === undefined ? all : all.filter((key) => hasPrefix(key, prefix))
+    if (origin === this.#ctx.origin || keys.length === 0) return
+    for (const key of keys) computing.delete(key)
+    // Not with a layer above that one, which could be filled from it before the writer has got there.
+    const [only, ...others] = this.#droppers.keys()
+    if (
+      others.length === 0 &&
+      typeof generation === 'string' &&
+      generation === only.driver.generation
+    ) {
+      this.#deferred.add(only, generation, keys)
+    } else {
+      this.#drop(keys)
+    }
+  }
+
+  cleared(origin: string, prefix: string | undefined): void {
+    const own = this.#ctx.prefix
+    if (
+      origin === this.#ctx.origin ||
+      (own !== undefined && prefix !== undefined && own !== prefix)
+    )
+      return
+    this.#ctx.computing.clear()
+    void this.#upwards((layer) => this.#dropAll(layer))
+  }
+
+  /**
+   * A process that starts finds the machine's copies good if another has been listening all along.
+   * One that has been disconnected does not rely on that: the others may not have noticed yet that they are.
+   */
+  listening(): void {
+    const isFirst = this.#onStarted !== undefined
+    this.#source.recovered('read')
+    void this.#upwards(async (layer) => {
+      if (layer.driver.scope !== 'machine') return isFirst || this.#dropAll(layer)
+      // Dropping breaks every hold, this one too.
+      const isAlone = await this.#bePresent(layer)
+      if (isFirst && !isAlone) return
+      await this.#dropAll(layer)
+      return this.#bePresent(layer)
+    }).then(() => this.#onStarted?.())
+  }
+
+  disconnected(error: unknown): void {
+    this.#leave()
+    this.#source.fail('read', error)
+    this.#onStarted?.()
+  }
+
+  close(): void {
+    this.#closed = true
+    this.#deferred.close()
+    this.#leave()
+    for (const timer of this.#retries.values()) clearTimeout(timer)
+    this.#onStarted?.()
+  }
+
+  /** Resolves to whether no other process was. */
+  async #bePresent(layer: LayerState): Promise<boolean> {
+    this.#presence.get(layer)?.release()
+    const hold = await layer.call(
+      'write',
+      () => layer.driver.hold([this.#mark], 'share', Infinity),
+      (late) => late.release(),
+    )
+    this.#presence.set(layer, hold)
+    if (this.#closed) this.#leave()
+    return hold.has(this.#mark)
+  }
+
+  #drop(keys: LayerKey[]): void {
+    const changes = keys.map((key) => ({ key, stored: undefined, deadline: 0 }))
+    void this.#upwards((layer) =>
+      layer.call('write', () => layer.driver.write(changes, 'always', undefined, {})),
+    )
+  }
+
+  #dropAll(layer: LayerState): Promise<unknown> {
+    return this.#droppers.get(layer)!(layer.withTimeout('write'))
+  }
+
+  #leave(): void {
+    for (const hold of this.#presence.values()) hold.release()
+    this.#presence.clear()
+  }
+
+  /** From the slowest layer to the fastest, as every write goes. */
+  async #upwards(drop: (layer: LayerState) => Promise<unknown>): Promise<void> {
+    for (const layer of [...this.#droppers.keys()].reverse()) {
+      if (this.#closed) return
+      await drop(layer).catch(() => this.#distrust(layer))
+    }
+  }
+
+  /** A layer that has missed a drop is not read until all its copies are gone. */
+  #distrust(layer: LayerState): void {
+    layer.suspect = true
+    if (this.#closed || this.#retries.has(layer)) return
+    const retry = (): void => {
+      this.#retries.delete(layer)
+      this.#dropAll(layer).then(
+        () => (layer.suspect = this.#retries.has(layer)),
+        () => this.#distrust(layer),
+      )
+    }
+    this.#retries.set(layer, setTimeout(retry, RETRY_MS).unref())
+  }
+}

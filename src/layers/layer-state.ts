@@ -1,0 +1,155 @@
+/** One layer in one cache: its options, its timeout, its health and its counts. */
+import { debug } from '../common/debug.js'
+import { CacheError, codeOf, guarded, messageOf, show } from '../common/errors.js'
+import { driverOf, parseLayer } from './drivers/choose.js'
+import type { Driver, WithTimeout } from './drivers/driver.js'
+import { Unsupported } from './drivers/in-process-driver.js'
+import type { AnyOptions, LayerOptions, MaybePromise } from './options.js'
+import { Timeouts } from './timeouts.js'
+
+export interface LayerStats {
+  name: string
+  hits: number
+  misses: number
+  sets: number
+  deletes: number
+  /** Calls that failed, and those of them that timed out. */
+  errors: number
+  timeouts: number
+  /** False while reads leave it alone. */
+  available: boolean
+}
+
+/** An `ERR_CACHE_LAYER`, with the name of the layer. */
+export type LayerError = CacheError & { layer: string }
+
+export type Purpose = 'read' | 'write'
+
+/** These say that something is wrong with a key or a value, and nothing about the layer's health. */
+const CALLERS_FAULT = /^ERR_CACHE_(INVALID_|TOO_LARGE|LIMIT|NOT_A_NUMBER|DECODE)/
+
+export class LayerState {
+  readonly name: string
+  readonly source: object
+  readonly driver: Driver
+  readonly options: LayerOptions
+  readonly writable: boolean
+  readonly counts = { hits: 0, misses: 0, sets: 0, deletes: 0, errors: 0, timeouts: 0 }
+  /** It may hold copies that should have been dropped, and must not be read until they are. */
+  suspect = false
+
+  readonly #timeout: number
+  readonly #cooldown: number
+  readonly #timeouts: Timeouts
+  readonly #onFailure: (error: LayerError, isNew: boolean) => void
+  /** 0 while it is healthy. */
+  #cooldownUntil = 0
+  #failedTo: Purpose = 'read'
+
+  /** Throws if `given` is no layer. */
+  constructor(
+    given: unknown,
+    readonly index: number,
+    { timeout = 500, cooldown = 2000 }: AnyOptions,
+    onFailure: (error: LayerError, isNew: boolean) => void,
+  ) {
+    ;[this.source, this.options] = parseLayer(given, index)
+    this.#timeout = this.options.timeout ?? timeout
+    this.#cooldown = cooldown
+    this.#timeouts = new Timeouts(this.#timeout)
+    this.#onFailure = onFailure
+    this.driver = driverOf(this.source, this.#timeout)
+    this.name = this.options.name ?? this.driver.kind
+    this.writable = this.driver.writable && !this.options.readOnly
+  }
+
+  /** The longest that anything lives here. */
+  get ttl(): number {
+    return Math.min(this.options.ttl || Infinity, this.driver.ttl || Infinity)
+  }
+
+  get timeout(): number {
+    return this.#timeout
+  }
+
+  /** It has not failed since it last worked. */
+  get healthy(): boolean {
+    return this.#cooldownUntil === 0
+  }
+
+  get available(): boolean {
+    return !this.suspect && (this.healthy || performance.now() >= this.#cooldownUntil)
+  }
+
+  /** Whether a read may go ahead. After a rest just one does, and the others wait on how it fares. */
+  admits(): boolean {
+    if (!this.available) return false
+    if (!this.healthy) this.#cooldownUntil = performance.now() + this.#timeout
+    return true
+  }
+
+  /** Rejects with the failure, after reporting it. `abandon` gets a result that comes too late. */
+  call<T>(purpose: Purpose, start: () => MaybePromise<T>, abandon?: (late: T) => void): Promise<T> {
+    return new Promise((resolve, reject) => {
+      const waiter = this.#timeouts.add(() => {
+        reject(
+          this.fail(
+            purpose,
+            new CacheError('ERR_CACHE_TIMEOUT', `No answer in ${this.#timeout} ms.`),
+          ),
+        )
+      })
+      const done = (result: T): void => {
+        if (!this.#timeouts.remove(waiter)) return abandon?.(result)
+        resolve(result)
+      }
+      const failed = (error: unknown): void => {
+        if (this.#timeouts.remove(waiter)) reject(this.fail(purpose, error))
+      }
+      try {
+        Promise.resolve(start()).then(done, failed)
+      } catch (error) {
+        failed(error)
+      }
+    })
+  }
+
+  withTimeout(purpose: Purpose): WithTimeout {
+    return (start) => this.call(purpose, start)
+  }
+
+  /** A write that works says nothing of reads that hang, so it ends only a rest that a write began. */
+  recovered(purpose: Purpose): void {
+    if (this.healthy || (purpose === 'write' && this.#failedTo === 'read')) return
+    debug('the layer %j is back', this.name)
+    this.#cooldownUntil = 0
+  }
+
+  /** Returns the error for the caller. */
+  fail(purpose: Purpose, cause: unknown): LayerError {
+    const code = codeOf(cause)
+    const isCallers = cause instanceof CacheError && CALLERS_FAULT.test(code!)
+    const message = `The layer ${show(this.name)} failed to ${purpose}: ${messageOf(cause)}`
+    const outcome = purpose === 'write' && !isCallers ? 'unknown' : undefined
+    const error = new CacheError(isCallers ? cause.code : 'ERR_CACHE_LAYER', message, {
+      cause,
+      outcome,
+    })
+    const named = Object.assign(error, { layer: this.name })
+    const isNew = this.healthy
+    this.counts.errors++
+    if (code === 'ERR_CACHE_TIMEOUT') this.counts.timeouts++
+    if (!isCallers && !(cause instanceof Unsupported))
+      this.#cooldownUntil = performance.now() + this.#cooldown
+    if (isNew || purpose === 'read') this.#failedTo = purpose
+    debug('the layer %j failed to %s', this.name, purpose)
+    const hook = purpose === 'read' ? 'onGetError' : 'onSetError'
+    guarded(hook, () => this.options[hook]?.(named))
+    this.#onFailure(named, isNew && !this.options[hook] && !this.healthy)
+    return named
+  }
+
+  stats(): LayerStats {
+    return { name: this.name, ...this.counts, available: this.available }
+  }
+}

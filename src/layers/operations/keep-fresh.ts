@@ -1,0 +1,70 @@
+/** Refreshes one key before it expires. Every process may do this; the lock lets just one compute. */
+import { show } from '../../common/errors.js'
+import { MAX_TIMER } from '../../common/limits.js'
+import { invalidOption } from '../../common/validate.js'
+import type { CallPlan, LayerContext } from '../context.js'
+import type { LayerKey } from '../options.js'
+import { LayerOperation } from './layer-operation.js'
+import { refresh } from './writes.js'
+
+export interface Job {
+  readonly key: LayerKey
+  readonly query: unknown
+  readonly ahead: number | undefined
+  readonly onError: (error: unknown) => void
+}
+
+/** Returns what stops it. It does not keep the process alive. */
+export function keepFresh(
+  ctx: LayerContext,
+  call: CallPlan,
+  { key, query, ahead: given, onError }: Job,
+): () => void {
+  const home = call.lockLayer ?? call.writable.at(-1)
+  const life = (): number =>
+    Math.min(
+      call.ttl,
+      ...call.writable.slice(call.writable.indexOf(home!)).map((layer) => layer.ttl),
+    )
+  if (!home || !call.compute || life() === Infinity || (given ?? 0) >= life()) {
+    throw invalidOption(
+      `To keep ${show(key)} fresh takes a writable layer, a compute, and a ttl that is more than ahead.`,
+    )
+  }
+  // A layer's own TTL may turn out shorter than it seemed here.
+  const ahead = (): number => (given !== undefined && given < life() ? given : life() / 5)
+  const knowsTTL = home.driver.kind !== 'custom' || 'getRemainingTTL' in home.source
+  let refreshedAt = -Infinity
+  let timer: NodeJS.Timeout | undefined
+  let stopped = false
+
+  const dueIn = async (): Promise<number> => {
+    if (!knowsTTL) return refreshedAt + life() - ahead() - performance.now()
+    const [found] = await new LayerOperation(ctx, call).read(home, [key], true)
+    return (found?.deadline ?? -Infinity) - ahead() - performance.now()
+  }
+
+  const check = async (): Promise<void> => {
+    let wait = 0
+    try {
+      if (!knowsTTL || home.admits()) wait = await dueIn()
+      if (wait <= 0 && home.available && !stopped) {
+        const isDue = async (): Promise<boolean> => (await dueIn()) <= 0
+        const value = await refresh(ctx, call, key, query, isDue)
+        if (value !== undefined) refreshedAt = performance.now()
+      }
+    } catch (error) {
+      if (!stopped) onError(error)
+    }
+    // After an attempt, by whichever process, there is time for several more before the key expires.
+    const delay =
+      wait > 0 ? Math.min(wait + 1, life() - ahead()) : Math.min(ahead(), life() - ahead()) / 4
+    if (!stopped) timer = setTimeout(() => void check(), Math.min(delay, MAX_TIMER)).unref()
+  }
+
+  void Promise.resolve(ctx.starting).then(check)
+  return () => {
+    stopped = true
+    clearTimeout(timer)
+  }
+}

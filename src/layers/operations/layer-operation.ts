@@ -1,0 +1,218 @@
+/**
+ * One call's holds, and the writes that rest on them.
+ *
+ * Two params keep an old value out of every layer. A hold on a faster layer is taken before a slower
+ * one is read or written, and writes go from the slowest layer to the fastest. So if a fill has read
+ * a value that a write then replaces, that write has yet to reach the faster layer, where it either
+ * overwrites the fill or breaks its hold.
+ */
+import type { HoldMode } from '../../common/holds.js'
+import { type Condition, Written } from '../../protocol/holds.js'
+import type { CallPlan, LayerContext } from '../context.js'
+import type { Found, Hold, KeyWrite } from '../drivers/driver.js'
+import type { LayerError, LayerState } from '../layer-state.js'
+import type { LayerKey, MaybePromise } from '../options.js'
+
+/** Without a value, a delete. */
+export interface Entry extends Found {
+  readonly key: LayerKey
+  /** The value as each layer keeps it, if it has been encoded ahead. */
+  readonly encoded?: Map<LayerState, unknown>
+  readonly version?: number
+}
+
+export interface Commit {
+  readonly layers: LayerState[]
+  /** For the slowest of the layers, and for those above it. */
+  readonly conditions: [slowest: Condition, faster: Condition]
+  /** Other machines must drop their copies. */
+  readonly announce: boolean
+  /** Called when the slowest layer has been given the write. */
+  readonly sent?: () => void
+  /** Every key has a `write` hold in the faster layers. */
+  readonly hasWriteHolds?: boolean
+}
+
+export interface Committed {
+  /** Keys that another write has overtaken. */
+  readonly lost: Set<LayerKey>
+  readonly stored: Set<LayerKey>
+  readonly deleted: Set<LayerKey>
+  readonly failures: LayerError[]
+  /** By which the layers' own TTLs will have ended all that was written. */
+  deadline: number
+}
+
+const nothingCommitted = (): Committed => ({
+  lost: new Set(),
+  stored: new Set(),
+  deleted: new Set(),
+  failures: [],
+  deadline: Infinity,
+})
+
+export class LayerOperation {
+  readonly #holds = new Map<LayerState, Hold>()
+
+  constructor(
+    readonly ctx: LayerContext,
+    readonly call: CallPlan,
+  ) {}
+
+  /** Undefined if the layer is failing. */
+  holdOn(layer: LayerState | undefined): Hold | undefined {
+    return layer && this.#holds.get(layer)
+  }
+
+  async hold(layer: LayerState, keys: LayerKey[], mode: HoldMode): Promise<void> {
+    const take = (): MaybePromise<Hold> => layer.driver.hold(keys, mode, this.ctx.computeTimeout)
+    const taken = await layer.call('write', take, (late) => late.release()).catch(() => {})
+    if (taken) this.#holds.set(layer, taken)
+  }
+
+  release(keys?: LayerKey[]): void {
+    for (const hold of this.#holds.values()) hold.release(keys)
+  }
+
+  letGoOf(layer: LayerState): void {
+    this.#holds.get(layer)?.release()
+    this.#holds.delete(layer)
+  }
+
+  /**
+   * Commits a computed value. A layer below the lockLayer cannot tell of other processes' writes, so the
+   * lockLayer is asked before that layer is written, and again after.
+   */
+  async commitComputed(entry: Entry, conditions: Commit['conditions']): Promise<Committed> {
+    const { lockLayer, writable } = this.call
+    const lock = this.holdOn(lockLayer)
+    const below = lock ? writable.filter(({ index }) => index > lockLayer!.index) : []
+    if (below.length === 0)
+      return this.commit([entry], { layers: writable, conditions, announce: true })
+
+    const { key } = entry
+    const isOvertaken = async (): Promise<boolean> =>
+      !(await lockLayer!.call('write', () => lock!.isIntact(key)).catch(() => true))
+    const lost = { ...nothingCommitted(), lost: new Set([key]) }
+    if (await isOvertaken()) return lost
+    const first = await this.commit([entry], { layers: below, conditions, announce: true })
+    if (first.lost.has(key)) return first
+    if (await isOvertaken()) {
+      await this.commit([{ ...entry, value: undefined }], {
+        layers: below,
+        conditions: ['always', 'always'],
+        announce: true,
+      })
+      return lost
+    }
+    const deadline = Math.min(entry.deadline, first.deadline)
+    const layers = writable.filter((layer) => !below.includes(layer))
+    const rest = await this.commit([{ ...entry, deadline }], {
+      layers,
+      conditions: [conditions[1], conditions[1]],
+      announce: true,
+    })
+    return { ...rest, failures: [...first.failures, ...rest.failures] }
+  }
+
+  /** Rejects if the layer fails. */
+  async read(
+    layer: LayerState,
+    keys: LayerKey[],
+    timed: boolean,
+  ): Promise<Array<Found | undefined>> {
+    const limit = performance.now() + layer.ttl
+    const answers = await layer.call('read', () =>
+      layer.driver.read(keys, timed, this.call.context),
+    )
+    layer.recovered('read')
+    return answers.map((answer) => {
+      if (answer && !('deadline' in answer)) return void layer.fail('read', answer)
+      if (!answer || !this.ctx.isValue(answer.value)) return undefined
+      // A layer that cannot say how long is left gives copies its whole TTL.
+      return answer.deadline === Infinity ? { ...answer, deadline: limit } : answer
+    })
+  }
+
+  /** A layer that fails does not stop the others. */
+  async commit(
+    given: Entry[],
+    { layers, conditions, announce, sent, hasWriteHolds }: Commit,
+  ): Promise<Committed> {
+    const result = nothingCommitted()
+    let entries = given
+    for (const layer of layers.toReversed()) {
+      const condition = conditions[layer === layers.at(-1) ? 0 : 1]
+      const hold = this.#holds.get(layer)
+      const limit = (result.deadline = Math.min(result.deadline, performance.now() + layer.ttl))
+      entries = entries.map((entry) =>
+        entry.deadline > limit ? { ...entry, deadline: limit } : entry,
+      )
+      const due = condition === 'if-held' ? entries.filter(({ key }) => hold?.has(key)) : entries
+      if (due.length === 0) continue
+      try {
+        const changes = await this.#changesFor(layer, due)
+        const by = {
+          context: this.call.context,
+          origin: announce ? this.ctx.originOf(this.call, layer) : undefined,
+          storeGeneration:
+            hasWriteHolds && condition === 'always'
+              ? this.#holds.get(layers[0])?.generation
+              : undefined,
+        }
+        const writing = layer.call('write', () => layer.driver.write(changes, condition, hold, by))
+        sent?.()
+        const written = await writing
+        layer.recovered('write')
+        changes.forEach((change, i) => tally(layer, change, written[i], result))
+        if (hasWriteHolds && condition === 'always')
+          entries = entries.map((entry, i) => ({ ...entry, version: changes[i].version }))
+        entries = entries.filter(({ key }) => !result.lost.has(key))
+      } catch (error) {
+        if (layer.driver.scope === 'fleet') this.ctx.disownWrites()
+        result.failures.push(error as LayerError)
+      }
+    }
+    return result
+  }
+
+  /** A value that the layer must not keep, or that has expired, takes the old one away with it. */
+  async #changesFor(layer: LayerState, entries: Entry[]): Promise<KeyWrite[]> {
+    const { options, driver } = layer
+    const validate = async ({ key, value }: Entry): Promise<boolean> =>
+      value !== undefined && options.validate!(key, value)
+    const valid =
+      options.validate && (await layer.call('write', () => Promise.all(entries.map(validate))))
+    const now = performance.now()
+    try {
+      return entries.map(({ key, value, deadline, encoded, version }, i) => {
+        const keeps = value !== undefined && deadline > now && (!valid || valid[i])
+        return {
+          key,
+          deadline,
+          version,
+          stored: keeps ? (encoded?.get(layer) ?? driver.encode(key, value)) : undefined,
+        }
+      })
+    } catch (error) {
+      throw layer.fail('write', error)
+    }
+  }
+}
+
+function tally(
+  { counts, options }: LayerState,
+  { key, stored }: KeyWrite,
+  written: Written,
+  result: Committed,
+): void {
+  if (written === Written.lost) {
+    result.lost.add(key)
+  } else if (written === Written.deleted) {
+    counts.deletes++
+    result.deleted.add(key)
+  } else if (written === Written.done && stored !== undefined) {
+    counts.sets++
+    if (!options.skipReads) result.stored.add(key)
+  }
+}

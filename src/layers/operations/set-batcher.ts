@@ -1,0 +1,62 @@
+/**
+ * Makes one write of the sets that start in one turn of the event loop. A write takes three round
+ * trips and a message to every process, whatever its count of keys.
+ */
+import { nextTurn } from '../../common/timers.js'
+import type { CallPlan, LayerContext } from '../context.js'
+import type { LayerState } from '../layer-state.js'
+import type { LayerKey } from '../options.js'
+import type { Entry } from './layer-operation.js'
+import { write } from './writes.js'
+
+const MAX_ENTRIES = 128
+
+interface Batch {
+  readonly layers: LayerState[]
+  readonly entries: Entry[]
+  readonly keys: Set<LayerKey>
+  readonly done: Promise<unknown>
+  /** The ctx's `lastWrite` for as long as no other write has come after this one. */
+  readonly place: Promise<void> | undefined
+}
+
+export class SetBatcher {
+  readonly #ctx: LayerContext
+  #open: Batch | undefined
+
+  constructor(ctx: LayerContext) {
+    this.#ctx = ctx
+  }
+
+  write(call: CallPlan, entries: Entry[]): Promise<unknown> {
+    const [entry] = entries
+    const batches =
+      entries.length === 1 && entry.value !== undefined && call.writable.every(takesAll)
+    if (!batches) return write(this.#ctx, call, entries)
+    const open = this.#open
+    const batch = open && this.#admits(open, call, entry.key) ? open : this.#begin(call)
+    batch.entries.push(entry)
+    batch.keys.add(entry.key)
+    return batch.done
+  }
+
+  /** A set may not overtake another kind of write, or a set of the same key. */
+  #admits({ layers, keys, place }: Batch, { writable }: CallPlan, key: LayerKey): boolean {
+    if (place !== this.#ctx.lastWrite || keys.has(key) || keys.size >= MAX_ENTRIES) return false
+    return layers.length === writable.length && layers.every((layer, i) => layer === writable[i])
+  }
+
+  #begin(call: CallPlan): Batch {
+    const entries: Entry[] = []
+    const complete = nextTurn().then(() => {
+      if (this.#open?.entries === entries) this.#open = undefined
+    })
+    const done = write(this.#ctx, call, entries, complete)
+    const place = this.#ctx.lastWrite
+    return (this.#open = { layers: call.writable, entries, keys: new Set(), done, place })
+  }
+}
+
+/** One caller's entry must not be able to fail another's. */
+const takesAll = ({ driver, options }: LayerState): boolean =>
+  !!driver.canBatch && !options.validate

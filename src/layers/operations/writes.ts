@@ -1,0 +1,216 @@
+/** The calls that change layers. */
+import { CacheError } from '../../common/errors.js'
+import type { HoldMode } from '../../common/holds.js'
+import { invalidOption } from '../../common/validate.js'
+import type { CallPlan, LayerContext } from '../context.js'
+import type { LayerError, LayerState } from '../layer-state.js'
+import type { LayerKey } from '../options.js'
+import { compute } from './compute.js'
+import { type Commit, type Committed, type Entry, LayerOperation } from './layer-operation.js'
+
+/** The keys to hold in a layer and how, if any. */
+type Plan = (layer: LayerState) => [keys: LayerKey[], mode: HoldMode] | undefined
+
+async function withHolds<T>(
+  ctx: LayerContext,
+  call: CallPlan,
+  plan: Plan,
+  work: (operation: LayerOperation) => Promise<T>,
+): Promise<T> {
+  const operation = new LayerOperation(ctx, call)
+  const hold = async (layer: LayerState): Promise<void> => {
+    const planned = plan(layer)
+    if (planned) await operation.hold(layer, ...planned)
+  }
+  try {
+    await Promise.all(call.writable.map(hold))
+    return await work(operation)
+  } finally {
+    operation.release()
+  }
+}
+
+/**
+ * Writes prepare for different lengths of time, yet must reach the slowest layer in the order in which
+ * they were made. So each waits until the one before it has called `sent`, not until that has ended.
+ * With `ready`, it takes its place in that order now, and begins then.
+ */
+function withHoldsInOrder<T>(
+  ctx: LayerContext,
+  call: CallPlan,
+  plan: Plan,
+  work: (operation: LayerOperation, sent: () => void) => Promise<T>,
+  ready?: Promise<void>,
+): Promise<T> {
+  const previous = ctx.lastWrite
+  let sent: () => void
+  ctx.lastWrite = new Promise((resolve) => (sent = resolve))
+  const begin = (): Promise<T> =>
+    withHolds(ctx, call, plan, async (operation) => {
+      await previous
+      return work(operation, sent).finally(sent)
+    })
+  return ready ? ready.then(begin) : begin()
+}
+
+/** Rejects unless every layer confirmed it. */
+async function commit(
+  operation: LayerOperation,
+  entries: Entry[],
+  how: Commit,
+): Promise<Committed> {
+  for (const { key } of entries) operation.ctx.computing.delete(key)
+  const result = await operation.commit(entries, how)
+  throwIfAny(result.failures)
+  return result
+}
+
+function throwIfAny(failures: LayerError[]): void {
+  if (failures.length === 1) throw failures[0]
+  if (failures.length === 0) return
+  const message = failures.map((failure) => failure.message).join(' ')
+  const error = new CacheError('ERR_CACHE_LAYER', message, {
+    cause: new AggregateError(failures),
+    outcome: 'unknown',
+  })
+  throw Object.assign(error, { layer: failures[0].layer })
+}
+
+/** Ahead of a write, so that a bad value changes no layer, and a later change to a good one nothing. */
+export function encode(ctx: LayerContext, { writable }: CallPlan, entries: Entry[]): Entry[] {
+  return entries.map((entry) => {
+    if (!ctx.isValue(entry.value)) return { ...entry, value: undefined }
+    const encoded = writable.map(
+      (layer) => [layer, layer.driver.encode(entry.key, entry.value)] as const,
+    )
+    return { ...entry, encoded: new Map(encoded) }
+  })
+}
+
+/**
+ * Two sets may reach two layers in different orders. So a faster layer takes the value only if no
+ * other write has come there since before the slowest was written, and otherwise drops the key.
+ * Entries may be added until it is `ready`.
+ */
+export function write(
+  ctx: LayerContext,
+  call: CallPlan,
+  entries: Entry[],
+  ready?: Promise<void>,
+): Promise<Committed> {
+  const { writable } = call
+  const hasValue = ({ value }: Entry): boolean => value !== undefined
+  const plan: Plan = (layer) => {
+    if (!entries.some(hasValue)) return undefined
+    if (layer !== writable.at(-1)) return [entries.filter(hasValue).map(({ key }) => key), 'write']
+    // The slowest layer needs no hold, but a hold on nothing brings a SharedCache's TTL up to date.
+    return layer.driver.scope === 'machine' ? [[], 'write'] : undefined
+  }
+  const work = (operation: LayerOperation, sent: () => void): Promise<Committed> =>
+    commit(operation, entries, {
+      layers: writable,
+      conditions: ['always', 'else-delete'],
+      sent,
+      hasWriteHolds: entries.every(hasValue),
+      announce: true,
+    })
+  return withHoldsInOrder(ctx, call, plan, work, ready)
+}
+
+export function clear(ctx: LayerContext, call: CallPlan): Promise<void> {
+  return withHoldsInOrder(
+    ctx,
+    call,
+    () => undefined,
+    async (_transaction, sent) => {
+      const failures: LayerError[] = []
+      ctx.computing.clear()
+      for (const layer of call.writable.toReversed()) {
+        const by = { context: call.context, origin: ctx.originOf(call, layer) }
+        const clearing = layer.driver.clear(ctx.prefix, by, layer.withTimeout('write'))
+        sent()
+        await clearing.catch((error: LayerError) => failures.push(error))
+      }
+      if (failures.length > 0) ctx.disownWrites()
+      throwIfAny(failures)
+    },
+  )
+}
+
+export function incr(
+  ctx: LayerContext,
+  call: CallPlan,
+  key: LayerKey,
+  amount: number,
+): Promise<number> {
+  const counter = call.writable.findLast(({ driver }) => driver.incr)
+  if (!counter)
+    throw invalidOption('To count, a cache needs a Redis layer or a SharedCache that it may write.')
+  const plan: Plan = (layer) => (layer === counter ? [[], 'watch'] : undefined)
+  return withHoldsInOrder(ctx, call, plan, async (operation, sent) => {
+    const ttl = Math.min(call.ttl, counter.ttl)
+    const by = { origin: ctx.originOf(call, counter) }
+    const others = call.writable.filter((layer) => layer !== counter)
+    const counting = counter.call('write', () =>
+      counter.driver.incr!(key, amount, ttl === Infinity ? 0 : ttl, by),
+    )
+    sent()
+    const count = await counting.catch((error: LayerError) => (ctx.disownWrites(), error))
+    const gone = [{ key, value: undefined, deadline: 0 }]
+    await commit(operation, gone, {
+      layers: others,
+      conditions: ['always', 'always'],
+      announce: true,
+    })
+    if (typeof count !== 'number') throw count
+    return count
+  })
+}
+
+/**
+ * Computes and writes, unless a set or a delete lands meanwhile. With `onlyIf`, it does nothing
+ * unless it gets the lock and that then says so.
+ */
+export function refresh(
+  ctx: LayerContext,
+  call: CallPlan,
+  key: LayerKey,
+  query: unknown,
+  onlyIf?: () => Promise<boolean>,
+): Promise<unknown> {
+  const { writable, lockLayer } = call
+  const plan: Plan = (layer) => [[key], !onlyIf ? 'steal' : layer === lockLayer ? 'lock' : 'watch']
+  return withHolds(ctx, call, plan, async (operation) => {
+    if (onlyIf && ((lockLayer && !operation.holdOn(lockLayer)?.has(key)) || !(await onlyIf())))
+      return undefined
+    const entry = await compute(ctx, call, key, query)
+    // A slowest layer that gave no hold cannot tell whether a write has landed, so it drops the key.
+    const slowest = operation.holdOn(writable.at(-1)) ? 'if-held' : 'else-delete'
+    ctx.computing.delete(key)
+    throwIfAny((await operation.commitComputed(entry, [slowest, 'else-delete'])).failures)
+    return entry.value
+  })
+}
+
+/** Copies from the last layer to the others. What it lacks, they lose. */
+export function sync(ctx: LayerContext, call: CallPlan, keys: LayerKey[]): Promise<unknown[]> {
+  const source = call.layers.at(-1)
+  if (!source) return Promise.resolve(keys.map(() => undefined))
+  const plan: Plan = (layer) => (layer === source ? undefined : [keys, 'steal'])
+  return withHolds(ctx, call, plan, async (operation) => {
+    const found = await operation.read(source, keys, true)
+    const limit = performance.now() + call.ttl
+    const entries = keys.map((key, i) => ({
+      key,
+      value: found[i]?.value,
+      deadline: Math.min(found[i]?.deadline ?? 0, limit),
+    }))
+    const layers = call.writable.filter((layer) => layer !== source)
+    await commit(operation, entries, {
+      layers,
+      conditions: ['else-delete', 'else-delete'],
+      announce: true,
+    })
+    return entries.map(({ value }) => value)
+  })
+}

@@ -1,0 +1,138 @@
+/**
+ * All that the owner does for layered caches: their holds on a namespace's keys, and the writes that
+ * depend on a hold. common/holds.ts explains a hold.
+ *
+ * A layered write goes to a slower layer first, and to this store afterwards. The slower layer may give
+ * it a version, which orders it among other writes of the key. The owner only compares versions.
+ */
+import { randomBytes } from 'node:crypto'
+import { CacheError } from '../../common/errors.js'
+import { type HoldMode, Holds, type KeyHold } from '../../common/holds.js'
+import type { Key } from '../../common/keys.js'
+import { MAX_PENDING_CALLS } from '../../common/limits.js'
+import { BREAKS_HOLDS_PREFIX, type Condition, Written } from '../../protocol/holds.js'
+import type { WriteOutcome, WriteParams } from '../../protocol/messages.js'
+import type { Stored } from '../../protocol/values/entry.js'
+import type { Peer } from '../peer.js'
+import type { ChangeHook, Store } from '../store/store.js'
+
+/** The versions of writes that overlap are closer than this. Versions further apart cannot be trusted. */
+const MAX_VERSION_GAP = 100_000
+
+export class LayerHolds implements ChangeHook {
+  readonly #store: Store
+  readonly #holds = new Holds()
+  /** Each client's holds, by their ids. */
+  readonly #byPeer = new Map<Peer, Map<number, KeyHold>>()
+  #storeId: string | undefined
+  #generations = 0
+
+  constructor(store: Store) {
+    this.#store = store
+    store.hooks.push(this)
+  }
+
+  /**
+   * It tells this store from every other, on any machine, and changes when a layered write may have been
+   * lost. While it stays the same, every write that named it has been applied here, or still has its hold.
+   */
+  get generation(): string {
+    return `${(this.#storeId ??= randomBytes(8).toString('hex'))}.${this.#generations}`
+  }
+
+  find(peer: Peer, holdId: number): KeyHold | undefined {
+    return this.#byPeer.get(peer)?.get(holdId)
+  }
+
+  /** Returns, for each key, whether no other hold had it locked. */
+  take(peer: Peer, holdId: number, keys: Key[], mode: HoldMode, lockMs: number): boolean[] {
+    const own = this.#byPeer.get(peer) ?? new Map<number, KeyHold>()
+    if (own.size >= MAX_PENDING_CALLS || own.has(holdId)) {
+      const message = `This process has ${own.size} layered calls pending. Await some before starting more.`
+      throw new CacheError('ERR_CACHE_OVERLOADED', message)
+    }
+    const [hold, wasFree] = this.#holds.take(keys, mode, lockMs)
+    if (keys.length > 0) this.#byPeer.set(peer, own.set(holdId, hold))
+    return wasFree
+  }
+
+  /**
+   * Without keys, this ends the hold. A writer that leaves a key unwritten may have changed it in the
+   * slower layer, and the machine's other processes rely on that writer to update this store. So the key
+   * is deleted. That write may also have yet to land in the slower layer, so the generation ends.
+   */
+  letGo(peer: Peer, holdId: number, keys?: Key[]): void {
+    const hold = this.find(peer, holdId)
+    if (hold) this.#holds.release(hold, keys)
+    if (keys) return
+    this.#byPeer.get(peer)?.delete(holdId)
+    if (!hold?.unwrittenKeys?.size) return
+    this.#generations++
+    for (const key of hold.unwrittenKeys.keys()) this.#store.delete(key)
+  }
+
+  /** For a client that has gone. */
+  release(peer: Peer): void {
+    for (const holdId of this.#byPeer.get(peer)?.keys() ?? []) this.letGo(peer, holdId)
+    this.#byPeer.delete(peer)
+  }
+
+  /** A TTL counts from when the hold was taken, so that no delay on the way lengthens a copy's life. */
+  write(
+    peer: Peer,
+    holdId: number,
+    condition: Condition,
+    keys: Key[],
+    values: Array<Stored | undefined>,
+    params: Array<WriteParams | undefined>,
+  ): Written[] {
+    const hold = this.find(peer, holdId)
+    const age = hold ? performance.now() - hold.since : 0
+    const written = keys.map((key, i) =>
+      this.#writeOne(hold, condition, key, values[i], {
+        ...params[params.length === 1 ? 0 : i],
+        age,
+      }),
+    )
+    if (hold?.unwrittenKeys?.size === 0) this.letGo(peer, holdId)
+    return written
+  }
+
+  beforeKeyChange(key: Key): void {
+    this.#holds.break(key)
+  }
+
+  beforePrefixDeletion(prefix: string | undefined): void {
+    this.#holds.breakAll(prefix)
+  }
+
+  beforeTagDeletion(tag: string): void {
+    if (tag.startsWith(BREAKS_HOLDS_PREFIX)) this.#holds.breakAll()
+  }
+
+  #writeOne(
+    hold: KeyHold | undefined,
+    condition: Condition,
+    key: Key,
+    value: Stored | undefined,
+    params: WriteParams,
+  ): Written {
+    const store = this.#store
+    const { version } = params
+    // Of two sets that overlap, the one with the later version stays. If that is not clear, neither does.
+    const rival = hold?.unwrittenKeys?.get(key) ?? 0
+    const lead = (version ?? 0) - rival
+    const inOrder = rival === 0 || (lead !== 0 && Math.abs(lead) < MAX_VERSION_GAP)
+    const intact = condition === 'always' || (hold?.keys.has(key) && inOrder)
+    // Without a version, the slower layer has not confirmed the write, which may land there after any other.
+    if (hold?.unwrittenKeys?.delete(key) && version === undefined) this.#generations++
+    if (!intact && condition === 'if-held') return Written.lost
+    if (value === undefined || !intact) return store.delete(key) ? Written.deleted : Written.done
+    if (lead < 0) return Written.done
+
+    const set = (): WriteOutcome => store.set(key, value, params)
+    const sparesWriters = condition === 'if-held' || version !== undefined
+    const outcome = sparesWriters ? this.#holds.sparingWriters(key, version ?? 0, set) : set()
+    return outcome === 'miss' ? Written.refused : Written.done
+  }
+}

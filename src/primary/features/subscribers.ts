@@ -1,0 +1,103 @@
+import { isSendableKey, type Key } from '../../common/keys.js'
+import {
+  type Change,
+  type Insertion,
+  type Removal,
+  type Topic,
+  topicOf,
+} from '../../protocol/messages.js'
+import type { Stored } from '../../protocol/values/entry.js'
+import { type Peer, tryToEncodeFor } from '../peer.js'
+import { runSliced, STRIDE, type Work } from '../slices.js'
+import { NONE } from '../store/slots.js'
+import type { Store, StoreListener } from '../store/store.js'
+import type { Table } from '../store/table.js'
+
+interface Subscription {
+  topics: Set<Topic>
+  /** Changes that were dropped because the client was not reading. */
+  missed: number
+}
+
+/** The clients that listen for a namespace's changes. While there are none, the store tells nobody. */
+export class Subscribers implements StoreListener {
+  readonly #store: Store
+  readonly #all = new Map<Peer, Subscription>()
+
+  constructor(store: Store) {
+    this.#store = store
+  }
+
+  set(peer: Peer, topics: Topic[]): void {
+    const missed = this.#all.get(peer)?.missed ?? 0
+    if (topics.length === 0) this.#all.delete(peer)
+    else this.#all.set(peer, { topics: new Set(topics), missed })
+    this.#store.listener = this.#all.size > 0 ? this : undefined
+  }
+
+  release(peer: Peer): void {
+    this.set(peer, [])
+  }
+
+  written(key: Key, value: Stored, outcome: Insertion, disposed: Stored | undefined): void {
+    for (const [peer, { topics }] of this.#all) {
+      const now = topics.has('set') ? value : undefined
+      const old = topics.has('dispose') ? disposed : undefined
+      if (now === undefined && old === undefined) continue
+      this.#send(peer, key, () => [
+        'set',
+        key,
+        tryToEncodeFor(peer, now),
+        outcome,
+        tryToEncodeFor(peer, old),
+      ])
+    }
+  }
+
+  removed(key: Key, value: Stored, reason: Removal): void {
+    const topic = topicOf(reason)
+    for (const [peer, { topics }] of this.#all) {
+      if (!topics.has(topic) && !topics.has('dispose')) continue
+      this.#send(peer, key, () => ['remove', key, tryToEncodeFor(peer, value), reason])
+    }
+  }
+
+  /** `old` is the table that the store has just dropped. Each of its entries is due a `dispose`, and then it is freed. */
+  cleared(old: Table): void | Promise<void> {
+    let disposes = false
+    for (const [peer, { topics }] of this.#all) {
+      if (topics.has('clear')) this.#send(peer, '', () => ['clear'])
+      disposes ||= topics.has('dispose')
+    }
+    if (disposes) return runSliced(this.#disposeAll(old))
+    old.free()
+  }
+
+  /** For when a client that had fallen behind has caught up. */
+  reportMissed(peer: Peer): void {
+    const subscription = this.#all.get(peer)
+    if (!subscription?.missed) return
+    peer.notify(['missed', subscription.missed])
+    subscription.missed = 0
+  }
+
+  *#disposeAll(table: Table): Work<void> {
+    let count = 0
+    for (
+      let slot = table.oldest;
+      slot !== NONE && this.#all.size > 0;
+      slot = table.slots.newer(slot)
+    ) {
+      this.removed(table.key(slot), table.value(slot)!, 'clear')
+      if (++count % STRIDE === 0) yield
+    }
+    table.free()
+  }
+
+  #send(peer: Peer, key: Key, change: () => Change): void {
+    if (peer.remote && !isSendableKey(key)) return
+    if (!peer.hasRoom()) return void this.#all.get(peer)!.missed++
+    this.reportMissed(peer)
+    peer.notify(change())
+  }
+}

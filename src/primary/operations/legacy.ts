@@ -1,0 +1,56 @@
+/**
+ * What the owner does only for clients of release 0.1.0. They keep near copies by an owner's leave, and
+ * check them against a change log, which is a file. This owner never gives that leave.
+ */
+import { readdirSync, rmSync, truncateSync } from 'node:fs'
+import { join } from 'node:path'
+import type { Key } from '../../common/keys.js'
+import { realNow, sleep } from '../../common/timers.js'
+import type { ReadParams, WriteParams } from '../../protocol/messages.js'
+import type { Address } from '../../protocol/transport/address.js'
+import type { Stored } from '../../protocol/values/entry.js'
+import { encodeFor } from '../peer.js'
+import type { Session } from '../session.js'
+
+/** Such a client trusts a change log for this long after it last saw the file in its place. */
+const LOG_TRUSTED_MS = 25
+
+export const LEGACY_HANDLERS = {
+  getAndCopy(
+    session: Session,
+    key: Key,
+    params: ReadParams | undefined,
+    callers: number,
+  ): [Stored | undefined] {
+    const value = session.store.get(key, params)
+    const others = Math.max(callers - 1, 0)
+    session.countReads(others, value === undefined ? 0 : others, value === undefined ? others : 0)
+    return [encodeFor(session.peer, value)]
+  },
+  setAndCopy: (
+    { store }: Session,
+    key: Key,
+    value: Stored,
+    params: WriteParams | undefined,
+  ): [boolean] => [store.set(key, value, params) !== 'miss'],
+  /** These hits were on copies from an earlier owner. */
+  used(): void {},
+}
+
+/**
+ * A daemon does this before it answers anyone, in case the one before it was of that release.
+ * Otherwise: B is blocked, and has not seen the old daemon's socket close; A sets k in the new daemon;
+ * B finds no news in the old log, and serves its copy of k.
+ */
+export async function destroyChangeLogs({ directory, id }: Address): Promise<void> {
+  for (const file of readdirSync(directory)) {
+    if (!file.startsWith(`${id}.`) || !file.endsWith('.changes')) continue
+    try {
+      truncateSync(join(directory, file))
+    } catch {
+      // The wait below covers a log that is only removed.
+    }
+    rmSync(join(directory, file), { force: true })
+  }
+  for (const end = realNow() + LOG_TRUSTED_MS; realNow() <= end;) await sleep(end - realNow())
+}

@@ -1,0 +1,94 @@
+/** The operations that read one entry and write it in the same step. */
+import { CacheError, show } from '../../common/errors.js'
+import { isSendableKey, type Key } from '../../common/keys.js'
+import type { EntryDetail, WriteParams } from '../../protocol/messages.js'
+import { entrySize, type Stored } from '../../protocol/values/entry.js'
+import { encodeFor } from '../peer.js'
+import type { Session } from '../session.js'
+import { NONE } from '../store/slots.js'
+import type { Store } from '../store/store.js'
+import { info } from './reports.js'
+
+/** The key's slot. An expired entry is dropped, so that what is set next gets a TTL of its own. */
+export function findForWrite(store: Store, key: Key): number {
+  const slot = store.find(key)
+  if (slot === NONE || !store.isStale(slot)) return slot
+  store.remove(slot, 'expire')
+  return NONE
+}
+
+export function incr(
+  store: Store,
+  key: Key,
+  amount: number,
+  params: WriteParams | undefined,
+): number {
+  const slot = findForWrite(store, key)
+  const { table } = store
+  const old = table.value(slot) ?? 0
+  if (typeof old !== 'number') {
+    const message = `Cannot count with key ${show(key)}: its value is not a number.`
+    throw new CacheError('ERR_CACHE_NOT_A_NUMBER', message)
+  }
+  const kept =
+    slot === NONE
+      ? params
+      : { noUpdateTTL: true, size: table.sizeOf(slot), tags: table.tags?.of(slot) }
+  if (store.set(key, old + amount, kept) === 'miss') {
+    const message = `The counter ${show(key)} is larger than the namespace's maxEntrySize or maxSize.`
+    throw new CacheError('ERR_CACHE_TOO_LARGE', message)
+  }
+  return old + amount
+}
+
+/**
+ * Compares values, not versions: a function of the old value gives the same result however often
+ * that value has come and gone meanwhile.
+ */
+export function swap(
+  session: Session,
+  key: Key,
+  expected: Stored | undefined,
+  value: Stored | undefined,
+  params: WriteParams | undefined,
+): boolean | [Stored | undefined] {
+  const { store } = session
+  const slot = findForWrite(store, key)
+  const { table } = store
+  const old = table.value(slot)
+  const found = encodeFor(session.peer, old)
+  if (!Object.is(found, expected)) return [found]
+  if (value === undefined) {
+    store.delete(key)
+    return true
+  }
+  const wasGivenSize =
+    typeof old !== 'object' && old !== undefined && table.sizeOf(slot) !== entrySize(key, old)
+  const kept = {
+    ...params,
+    tags: params?.tags ?? table.tags?.of(slot),
+    size: params?.size ?? (wasGivenSize ? table.sizeOf(slot) : undefined),
+    noUpdateTTL: params?.noUpdateTTL ?? params?.ttl === undefined,
+  }
+  return store.set(key, value, kept) !== 'miss'
+}
+
+export function take(session: Session, key: Key): Stored | undefined {
+  // First, since it may throw: an entry that cannot be handed over must stay.
+  encodeFor(session.peer, session.store.peek(key))
+  const value = encodeFor(session.peer, session.store.get(key))
+  session.store.delete(key)
+  return value
+}
+
+/** As in lru-cache, this is an eviction, and an expired value is returned like any other. */
+export function pop(session: Session): [Key, EntryDetail] | undefined {
+  const { store } = session
+  while (store.table.oldest !== NONE && store.sweeper.removeIfMatched(store.table.oldest));
+  const slot = store.table.oldest
+  if (slot === NONE) return undefined
+  const key = store.table.key(slot)
+  const entry = info(session, key)!
+  store.remove(slot, 'evict')
+  return [session.peer.remote && !isSendableKey(key) ? '' : key, entry]
+}

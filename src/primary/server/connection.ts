@@ -1,0 +1,288 @@
+/**
+ * The owner's end of one client's link.
+ *
+ * Requests are handled in order, and the replies to one chunk leave in one write. Reading stops
+ * while the client has used up its slice or is not taking its replies, so that a flood costs the
+ * other clients a few milliseconds and the owner a few megabytes. Bytes that make no sense close
+ * this connection and nothing else.
+ */
+import type { Duplex } from 'node:stream'
+import { debug } from '../../common/debug.js'
+import { CacheError, messageOf } from '../../common/errors.js'
+import { MAX_FRAME_BYTES, MAX_NAME_LENGTH, MAX_NAMESPACES } from '../../common/limits.js'
+import { clearInterval, realNow, setImmediate, setInterval } from '../../common/timers.js'
+import { isCount, isName, isRecord } from '../../common/validate.js'
+import { stampedSettings } from '../../protocol/guards.js'
+import type { ClientOverview } from '../../protocol/messages.js'
+import { roughSize } from '../../protocol/values/entry.js'
+import { FrameReader, malformed } from '../../protocol/wire/frame-reader.js'
+import { FrameWriter } from '../../protocol/wire/frame-writer.js'
+import {
+  FEATURES,
+  FrameType,
+  hasFeature,
+  PROTOCOL_VERSION,
+  type Welcome,
+} from '../../protocol/wire/frames.js'
+import { dispatch, type Route, ROUTES } from '../operations/dispatch.js'
+import { type Owner, tooManyNamespaces } from '../owner.js'
+import type { Session } from '../session.js'
+import { SLICE_MS } from '../slices.js'
+
+const MAX_HELLO_BYTES = 4096
+/** With this many bytes unsent, no more of the client's requests are read. */
+const BACKLOG = 4 * 1024 * 1024
+/** With this many, it is sent no more changes, and is told later how many it missed. */
+const NOTICE_BACKLOG = 4 * BACKLOG
+const LARGE_BYTES = 2 * 1024 * 1024
+/** Sliced jobs that one client may have under way before its further requests wait. */
+const MAX_JOBS = 16
+
+export interface ConnectionEvents {
+  /** The owner's count of clients has changed. */
+  clients?(): void
+  /** A client asks the owner to shut down. */
+  stop?(): void
+}
+
+export class Connection {
+  readonly #owner: Owner
+  readonly #stream: Duplex
+  readonly #events: ConnectionEvents
+  readonly #reader = new FrameReader(MAX_HELLO_BYTES)
+  readonly #writer = new FrameWriter()
+  readonly #sessions = new Map<number, Session>()
+  readonly #overview: ClientOverview = { sharedMemory: false }
+  #state: 'new' | 'open' | 'closed' = 'new'
+  /** Milliseconds spent on this client since it last made way for the others. */
+  #spent = 0
+  #paused = false
+  #flushDue = false
+  #jobs = 0
+  #warnedAt = 0
+  #heartbeat: NodeJS.Timeout | undefined
+
+  constructor(owner: Owner, stream: Duplex, events: ConnectionEvents) {
+    this.#owner = owner
+    this.#stream = stream
+    this.#events = events
+    stream.on('data', (chunk: Buffer) => {
+      this.#reader.push(chunk)
+      if (!this.#paused) this.#read()
+    })
+    stream.on('drain', () => {
+      for (const session of this.#sessions.values()) {
+        session.catchUp()
+      }
+      this.#resume()
+    })
+    stream.on('error', (error) => debug('client connection: %s', error.message))
+    stream.on('close', () => this.close())
+  }
+
+  close(): void {
+    this.#state = 'closed'
+    this.#stream.destroy()
+    clearInterval(this.#heartbeat)
+    for (const session of this.#sessions.values()) session.close()
+    this.#sessions.clear()
+    if (this.#owner.clients.delete(this.#overview)) this.#events.clients?.()
+  }
+
+  get #backlog(): number {
+    return this.#writer.length + this.#stream.writableLength
+  }
+
+  #read(): void {
+    const start = realNow()
+    const end = start + SLICE_MS - this.#spent
+    let now = start
+    this.#flushDue = true
+    try {
+      while (this.#state !== 'closed') {
+        if (now > end || this.#backlog > BACKLOG || this.#jobs >= MAX_JOBS) {
+          this.#pause()
+          break
+        }
+        if (!this.#reader.next()) {
+          this.#warnIfLarge(this.#reader.awaited)
+          break
+        }
+        this.#receive()
+        now = realNow()
+      }
+    } catch (error) {
+      debug('closing a client connection: %s', messageOf(error))
+      this.close()
+    }
+    this.#spent += now - start
+    this.#flush()
+  }
+
+  #pause(): void {
+    this.#paused = true
+    this.#stream.pause()
+    setImmediate(() => this.#resume())
+  }
+
+  /** Whatever ends a reason to pause calls this: a new turn, a drain, or the end of a job. */
+  #resume(): void {
+    if (!this.#paused || this.#backlog > BACKLOG || this.#jobs >= MAX_JOBS) return
+    this.#paused = false
+    this.#spent = 0
+    this.#read()
+    if (!this.#paused) this.#stream.resume()
+  }
+
+  #receive(): void {
+    const { type, id, handle, item } = this.#reader
+    if (this.#state === 'new') return this.#greet(type, item)
+    if (type === FrameType.open) return this.#open(handle, item)
+    if (type === FrameType.release) return this.#release(handle)
+    if (type === FrameType.readPath) return this.#noteReadPath(item)
+    const route = ROUTES[type - FrameType.request] as Route | undefined
+    if (!route || !Array.isArray(item)) throw malformed(`type ${type}`)
+    this.#request(route, id, handle, item)
+  }
+
+  #greet(type: number, hello: unknown): void {
+    if (type !== FrameType.hello || !isRecord(hello)) throw malformed('no greeting')
+    if (hello.memoryFd === true) return this.#sendMemoryFd()
+    const { memory, name } = this.#owner
+    const welcome: Welcome = {
+      version: PROTOCOL_VERSION,
+      pid: process.pid,
+      name,
+      features: FEATURES,
+      operations: ROUTES.length,
+    }
+    if (hasFeature(hello, 'shared-memory')) {
+      // What stood in the way earlier, such as a lack of descriptors, may have passed.
+      memory.share()
+      welcome.memory = memory.offer() ?? memory.problem
+    } else {
+      this.#overview.sharedMemoryReason = 'the client is of an older release'
+    }
+    this.#writer.write(FrameType.welcome, 0, 0, welcome)
+    // After the welcome has left. The client knows that the owner has stopped when its socket closes.
+    if (hello.stop === true) return void setImmediate(() => this.#events.stop?.())
+    // Another version learns ours from the welcome, and hangs up.
+    if (hello.version !== PROTOCOL_VERSION) return
+    this.#state = 'open'
+    this.#reader.maxFrameBytes = MAX_FRAME_BYTES
+    if (isCount(hello.pid)) this.#overview.pid = hello.pid
+    this.#owner.clients.add(this.#overview)
+    this.#events.clients?.()
+  }
+
+  /** That is all that this connection is for. */
+  #sendMemoryFd(): void {
+    this.#owner.memory.sendTo(this.#stream)
+    this.close()
+  }
+
+  #noteReadPath(item: unknown): void {
+    const [reason] = Array.isArray(item) ? (item as unknown[]) : [null]
+    if (reason !== undefined && typeof reason !== 'string') throw malformed('bad read path')
+    this.#overview.sharedMemory = reason === undefined
+    this.#overview.sharedMemoryReason = reason?.slice(0, MAX_NAME_LENGTH)
+  }
+
+  #open(handle: number, item: unknown): void {
+    const [name, stamped] = Array.isArray(item) ? (item as unknown[]) : []
+    if (!isName(name) || !stampedSettings(stamped) || this.#sessions.has(handle)) {
+      throw malformed('bad open')
+    }
+    const { namespaces } = this.#owner
+    // The handle stays unknown, and each request on it is told why.
+    if (this.#sessions.size >= MAX_NAMESPACES) return
+    if (namespaces.size >= MAX_NAMESPACES && !namespaces.has(name)) return
+
+    const session = this.#owner.open(name, {
+      remote: true,
+      notify: (notice) => this.#send(FrameType.notice, 0, handle, notice),
+      hasRoom: () => this.#backlog < NOTICE_BACKLOG,
+      overview: this.#overview,
+    })
+    this.#sessions.set(handle, session)
+    const { namespace } = session
+    if (Object.keys(stamped).length > 0) namespace.exists = true
+    void namespace.restore(stamped)
+    session.sendSettings()
+  }
+
+  #release(handle: number): void {
+    this.#sessions.get(handle)?.close()
+    this.#sessions.delete(handle)
+  }
+
+  #request(route: Route, id: number, handle: number, args: unknown[]): void {
+    try {
+      const session = this.#sessions.get(handle)
+      if (!session) throw tooManyNamespaces()
+      checkArguments(route, args)
+      const result = dispatch(route, session, args)
+      if (result instanceof Promise) this.#await(id, result)
+      else if (id !== 0) this.#answer(id, result)
+    } catch (error) {
+      this.#fail(id, error)
+    }
+  }
+
+  #answer(id: number, result: unknown): void {
+    this.#warnIfLarge(roughSize(Array.isArray(result) ? result[0] : result))
+    this.#writer.write(FrameType.result, id, 0, result)
+  }
+
+  /** Copying a large frame is one long step, which its client must not take for silence. */
+  #warnIfLarge(bytes: number): void {
+    if (bytes < LARGE_BYTES || this.#backlog > BACKLOG || realNow() - this.#warnedAt < 1) return
+    this.#warnedAt = realNow()
+    this.#writer.write(FrameType.working, 0, 0, bytes)
+    this.#flush()
+  }
+
+  #await(id: number, job: Promise<unknown>): void {
+    if (this.#jobs++ === 0) {
+      const beat = (): void => {
+        if (this.#backlog === 0) this.#send(FrameType.working, 0, 0, undefined)
+      }
+      this.#heartbeat = setInterval(beat, SLICE_MS).unref()
+    }
+    void job
+      .then(
+        (result) => this.#send(FrameType.result, id, 0, result),
+        (error) => this.#fail(id, error),
+      )
+      .then(() => {
+        if (--this.#jobs === 0) clearInterval(this.#heartbeat)
+        this.#resume()
+      })
+  }
+
+  #fail(id: number, error: unknown): void {
+    const code = error instanceof CacheError ? error.code : 'ERR_CACHE_INTERNAL'
+    this.#send(FrameType.error, id, 0, [code, messageOf(error)])
+  }
+
+  #send(type: number, id: number, handle: number, item: unknown): void {
+    if (this.#state === 'closed') return
+    this.#writer.write(type, id, handle, item)
+    if (this.#flushDue) return
+    this.#flushDue = true
+    setImmediate(() => this.#flush())
+  }
+
+  #flush(): void {
+    this.#flushDue = false
+    if (this.#writer.length > 0 && this.#stream.writable) this.#writer.sendTo(this.#stream)
+  }
+}
+
+function checkArguments({ name, guards }: Route, args: unknown[]): void {
+  let bad = args.length > guards.length ? guards.length : -1
+  for (let i = 0; i < guards.length && bad < 0; i++) if (!guards[i](args[i])) bad = i
+  if (bad < 0) return
+  const message = `The owner refused argument ${bad + 1} of the operation ${name}.`
+  throw new CacheError('ERR_CACHE_INVALID_ARGUMENT', message)
+}

@@ -1,0 +1,168 @@
+/**
+ * Makes this process the one owner at an address, without a file lock, which Node does not have.
+ *
+ * Unlinking a dead owner's socket and binding a new one is a race: A and B both find it dead, A
+ * binds, B unlinks A's. So each candidate listens on a socket of its own, `<id>.<token>.claim`, and
+ * only then tries the others'. Of two that overlap, at least one sees the other, so at most one
+ * finds itself alone. That one wins, keeps its claim while it lives, and points `<id>.sock` at it.
+ *
+ * Only a refused connection means death. The kernel accepts for a process that is slow or stopped.
+ */
+import { randomBytes } from 'node:crypto'
+import { existsSync, readdirSync, readlinkSync, renameSync, rmSync, symlinkSync } from 'node:fs'
+import { createServer, type Server, type Socket } from 'node:net'
+import { basename, join } from 'node:path'
+import { debug } from '../../common/debug.js'
+import { digest } from '../../common/digest.js'
+import { CacheError, codeOf, messageOf } from '../../common/errors.js'
+import { sleep } from '../../common/timers.js'
+import {
+  type Address,
+  ensureDirectory,
+  fileOf,
+  refusal,
+  socketPath,
+  WINDOWS,
+} from '../../protocol/transport/address.js'
+import { connectTo, withShortPath } from '../../protocol/transport/sockets.js'
+
+/** A rival that has neither won nor left after this many looks is stopped, and keeps its place. */
+const ATTEMPTS = 50
+
+export interface Claim {
+  /** False once its files have been removed from under it. */
+  isIntact(): boolean
+  /** Stops listening and removes the files. Synchronous, so that it can run at exit. */
+  release(): void
+}
+
+/** Resolves to undefined if the address has a living owner. `accept` is called only for a winner. */
+export async function claim(
+  address: Address,
+  accept: (socket: Socket) => void,
+): Promise<Claim | undefined> {
+  try {
+    ensureDirectory(address.directory)
+    if (WINDOWS) return await claimName(socketPath(address), accept)
+    for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
+      if (await isAlive(socketPath(address))) return undefined
+      const won = await compete(address, accept)
+      if (won) return won
+      await sleep(Math.random() * Math.min(5 * 2 ** attempt, 100))
+    }
+    return undefined
+  } catch (cause) {
+    if (cause instanceof CacheError) throw cause
+    throw refusal(address.directory, `cannot hold a socket (${messageOf(cause)})`, cause)
+  }
+}
+
+/**
+ * Takes a lock that survives the directory's being emptied, where Linux offers one: a socket in the
+ * abstract namespace. Anyone may connect to that, so it never carries a byte. Resolves to undefined
+ * if another process holds it.
+ */
+export async function lock(address: Address): Promise<Pick<Claim, 'release'> | undefined> {
+  const none = { release(): void {} }
+  if (process.platform !== 'linux') return none
+  // At full length, because Node versions differ in how they pad a shorter name.
+  const name = `\0hivecache-${digest(fileOf(address, 'lock'), 64)}`.padEnd(107, '-')
+  return claimName(name, (socket) => socket.destroy()).catch(() => none)
+}
+
+/** For names that the system itself gives to one process at a time, and frees at its death. */
+async function claimName(
+  name: string,
+  accept: (socket: Socket) => void,
+): Promise<Claim | undefined> {
+  try {
+    const server = await listen(name, accept)
+    return { isIntact: () => true, release: () => void server.close() }
+  } catch (error) {
+    if (codeOf(error) === 'EADDRINUSE') return undefined
+    throw error
+  }
+}
+
+async function compete(
+  address: Address,
+  accept: (socket: Socket) => void,
+): Promise<Claim | undefined> {
+  const token = randomBytes(4).toString('hex')
+  const [draft, own] = [fileOf(address, `${token}.new`), fileOf(address, `${token}.claim`)]
+  const published = socketPath(address)
+  let won = false
+  const server = await withShortPath(draft, (path) =>
+    listen(path, (socket) => (won ? accept(socket) : socket.destroy())),
+  )
+  const isPublished = (): boolean => linkTarget(published) === basename(own)
+  const release = (): void => {
+    // While we still listen nobody else can publish, so the link cannot change between these steps.
+    if (isPublished()) discard(published)
+    discard(own)
+    server.close()
+  }
+
+  try {
+    // Between bind and listen a socket refuses connections, and a rival would take it for dead.
+    renameSync(draft, own)
+    if (await hasRival(address, own)) return undefined
+    symlinkSync(basename(own), draft)
+    renameSync(draft, published)
+    won = true
+    return { isIntact: () => isPublished() && existsSync(own), release }
+  } finally {
+    if (!won) release()
+  }
+}
+
+async function hasRival({ directory, id }: Address, own: string): Promise<boolean> {
+  for (const file of readdirSync(directory)) {
+    if (!file.startsWith(`${id}.`) || !file.endsWith('.claim') || file === basename(own)) continue
+    if (await isAlive(join(directory, file))) return true
+    // A token is never used twice, so this cannot be a newcomer's.
+    discard(join(directory, file))
+  }
+  return false
+}
+
+export async function isAlive(path: string): Promise<boolean> {
+  try {
+    const socket = await connectTo(path)
+    socket.destroy()
+    return true
+  } catch (error) {
+    const code = codeOf(error)
+    if (code === 'ECONNREFUSED' || code === 'ENOENT' || code === 'ENOTSOCK') return false
+    // A full backlog: it lives, and is not accepting.
+    if (code === 'EAGAIN' || code === 'ECONNRESET') return true
+    throw error
+  }
+}
+
+function listen(path: string, accept: (socket: Socket) => void): Promise<Server> {
+  return new Promise((resolve, reject) => {
+    const server = createServer((socket) => accept(socket.unref()))
+    // It stays attached: a failed accept, with no descriptor left, must not end the process.
+    server.on('error', reject)
+    // Without `exclusive`, a cluster worker would have its primary listen for it.
+    server.listen({ path, exclusive: true }, () => resolve(server.unref()))
+  })
+}
+
+function linkTarget(path: string): string | undefined {
+  try {
+    return readlinkSync(path)
+  } catch {
+    return undefined
+  }
+}
+
+/** Removes a file if it can. One left behind is found dead by the next owner. */
+export function discard(path: string): void {
+  try {
+    rmSync(path, { force: true })
+  } catch (error) {
+    debug('cannot remove a runtime file: %s', messageOf(error))
+  }
+}

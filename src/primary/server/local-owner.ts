@@ -1,0 +1,30 @@
+import type { DirectOwner, DirectSession } from '../../protocol/direct.js'
+import { LAYOUT_VERSION } from '../../protocol/memory/layout.js'
+import type { Notice } from '../../protocol/messages.js'
+import {
+  type ArgsOf,
+  type Operation,
+  OPERATIONS,
+  type ResultOf,
+} from '../../protocol/operations.js'
+import { dispatch, ROUTES } from '../operations/dispatch.js'
+import { Owner } from '../owner.js'
+
+/** An owner that caches in its own process can also reach, by plain calls in place of a connection. */
+export class LocalOwner extends Owner implements DirectOwner {
+  openDirect(name: string, notify: (notice: Notice) => void): DirectSession {
+    const session = this.open(name, { remote: false, notify, hasRoom: () => true })
+    session.sendSettings()
+    return {
+      run: <Op extends Operation>(op: Op, args: ArgsOf<Op>) =>
+        dispatch(ROUTES[OPERATIONS[op].code], session, args) as ResultOf<Op>,
+      close: () => session.close(),
+      reads: {
+        layout: LAYOUT_VERSION,
+        memory: this.memory,
+        use: (slot, hash) => session.store.table.useReported(slot, hash),
+        count: (hits, misses) => session.countReads(1, hits, misses),
+      },
+    }
+  }
+}

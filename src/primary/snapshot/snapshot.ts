@@ -1,0 +1,193 @@
+/**
+ * The life of a snapshot file. It may be loaded only if no owner has served since it was written,
+ * for that owner may have deleted or replaced any value in it. Three things see to that:
+ *
+ * - Loading removes the file, on disk, before anything is served. After a crash there is none.
+ * - Each owner first signs `<file>.owner`, noting the file that it found. One that has been overtaken
+ *   by a later owner does not save, and a file that an earlier owner found and left is not loaded.
+ * - A daemon that starts without the snapshot, as one that a client starts does, finds its path in the
+ *   runtime directory, and signs for it too.
+ */
+import { randomBytes } from 'node:crypto'
+import {
+  closeSync,
+  fsyncSync,
+  openSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  type Stats,
+  statSync,
+  writeFileSync,
+} from 'node:fs'
+import { dirname, resolve } from 'node:path'
+import { CacheError, codeOf, messageOf, warn } from '../../common/errors.js'
+import { type Address, fileOf, WINDOWS } from '../../protocol/transport/address.js'
+import type { Owner } from '../owner.js'
+import { discard } from '../server/election.js'
+import { checkSnapshot, readSnapshot, writeSnapshot } from './format.js'
+
+export class Snapshot {
+  readonly path: string
+  /** Entries that `load` brought in. */
+  loaded = 0
+
+  readonly #owner: Owner
+  readonly #address: Address | undefined
+  readonly #id = randomBytes(8).toString('hex')
+  readonly #signature: string
+  /** The file there was not ours to read, so it is not ours to replace. */
+  #foreign = false
+
+  /** `address` is a daemon's. */
+  constructor(path: string, owner: Owner, address?: Address) {
+    this.path = resolve(path)
+    this.#signature = `${this.path}.owner`
+    this.#owner = owner
+    this.#address = address
+  }
+
+  /** Warns of a file that it cannot use. Throws if it could never save one. */
+  load(): void {
+    this.#attempt('used', () => {
+      const [, foundBefore] = readText(this.#signature).split('\n')
+      const stats = statSync(this.path, { throwIfNoEntry: false })
+      if (stats && !stats.isFile()) throw new Error('it is not a file')
+      const found = identityOf(stats)
+      this.#sign(found)
+      if (stats) this.#read(found === foundBefore)
+      // Also one that an earlier owner saved just now, after the look above.
+      if (!this.#foreign) rmSync(this.path, { force: true })
+      syncDirectory(this.path)
+    })
+  }
+
+  /** Nothing may change the stores meanwhile. Throws if the file cannot be written. */
+  save(): void {
+    if (this.#foreign || !this.#isLatest()) return
+    this.#owner.finishWork()
+    const draft = `${this.path}.partial`
+    this.#attempt('written', () => {
+      try {
+        const skipped = writeDurably(draft, (fd) => writeSnapshot(fd, this.#owner))
+        if (skipped > 0) this.#warn(`lacks ${skipped} entries that cannot leave this process.`)
+        if (!this.#isLatest()) return
+        if (this.#address) tryToWrite(fileOf(this.#address, 'saved'), this.path)
+        renameSync(draft, this.path)
+        // A later owner signs before it looks, so if it missed this file, this sees its signature.
+        rmSync(this.#isLatest() ? this.#signature : this.path)
+        syncDirectory(this.path)
+      } finally {
+        discard(draft)
+      }
+    })
+  }
+
+  /** Undoes `save`, for an owner whose stores are about to change after all. */
+  retract(): void {
+    if (this.#foreign || readText(this.#signature) !== '') return
+    this.#attempt('removed', () => {
+      this.#sign('')
+      rmSync(this.path, { force: true })
+      syncDirectory(this.path)
+    })
+  }
+
+  #read(foundBefore: boolean): void {
+    let fd: number | undefined
+    try {
+      checkSnapshot((fd = openSync(this.path, 'r')))
+      if (foundBefore) {
+        this.#warn(
+          'is out of date, because an owner has served since it was written. It is dropped.',
+        )
+      } else {
+        this.loaded = readSnapshot(fd, this.#owner)
+      }
+    } catch (error) {
+      this.#foreign = true
+      this.#warn(
+        `cannot be loaded: ${messageOf(error)}. The cache starts empty. The file is left as it is, ` +
+          'and no snapshot will be written until it is moved away and the owner is restarted.',
+      )
+    } finally {
+      if (fd !== undefined) closeSync(fd)
+    }
+  }
+
+  #sign(found: string): void {
+    writeDurably(this.#signature, (fd) => writeFileSync(fd, `${this.#id}\n${found}\n`))
+  }
+
+  #isLatest(): boolean {
+    return readText(this.#signature).startsWith(this.#id)
+  }
+
+  #warn(problem: string): void {
+    warn('ERR_CACHE_SNAPSHOT', `The snapshot ${this.path} ${problem}`)
+  }
+
+  #attempt(verb: string, action: () => void): void {
+    try {
+      action()
+    } catch (cause) {
+      const reason = codeOf(cause) === 'ENOENT' ? 'its directory does not exist' : messageOf(cause)
+      const message = `The snapshot ${this.path} cannot be ${verb}: ${reason}.`
+      throw new CacheError('ERR_CACHE_SNAPSHOT', message, { cause })
+    }
+  }
+}
+
+/** Every daemon does this before it serves, and after any load of its own. */
+export function passOverSnapshot(address: Address): void {
+  const note = fileOf(address, 'saved')
+  const path = readText(note)
+  const stats = path ? statSync(path, { throwIfNoEntry: false }) : undefined
+  if (stats) {
+    writeDurably(`${path}.owner`, (fd) => writeFileSync(fd, `passed over\n${identityOf(stats)}\n`))
+    syncDirectory(path)
+  }
+  discard(note)
+}
+
+const identityOf = (stats: Stats | undefined): string =>
+  stats ? `${stats.ino} ${stats.size} ${stats.mtimeMs}` : ''
+
+/** A new file, so that it has our mode and is no link that someone left there. */
+function writeDurably<T>(path: string, write: (fd: number) => T): T {
+  rmSync(path, { force: true })
+  const fd = openSync(path, 'wx', 0o600)
+  try {
+    const result = write(fd)
+    fsyncSync(fd)
+    return result
+  } finally {
+    closeSync(fd)
+  }
+}
+
+function syncDirectory(path: string): void {
+  if (WINDOWS) return
+  const fd = openSync(dirname(path), 'r')
+  try {
+    fsyncSync(fd)
+  } finally {
+    closeSync(fd)
+  }
+}
+
+function readText(path: string): string {
+  try {
+    return readFileSync(path, 'utf8')
+  } catch {
+    return ''
+  }
+}
+
+function tryToWrite(path: string, text: string): void {
+  try {
+    writeFileSync(path, text, { mode: 0o600 })
+  } catch {
+    // The runtime directory has gone. Losing the whole snapshot for that would be worse.
+  }
+}

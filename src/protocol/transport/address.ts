@@ -1,0 +1,100 @@
+/** Where an owner's runtime files are, and whether that place can be trusted. */
+import { existsSync, lstatSync, mkdirSync, readlinkSync } from 'node:fs'
+import { hostname, tmpdir, userInfo } from 'node:os'
+import { dirname, join, resolve } from 'node:path'
+import { digest } from '../../common/digest.js'
+import { CacheError, codeOf, messageOf } from '../../common/errors.js'
+
+/** An owner's files are all in `directory`, and named `<id>.<something>`. An id has no dot. */
+export interface Address {
+  readonly directory: string
+  readonly id: string
+}
+
+export const WINDOWS = process.platform === 'win32'
+
+/** Not XDG_RUNTIME_DIR: that is unset under cron and most supervisors, and removed at logout. */
+export function runtimeDirectory(): string {
+  const chosen = process.env.HIVECACHE_DIR
+  if (chosen) return resolve(chosen)
+  return join(tmpdir(), `hivecache-${process.geteuid?.() ?? digest(userInfo().username, 8)}`)
+}
+
+/** Containers that share a directory have the same pids, so the id says whose pid it is. */
+export function primaryAddress(pid: number): Address {
+  let space: string
+  try {
+    space = readlinkSync('/proc/self/ns/pid')
+  } catch {
+    space = hostname()
+  }
+  return { directory: runtimeDirectory(), id: `p-${pid}-${digest(space, 6)}` }
+}
+
+/** The hash tells any two names apart; the rest is for someone who lists the directory. */
+export function daemonAddress(name: string): Address {
+  const readable = name
+    .toLowerCase()
+    .replace(/[^a-z0-9]+/g, '_')
+    .slice(0, 12)
+  return { directory: runtimeDirectory(), id: `d-${readable}-${digest(name, 16)}` }
+}
+
+export function fileOf(address: Address, suffix: string): string {
+  return join(address.directory, `${address.id}.${suffix}`)
+}
+
+export function socketPath(address: Address): string {
+  if (!WINDOWS) return fileOf(address, 'sock')
+  return `\\\\.\\pipe\\hivecache-${digest(address.directory, 12)}-${address.id}`
+}
+
+/** Throws unless only this user can reach into the directory. False if it is not there. */
+export function checkDirectory(directory: string): boolean {
+  let stats
+  try {
+    stats = lstatSync(directory, { throwIfNoEntry: false })
+  } catch (cause) {
+    throw refusal(directory, `cannot be read (${messageOf(cause)})`, cause)
+  }
+  if (!stats) return false
+  if (stats.isSymbolicLink()) throw refusal(directory, 'is a symbolic link')
+  if (!stats.isDirectory()) throw refusal(directory, 'is not a directory')
+  if (WINDOWS) return true
+  if (stats.uid !== process.geteuid?.()) {
+    throw refusal(directory, `belongs to another user (uid ${stats.uid})`)
+  }
+  if (stats.mode & 0o077) {
+    const mode = (stats.mode & 0o777).toString(8)
+    throw refusal(directory, `is open to other users (mode ${mode}, where 700 is needed)`)
+  }
+  return true
+}
+
+export function ensureDirectory(directory: string): void {
+  if (checkDirectory(directory)) return
+  try {
+    makeDirectory(directory)
+  } catch (cause) {
+    throw refusal(directory, `cannot be made (${messageOf(cause)})`, cause)
+  }
+  // Someone else may have made it first.
+  checkDirectory(directory)
+}
+
+/** Not Node's recursive mkdir, which never returns where a file system answers ENOENT, as /proc does. */
+function makeDirectory(path: string): void {
+  if (dirname(path) !== path && !existsSync(dirname(path))) makeDirectory(dirname(path))
+  try {
+    mkdirSync(path, 0o700)
+  } catch (error) {
+    if (codeOf(error) !== 'EEXIST') throw error
+  }
+}
+
+export function refusal(directory: string, reason: string, cause?: unknown): CacheError {
+  const message =
+    `The runtime directory ${directory} ${reason}. ` +
+    'Put that right, or set HIVECACHE_DIR to a private directory.'
+  return new CacheError('ERR_CACHE_DIRECTORY', message, { cause })
+}

@@ -1,0 +1,107 @@
+/**
+ * Values to and from their encoded form. A number is itself. Anything else is a string whose first
+ * character says how to read the rest; JSON text needs no mark, as it never starts with one of
+ * these. Bytes are held as Latin-1 text, which V8 stores at a byte a character with a 16-byte
+ * header, where a Buffer would cost about 200 bytes more.
+ *
+ * Snapshots and Redis hold this form, so a mark's meaning never changes.
+ */
+import { types } from 'node:util'
+import { CacheError, messageOf, show } from '../../common/errors.js'
+import { rule } from '../../common/validate.js'
+import type { Encoded, Stored } from './entry.js'
+import { isJsonExact } from './json-exact.js'
+import { readStructured, writeStructured } from './structured.js'
+
+export const Mark = {
+  text: '\x01',
+  buffer: '\x02',
+  structured: '\x03',
+  serializerText: '\x04',
+  serializerBytes: '\x05',
+} as const
+
+/** Replaces the built-in encoding: `JSON`, `flatted`, or your own. Numbers do not go through it. */
+export interface Serializer {
+  stringify(value: never): string | Uint8Array
+  /** Gets a string if `stringify` returned one, and otherwise a Buffer. */
+  parse(data: never): unknown
+}
+
+export function isJson(encoded: string): boolean {
+  return encoded.charCodeAt(0) > 5
+}
+
+/** Whether it stands for a string, a boolean or null. */
+export function isPrimitive(encoded: string): boolean {
+  return encoded[0] === Mark.text || (isJson(encoded) && encoded[0] !== '{' && encoded[0] !== '[')
+}
+
+export const bytesOf = (encoded: string): Buffer => Buffer.from(encoded.slice(1), 'latin1')
+export const textOf = (bytes: Uint8Array): string =>
+  Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength).toString('latin1')
+
+export class Codec {
+  readonly #serializer: Serializer | undefined
+
+  constructor(serializer?: Serializer) {
+    this.#serializer = serializer
+  }
+
+  encode(value: unknown): Encoded {
+    if (typeof value === 'number') return value
+    try {
+      if (this.#serializer) return serialized(this.#serializer.stringify(value as never))
+      if (typeof value === 'string') return Mark.text + value
+      if (Buffer.isBuffer(value)) return Mark.buffer + value.toString('latin1')
+      if (isJsonExact(value)) return JSON.stringify(value)
+      return Mark.structured + textOf(writeStructured(value))
+    } catch (cause) {
+      if (cause instanceof CacheError) throw cause
+      const message = `The value cannot be stored: ${messageOf(cause)}`
+      const tooLong = /Invalid string length|Cannot create a string longer/.test(message)
+      throw new CacheError(tooLong ? 'ERR_CACHE_TOO_LARGE' : 'ERR_CACHE_INVALID_VALUE', message, {
+        cause,
+      })
+    }
+  }
+
+  decode(stored: Stored | undefined): unknown {
+    if (typeof stored !== 'string') return typeof stored === 'object' ? stored.value : stored
+    try {
+      switch (stored[0]) {
+        case Mark.text:
+          return stored.slice(1)
+        case Mark.buffer:
+          return bytesOf(stored)
+        case Mark.structured:
+          return readStructured(bytesOf(stored))
+        case Mark.serializerText:
+          return this.#parse(stored.slice(1))
+        case Mark.serializerBytes:
+          return this.#parse(bytesOf(stored))
+        default:
+          return JSON.parse(stored)
+      }
+    } catch (cause) {
+      const message = `The stored value cannot be read: ${messageOf(cause)}`
+      throw new CacheError('ERR_CACHE_DECODE', message, { cause })
+    }
+  }
+
+  #parse(data: string | Buffer): unknown {
+    if (!this.#serializer) throw new Error('it was set with a serializer, and this cache has none')
+    return this.#serializer.parse(data as never)
+  }
+}
+
+function serialized(output: unknown): string {
+  if (typeof output === 'string') return Mark.serializerText + output
+  if (types.isUint8Array(output)) return Mark.serializerBytes + textOf(output)
+  throw new Error(`serializer.stringify returned ${show(output)}, not a string or a Buffer`)
+}
+
+export const SERIALIZER = rule('an object with stringify and parse functions', (value) => {
+  const serializer = value as Partial<Serializer> | null
+  return typeof serializer?.stringify === 'function' && typeof serializer.parse === 'function'
+})

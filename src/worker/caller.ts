@@ -1,0 +1,30 @@
+/** What the parts below a client (channels, links and requests) know of it. */
+import type { CacheError } from '../common/errors.js'
+import type { Operation, ResultOf } from '../protocol/operations.js'
+import type { Stored } from '../protocol/values/entry.js'
+
+/** Where the store lives: in this process, in this worker's cluster primary, or in a daemon. */
+export type Mode = 'local' | 'cluster' | 'daemon'
+
+/** What a call does when the owner does not answer: resolve `undefined`, or reject. */
+export type Failsafe = 'resolve' | 'reject'
+
+/** The cache instance on whose behalf a request is made. */
+export interface Caller {
+  readonly timeout: number
+  readonly connectTimeout: number
+  readonly failsafe: Failsafe
+  decode(stored: Stored | undefined): unknown
+  /** These two count the pending calls, which `close` waits for. */
+  callStarted(): void
+  callEnded(): void
+  /** The owner did not answer a call. */
+  reportFailure(error: CacheError): void
+}
+
+/** Turns the owner's result into the caller's. It gets the caller, so that one function can serve all calls of a kind. */
+export type MapResult<Op extends Operation, R> = (result: ResultOf<Op>, caller: Caller) => R
+
+export const asIs = <T>(result: T): T => result
+export const decoded = (stored: Stored | undefined, caller: Caller): unknown =>
+  caller.decode(stored)

@@ -1,0 +1,87 @@
+import { microtask } from '../../common/timers.js'
+import type { DirectOwner, DirectSession } from '../../protocol/direct.js'
+import { LAYOUT_VERSION, type StoreLocation } from '../../protocol/memory/layout.js'
+import type { Notice, Override } from '../../protocol/messages.js'
+import type { ArgsOf, Operation } from '../../protocol/operations.js'
+import type { Caller, MapResult } from '../caller.js'
+import { NearReads } from '../near/near-reads.js'
+import { Channel } from './channel.js'
+
+/** The channel inside the owner's own process, where a request is a function call. */
+export class DirectChannel extends Channel {
+  readonly direct = true
+  readonly connected = true
+  readonly session: DirectSession
+  readonly memoryProblem: string | undefined
+
+  readonly #near: NearReads | undefined
+  #location: StoreLocation | undefined
+  #notices: Notice[] = []
+
+  constructor(owner: DirectOwner, namespace: string, onUnused: () => void) {
+    super(namespace, onUnused)
+    this.session = owner.openDirect(namespace, (notice) => this.#hear(notice))
+    const { reads } = this.session
+    if (reads?.layout !== LAYOUT_VERSION) {
+      this.memoryProblem = 'another release of hivecache in this process is the owner'
+      return
+    }
+    this.#near = new NearReads(reads)
+    this.#near.readFrom(reads.memory, this.#location)
+  }
+
+  call<Op extends Operation, R>(
+    caller: Caller,
+    op: Op,
+    args: ArgsOf<Op>,
+    mapResult: MapResult<Op, R>,
+  ): Promise<R> {
+    try {
+      const result = this.session.run(op, args)
+      if (result instanceof Promise) return result.then((late) => mapResult(late, caller))
+      return Promise.resolve(mapResult(result, caller))
+    } catch (error) {
+      return Promise.reject(error)
+    }
+  }
+
+  sendOneWay<Op extends Operation>(op: Op, args: ArgsOf<Op>): void {
+    void this.session.run(op, args)
+  }
+
+  async declare(...args: ArgsOf<'declare'>): Promise<Override[]> {
+    return this.session.run('declare', args)
+  }
+
+  nearReads(): NearReads | undefined {
+    return this.#near
+  }
+
+  /** No call in the owner waits for I/O, so there is no reason for a near read to. */
+  resolve<T>(result: T): Promise<T> {
+    return Promise.resolve(result)
+  }
+
+  checkRoom(): void {}
+
+  protected shut(): void {
+    this.#near?.readFrom(undefined, undefined)
+    this.session.close()
+  }
+
+  #hear(notice: Notice): void {
+    if (notice[0] !== 'settings') return this.#defer(notice)
+    this.#location = notice[2]
+    this.#near?.readFrom(this.session.reads!.memory, this.#location)
+  }
+
+  /** Listeners may call the cache, so they must not run in the middle of an operation. */
+  #defer(notice: Notice): void {
+    if (this.#notices.push(notice) > 1) return
+    microtask(() => {
+      const notices = this.#notices
+      this.#notices = []
+      for (const each of notices) this.receive(each)
+    })
+  }
+}

@@ -1,0 +1,101 @@
+import { PAGE_ITEMS } from '../../common/limits.js'
+import { clearTimeout, setTimeout } from '../../common/timers.js'
+import type { ReadCounter } from '../../protocol/direct.js'
+import type { ArgsOf } from '../../protocol/operations.js'
+
+const REPORT_MS = 50
+/** Numbers, of which each use takes two. */
+const MAX_LENGTH = 1 << 16
+const NO_USES = new Int32Array(0)
+const SEEN = 1 << 14
+
+/** For all namespaces, by the low bits of a slot: the place of its last use in the list that is being sent. */
+let lastUses: Int32Array | undefined
+
+/** Where reports go. */
+export interface ReportSink {
+  /** Whether reports are piling up, because the owner does not read them. */
+  readonly backedUp: boolean
+  sendOneWay(op: 'reportReads', args: ArgsOf<'reportReads'>): void
+}
+
+/**
+ * The near reads that the owner has yet to hear of. Without them it would take the hottest keys for
+ * unused, and evict them first. They are sent ahead of the namespace's next request, which keeps one
+ * client's LRU order exact, or else within 50 ms.
+ */
+export class ReadReporter implements ReadCounter {
+  readonly #sink: ReportSink
+  /** A slot and a hash for each use, in order. */
+  #uses = NO_USES
+  #length = 0
+  #reads = 0
+  #hits = 0
+  #misses = 0
+  #timer: NodeJS.Timeout | undefined
+
+  constructor(sink: ReportSink) {
+    this.#sink = sink
+  }
+
+  use(slot: number, hash: number): void {
+    if (this.#length === this.#uses.length) this.#makeRoom()
+    this.#uses[this.#length++] = slot
+    this.#uses[this.#length++] = hash
+  }
+
+  count(hits: number, misses: number): void {
+    this.#reads++
+    this.#hits += hits
+    this.#misses += misses
+    // It holds the process for that moment, so that the counts of one that then ends are not lost.
+    this.#timer ??= setTimeout(this.#onTimer, REPORT_MS)
+  }
+
+  flush(): void {
+    if (this.#reads === 0) return
+    const uses = this.#uses
+    const length = this.#length
+    this.#length = 0
+    // Reads go on while the owner is stuck. Their order is then dropped, and their counts wait.
+    if (this.#sink.backedUp) return
+    // Only an entry's last use decides its place in the order, so the earlier ones are left out.
+    const last = (lastUses ??= new Int32Array(SEEN))
+    for (let i = 0; i < length; i += 2) last[uses[i] & (SEEN - 1)] = i
+    let page: number[] = []
+    for (let i = 0; i < length; i += 2) {
+      const later = last[uses[i] & (SEEN - 1)]
+      if (later !== i && uses[later] === uses[i] && uses[later + 1] === uses[i + 1]) continue
+      if (page.push(uses[i], uses[i + 1]) < PAGE_ITEMS) continue
+      this.#send(page)
+      page = []
+    }
+    this.#send(page)
+  }
+
+  /** For when the owner has gone, and its entries and counts with it. */
+  reset(): void {
+    clearTimeout(this.#timer)
+    this.#timer = undefined
+    this.#length = this.#reads = this.#hits = this.#misses = 0
+  }
+
+  #send(uses: number[]): void {
+    this.#sink.sendOneWay('reportReads', [uses, this.#reads, this.#hits, this.#misses])
+    this.#reads = this.#hits = this.#misses = 0
+  }
+
+  #makeRoom(): void {
+    if (this.#length === MAX_LENGTH) return this.flush()
+    const larger = new Int32Array(Math.max(4 * this.#length, 16))
+    larger.set(this.#uses)
+    this.#uses = larger
+  }
+
+  readonly #onTimer = (): void => {
+    this.flush()
+    // A namespace that has gone quiet must not keep a long list.
+    this.#uses = NO_USES
+    this.#timer = this.#reads > 0 ? setTimeout(this.#onTimer, REPORT_MS).unref() : undefined
+  }
+}

@@ -1,0 +1,155 @@
+import { isDeepStrictEqual } from 'node:util'
+import type { CacheError } from '../../common/errors.js'
+import type { StoreLocation } from '../../protocol/memory/layout.js'
+import type { Notice, Override } from '../../protocol/messages.js'
+import {
+  type ArgsOf,
+  type Effect,
+  isWrite,
+  type Operation,
+  OPERATIONS,
+} from '../../protocol/operations.js'
+import { type StampedSettings, unstamp } from '../../protocol/settings.js'
+import type { Caller, MapResult } from '../caller.js'
+import type { Link, LinkListener } from '../link/link.js'
+import { Call, Request } from '../link/request.js'
+import { NearReads } from '../near/near-reads.js'
+import { Channel } from './channel.js'
+import { paced } from './pace.js'
+import { PendingWrites } from './pending-writes.js'
+import { ReadReporter } from './read-reporter.js'
+
+/** The channel to an owner in another process or thread. */
+export class RemoteChannel extends Channel implements LinkListener {
+  readonly direct = false
+  /** The namespace's settings as last heard, for the next owner. */
+  settings: StampedSettings = {}
+
+  readonly #link: Link
+  readonly #handle: number
+  readonly #pendingWrites = new PendingWrites()
+  readonly #reporter = new ReadReporter(this)
+  #near: NearReads | undefined
+  /** Where the present owner keeps the namespace. */
+  #location: StoreLocation | undefined
+  #wasLost = false
+  #unconfirmed: ArgsOf<'declare'> | undefined
+
+  constructor(link: Link, namespace: string, onUnused: () => void) {
+    super(namespace, onUnused)
+    this.#link = link
+    this.#handle = link.attach(this)
+  }
+
+  get connected(): boolean {
+    return this.#link.connected
+  }
+
+  get backedUp(): boolean {
+    return this.#link.backedUp
+  }
+
+  get memoryProblem(): string | undefined {
+    return this.#link.attachment.reason
+  }
+
+  call<Op extends Operation, R>(
+    caller: Caller,
+    op: Op,
+    args: ArgsOf<Op>,
+    mapResult: MapResult<Op, R>,
+    failsafe = caller.failsafe,
+  ): Promise<R | undefined> {
+    const { effect } = OPERATIONS[op]
+    this.fetches.before(effect, args[0])
+    const call = new Call(this.#handle, op, args, caller, mapResult, failsafe)
+    // Settings that equal the unconfirmed ones are no repeat once something else has changed them.
+    if (op === 'configure') this.#unconfirmed = undefined
+    this.#send(call, effect)
+    return call.promise
+  }
+
+  sendOneWay<Op extends Operation>(op: Op, args: ArgsOf<Op>): void {
+    if (!this.connected) return
+    const request = new Request(this.#handle, op, args, 'one-way')
+    const { effect } = OPERATIONS[op]
+    if (effect === 'owner') this.#link.send(request)
+    else this.#send(request, effect)
+  }
+
+  nearReads(): NearReads {
+    if (this.#near) return this.#near
+    this.#near = new NearReads(this.#reporter, this.#pendingWrites)
+    this.#link.attachment.want()
+    this.memoryChanged()
+    return this.#near
+  }
+
+  resolve<T>(result: T): Promise<T> {
+    return paced(result)
+  }
+
+  declare(...args: ArgsOf<'declare'>): Promise<Override[]> {
+    const [settings] = args
+    // A program that makes an instance per request must not pile these up while the owner is away.
+    const repeats = isDeepStrictEqual(args, this.#unconfirmed)
+    if (repeats) return Promise.resolve([])
+    this.#unconfirmed = args
+    const known = unstamp(this.settings)
+    // An instance that only repeats the settings must not send the others' reads to the owner.
+    const effect = isDeepStrictEqual({ ...known, ...settings }, known) ? 'read' : 'write'
+    return new Promise<Override[]>((resolve, reject) => {
+      const request = new Request(this.#handle, 'declare', args, 'standing')
+      request.answer = (overrides) => resolve(overrides as Override[])
+      request.refuse = reject
+      this.#send(request, effect)
+    }).finally(() => {
+      if (this.#unconfirmed === args) this.#unconfirmed = undefined
+    })
+  }
+
+  checkRoom(): void {
+    this.#link.checkRoom()
+  }
+
+  override receive(notice: Notice): void {
+    if (notice[0] !== 'settings') return super.receive(notice)
+    ;[, this.settings, this.#location] = notice
+    this.memoryChanged()
+  }
+
+  memoryChanged(): void {
+    this.#near?.readFrom(this.#link.attachment.memory, this.#location)
+  }
+
+  restore(): void {
+    if (this.topics.length > 0) this.sendOneWay('subscribe', [this.topics])
+  }
+
+  linkUp(): void {
+    if (this.#wasLost) this.receive(['missed', undefined])
+    for (const listener of [...this.listeners]) listener.connected()
+  }
+
+  linkDown(error: CacheError): void {
+    this.#wasLost = true
+    this.#location = undefined
+    this.#reporter.reset()
+    this.fetches.ownerLost(error)
+    for (const listener of [...this.listeners]) listener.disconnected(error)
+  }
+
+  protected shut(): void {
+    this.#reporter.flush()
+    this.#reporter.reset()
+    this.#near?.readFrom(undefined, undefined)
+    this.#link.detach(this.#handle)
+  }
+
+  /** Keeps the request in order with the near reads before it and after it. */
+  #send(request: Request, effect: Effect): void {
+    this.#reporter.flush()
+    if (isWrite(effect)) request.track(this.#pendingWrites, effect, request.args![0])
+    this.#link.send(request)
+  }
+}

@@ -1,0 +1,79 @@
+/** What is published on `node:diagnostics_channel`. */
+import { channel } from 'node:diagnostics_channel'
+import type { CacheError } from '../../common/errors.js'
+import { realNow } from '../../common/timers.js'
+import type { Mode } from '../caller.js'
+
+/** On `hivecache:operation`, when a method's promise settles. */
+export interface OperationMessage {
+  namespace: string
+  mode: Mode
+  /** The method's name. */
+  operation: string
+  /** For a method that takes one key. */
+  key?: unknown
+  /** Milliseconds. */
+  duration: number
+  result?: unknown
+  /** Present if it rejected. */
+  error?: unknown
+}
+
+/** On `hivecache:failure`, for each call that the owner did not answer. */
+export interface FailureMessage {
+  namespace: string
+  mode: Mode
+  error: CacheError
+}
+
+export const failures = channel('hivecache:failure')
+const operations = channel('hivecache:operation')
+
+/** The methods whose first argument is a key. */
+const WITH_KEY = new Set(
+  'get peek has set setIfAbsent delete touch incr decr take update fetch forceFetch memo info getRemainingTTL'.split(
+    ' ',
+  ),
+)
+/** Every other method of a cache is published. */
+const UNPUBLISHED = new Set(['constructor', 'memoize', 'close'])
+
+type Subject = Pick<OperationMessage, 'namespace' | 'mode'>
+/** No method takes more, and a rest parameter would cost an array. */
+type Method = (this: Subject, a: unknown, b: unknown, c: unknown) => Promise<unknown>
+
+/** Wraps the methods of a cache. Without a subscriber, the wrapper is one test of a flag, which V8 inlines. */
+export function publishOperations(prototype: object): void {
+  const methods = prototype as Record<string, Method>
+  for (const [operation, { value }] of Object.entries(
+    Object.getOwnPropertyDescriptors(prototype),
+  )) {
+    if (typeof value !== 'function' || UNPUBLISHED.has(operation)) continue
+    const method = value as Method
+    const hasKey = WITH_KEY.has(operation)
+    methods[operation] = function (a, b, c) {
+      if (!operations.hasSubscribers) return method.call(this, a, b, c)
+      return observed(this, operation, hasKey ? a : undefined, () => method.call(this, a, b, c))
+    }
+    Object.defineProperty(methods[operation], 'name', { value: operation })
+  }
+}
+
+async function observed(
+  { namespace, mode }: Subject,
+  operation: string,
+  key: unknown,
+  run: () => Promise<unknown>,
+): Promise<unknown> {
+  const start = realNow()
+  const message: OperationMessage = { namespace, mode, operation, key, duration: 0 }
+  try {
+    return (message.result = await run())
+  } catch (error) {
+    message.error = error
+    throw error
+  } finally {
+    message.duration = realNow() - start
+    operations.publish(message)
+  }
+}

@@ -1,0 +1,352 @@
+/**
+ * A fetch that found no fresh value. It waits for another caller's load, or runs its own:
+ *
+ *   waiting -> loading -> reporting -> ended     (and from the first two straight to `ended`)
+ *
+ * The caller may be answered earlier, with the old value, while the load goes on. A fetch that is
+ * `alone` has no lease, because the owner is out of reach: it stores nothing, and the process's other
+ * fetches of the key wait on it as they would on a lease.
+ */
+import type { AsyncResource } from 'node:async_hooks'
+import { CacheError } from '../../common/errors.js'
+import type { Key } from '../../common/keys.js'
+import { MAX_TIMER } from '../../common/limits.js'
+import { microtask } from '../../common/timers.js'
+import { checkOptions, TAGS } from '../../common/validate.js'
+import type { Grant, LeaseNews, LoadError } from '../../protocol/messages.js'
+import type { Stored } from '../../protocol/values/entry.js'
+import { asIs } from '../caller.js'
+import type { FetchRegistry, RegisteredFetch } from '../channel/fetch-registry.js'
+import type { Client } from '../client.js'
+import { writeParams } from '../methods/call-options.js'
+import { noteWrite } from '../methods/status.js'
+import type { Status } from '../methods/status-fields.js'
+import { cancelled, fromLoadError, timedOut, toLoadError } from './load-errors.js'
+import {
+  type AnyFetchOptions,
+  type AnyLoader,
+  DEFAULT_LOAD_TIMEOUT,
+  FETCH_OPTIONS,
+  withBehaviour,
+} from './options.js'
+
+/** One call of `fetch`. */
+export interface Fetch {
+  readonly client: Client
+  readonly key: Key
+  readonly loader: AnyLoader
+  readonly options: AnyFetchOptions | undefined
+  /** The caller's async context. The loader starts from a reply, which has the connection's. */
+  readonly scope: AsyncResource
+}
+
+export class PendingFetch implements RegisteredFetch {
+  readonly client: Client
+  readonly followers: RegisteredFetch[] = []
+  error: unknown
+
+  readonly #key: Key
+  readonly #loader: AnyLoader
+  readonly #options: AnyFetchOptions
+  readonly #status: Status
+  readonly #timeout: number
+  readonly #fetchId: number
+  readonly #again: () => Promise<unknown>
+  readonly #fetches: FetchRegistry
+  readonly #promise: Promise<unknown>
+  readonly #onSignal = (): void => this.#abort(this.#options.signal!.reason)
+  #caller: { resolve(value: unknown): void; reject(error: unknown): void } | undefined
+  #state: 'waiting' | 'loading' | 'reporting' | 'ended' = 'waiting'
+  #leased = false
+  #old: Stored | undefined
+  /** The old value is still fresh, so a failure must not drop it. */
+  #early = false
+  #controller: AbortController | undefined
+  #deadline: NodeJS.Timeout | undefined
+  #patience: NodeJS.Timeout | undefined
+
+  /** `again` starts the fetch afresh. */
+  constructor(
+    { client, key, loader, options, scope }: Fetch,
+    fetchId: number,
+    again: () => Promise<unknown>,
+  ) {
+    this.client = client
+    this.#key = key
+    this.#loader = (...args) => scope.runInAsyncScope(loader, undefined, ...args)
+    this.#options = withBehaviour(client.options, options)
+    this.#status = options?.status ?? {}
+    this.#timeout = this.#options.loadTimeout ?? DEFAULT_LOAD_TIMEOUT
+    this.#fetchId = fetchId
+    this.#again = again
+    this.#fetches = client.channel.fetches
+    this.#promise = new Promise((resolve, reject) => (this.#caller = { resolve, reject }))
+  }
+
+  start({ state, usable, ttl }: Grant, old: Stored | undefined): Promise<unknown> {
+    this.#old = old
+    this.#early = state === 'hit'
+    this.#options.ttl ??= ttl
+    this.#status.fetch = state
+    if (usable) this.#answerOld(state === 'stale' || state === 'inflight')
+    if (usable && state === 'inflight') return this.#promise
+    this.#leased = true
+    return this.#begin(() => (state === 'inflight' ? this.#wait() : this.#load()))
+  }
+
+  startAlone(): Promise<unknown> {
+    this.#status.fetch = 'miss'
+    return this.#begin(() => this.goAlone())
+  }
+
+  hear(news: LeaseNews): void {
+    if (this.#state === 'reporting' || this.#state === 'ended') return
+    if (news[0] === 'granted') return this.#load()
+    this.#leased = false
+    switch (news[0]) {
+      case 'loaded':
+        this.#answer(news[1])
+        return this.#end()
+      case 'failed': {
+        const leader = this.#fetches.byId.get(news[2] ?? 0)
+        return this.#failed(leader ? leader.error : fromLoadError(news[1]))
+      }
+      case 'retry':
+        return this.#retry()
+      case 'expired':
+        return this.#giveUp(timedOut(this.#key, this.#timeout))
+      case 'cancelled':
+        this.#unlist()
+        if (this.#state === 'waiting' && this.#waitsOutAborts) return this.#retry()
+        if (this.#state === 'waiting') return this.#giveUp(cancelled(this.#key, news[1]))
+        return this.#abort(cancelled(this.#key, news[1]))
+    }
+  }
+
+  ownerLost(error: CacheError): void {
+    if (!this.#leased) return
+    this.#leased = false
+    if (this.#state !== 'waiting') return
+    this.client.reportFailure(error)
+    if (this.client.failsafe === 'resolve') return this.goAlone()
+    this.#caller?.reject(error)
+    this.#end()
+  }
+
+  close(): void {
+    if (this.#state === 'reporting' || this.#state === 'ended') return
+    const error = new CacheError('ERR_CACHE_CLOSED', 'The cache was closed during the load.')
+    this.#controller?.abort(error)
+    this.#caller?.reject(error)
+    this.#end()
+  }
+
+  get #waitsOutAborts(): boolean {
+    return !!this.#options.ignoreFetchAbort && !this.#options.allowStaleOnFetchAbort
+  }
+
+  get #keepsOld(): boolean {
+    const { noDeleteOnFetchRejection, allowStaleOnFetchRejection } = this.#options
+    return this.#early || !!noDeleteOnFetchRejection || !!allowStaleOnFetchRejection
+  }
+
+  #begin(proceed: () => void): Promise<unknown> {
+    const { signal, staleFetchTimeout } = this.#options
+    this.#fetches.byId.set(this.#fetchId, this)
+    this.client.callStarted()
+    if (this.client.closed) {
+      this.close()
+      return this.#promise
+    }
+    if (staleFetchTimeout && this.#old !== undefined && this.#caller) {
+      this.#patience = setTimeout(
+        () => {
+          if (this.#caller) this.#status.fetchTimedOut = true
+          this.#answerOld()
+        },
+        Math.min(staleFetchTimeout, MAX_TIMER),
+      )
+    }
+    proceed()
+    if (signal?.aborted) this.#onSignal()
+    else signal?.addEventListener('abort', this.#onSignal)
+    return this.#promise
+  }
+
+  /** Long enough for the leader to time out, and for one waiter to try in its place. */
+  #wait(): void {
+    this.#limit(2 * this.#timeout)
+  }
+
+  goAlone(): void {
+    if (this.#state !== 'waiting') return
+    const leader = this.#fetches.loading.get(this.#key)
+    if (!leader) return this.#load()
+    leader.followers.push(this)
+    if (!this.#deadline) this.#wait()
+  }
+
+  #load(): void {
+    this.#state = 'loading'
+    this.#controller = new AbortController()
+    this.#fetches.loading.set(this.#key, this)
+    this.#limit(this.#timeout)
+    // Not at once: this may be running in the middle of the link's reading, or of an abort.
+    microtask(() => void this.#run())
+  }
+
+  async #run(): Promise<void> {
+    if (this.#state !== 'loading') return
+    const { client } = this
+    const key = this.#key
+    const options = this.#options
+    const status = this.#status
+    let stored: Stored | undefined
+    let params
+    try {
+      status.fetchDispatched = true
+      this.#watchTags()
+      const details = { signal: this.#controller!.signal, options, context: options.context }
+      const value: unknown = await this.#loader(key, client.codec.decode(this.#old), details)
+      if (this.#state !== 'loading') return
+      // As from `expires - Date.now()`: the value is returned, and is stored as expired.
+      if (options.ttl! < 0) Object.assign(options, { ttl: 1, start: performance.now() - 2 })
+      // The loader may have changed them.
+      checkOptions(options, FETCH_OPTIONS)
+      params = writeParams(client, key, value, options)
+      stored = value === undefined ? undefined : client.encode(key, value)
+    } catch (error) {
+      if (this.#state === 'loading') await this.#reportFailure(error)
+      return
+    }
+
+    if (status.fetchAborted && options.ignoreFetchAbort) status.fetchAbortIgnored = true
+    else status.fetchResolved = true
+    this.#report(['loaded', stored])
+    try {
+      const args = [key, this.#fetchId, stored, params] as const
+      const report = this.#leased && (await client.channel.call(client, 'fulfil', [...args], asIs))
+      if (report) this.#leased = false
+      if (report && report.outcome) {
+        status.fetchUpdated = true
+        noteWrite(client, status, { ...report, old: options.status && this.#old })
+      }
+      this.#answer(stored)
+    } catch (error) {
+      this.#caller?.reject(error)
+    }
+    this.#end()
+  }
+
+  /** The owner must know the tags that a loader gives, for `deleteByTag` to cancel the load. */
+  #watchTags(): void {
+    let { tags } = this.#options
+    Object.defineProperty(this.#options, 'tags', {
+      enumerable: true,
+      get: () => tags,
+      set: (given: string[] | undefined) => {
+        tags = given
+        if (this.#leased && !TAGS(given))
+          this.client.channel.sendOneWay('tagLoad', [this.#fetchId, [...given!]])
+      },
+    })
+  }
+
+  async #reportFailure(error: unknown): Promise<void> {
+    const { client } = this
+    const described: LoadError = toLoadError(error)
+    // Waiters in this process look it up, and get the very error.
+    this.error = error
+    this.#status.fetchRejected = true
+    this.#report(['failed', described, this.#fetchId])
+    if (this.#leased) {
+      const args = [this.#key, this.#fetchId, described, !this.#keepsOld] as const
+      const told = client.channel.call(client, 'abandon', [...args], asIs, 'resolve')
+      if (await told.catch(() => false)) this.#leased = false
+    }
+    this.#failed(error)
+  }
+
+  /** The loader has ended, and nothing can abort it any more. */
+  #report(news: LeaseNews): void {
+    this.#state = 'reporting'
+    clearTimeout(this.#deadline)
+    this.#unlist()
+    for (const follower of this.followers.splice(0)) follower.hear(news)
+  }
+
+  #failed(error: unknown): void {
+    this.#status.fetchError = error
+    if (this.#options.allowStaleOnFetchRejection) this.#answerOld()
+    else this.#caller?.reject(error)
+    this.#end()
+  }
+
+  #retry(): void {
+    const caller = this.#caller
+    caller?.resolve(this.#again())
+    this.#end()
+  }
+
+  #abort(reason: unknown): void {
+    if (this.#state === 'reporting' || this.#state === 'ended') return
+    if (!this.#options.ignoreFetchAbort) return this.#giveUp(reason)
+    Object.assign(this.#status, { fetchAborted: true, fetchError: reason })
+    this.#controller?.abort(reason)
+    if (this.#options.allowStaleOnFetchAbort) this.#answerOld()
+  }
+
+  #giveUp(reason: unknown): void {
+    const { allowStaleOnFetchAbort, allowStaleOnFetchRejection } = this.#options
+    Object.assign(this.#status, { fetchAborted: true, fetchError: reason })
+    if (allowStaleOnFetchAbort || allowStaleOnFetchRejection) this.#answerOld()
+    else this.#caller?.reject(reason)
+    this.#end(!allowStaleOnFetchAbort && !this.#keepsOld)
+    this.#controller?.abort(reason)
+  }
+
+  #limit(ms: number): void {
+    clearTimeout(this.#deadline)
+    const expire = (): void => this.#giveUp(timedOut(this.#key, ms))
+    this.#deadline = setTimeout(expire, Math.min(ms, MAX_TIMER))
+    if (!this.#caller) this.#deadline.unref()
+  }
+
+  #answerOld(isStale = true): void {
+    if (this.#caller && this.#old !== undefined && isStale) this.#status.returnedStale = true
+    this.#answer(this.#old)
+  }
+
+  /** Always a decoded copy, so that the leader's caller gets just what the others do. */
+  #answer(stored: Stored | undefined): void {
+    const caller = this.#caller
+    this.#caller = undefined
+    // A load in the background does not keep the process alive.
+    this.#deadline?.unref()
+    try {
+      caller?.resolve(this.client.codec.decode(stored))
+    } catch (error) {
+      caller?.reject(error)
+    }
+  }
+
+  #unlist(): void {
+    if (this.#fetches.loading.get(this.#key) === this) this.#fetches.loading.delete(this.#key)
+  }
+
+  /** If the lease is still this fetch's, a waiter takes it over. */
+  #end(dropOld = false): void {
+    if (this.#state === 'ended') return
+    this.#state = 'ended'
+    this.#caller = undefined
+    clearTimeout(this.#deadline)
+    clearTimeout(this.#patience)
+    this.#options.signal?.removeEventListener('abort', this.#onSignal)
+    this.#fetches.byId.delete(this.#fetchId)
+    this.#unlist()
+    if (this.#leased)
+      this.client.channel.sendOneWay('abandon', [this.#key, this.#fetchId, undefined, dropOld])
+    for (const follower of this.followers.splice(0)) follower.goAlone()
+    this.client.callEnded()
+  }
+}

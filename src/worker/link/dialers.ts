@@ -1,0 +1,110 @@
+/** The ways to a cluster primary, to the main thread and to a daemon. */
+import { randomUUID } from 'node:crypto'
+import type { Duplex } from 'node:stream'
+import { debug } from '../../common/debug.js'
+import { codeOf, show } from '../../common/errors.js'
+import { within } from '../../common/timers.js'
+import {
+  type Address,
+  checkDirectory,
+  fileOf,
+  socketPath,
+} from '../../protocol/transport/address.js'
+import { type IpcMessage, IpcStream, listenTo, post } from '../../protocol/transport/cluster-ipc.js'
+import { connectTo } from '../../protocol/transport/sockets.js'
+import type { Dialer } from './connector.js'
+
+/**
+ * How long one attempt waits for the primary to say where it is. A late answer serves the next. It is
+ * well under the default timeout, so that a call which fails can say why.
+ */
+const ASK_MS = 50
+
+export async function dialSocket(address: Address): Promise<Duplex> {
+  // Whoever can write in the directory could stand in for the owner.
+  if (checkDirectory(address.directory)) return connectTo(socketPath(address), true)
+  throw Object.assign(new Error(`${address.directory} does not exist`), { code: 'ENOENT' })
+}
+
+const primary = (pid: number): Omit<Dialer, 'dial'> => ({
+  owner: `the cluster primary (pid ${pid})`,
+  advice: 'Call serve() or create a SharedCache in the primary.',
+})
+
+/** From a cluster worker's main thread. */
+export function primaryDialer(address: Address, pid: number): Dialer {
+  return {
+    ...primary(pid),
+    address,
+    async dial() {
+      const usual = await dialSocket(address).catch(() => undefined)
+      if (usual) return usual
+      // The primary may have another HIVECACHE_DIR or TMPDIR than this worker, or no socket at all.
+      const here = await askPrimary()
+      const told = here.address && (await dialSocket(here.address).catch(() => undefined))
+      if (told) return told
+      debug('no socket to the primary; using the cluster channel')
+      const stream = randomUUID()
+      post(process, { type: 'open', stream })
+      return new IpcStream(process, stream)
+    },
+  }
+}
+
+/** From a worker thread. `wake` asks the main thread to listen, if it is the owner. */
+export function threadDialer(address: Address, pid: number, wake: () => void): Dialer {
+  const main = {
+    owner: 'the main thread',
+    advice: 'It must be free to answer, and able to make a socket in the runtime directory.',
+  }
+  return {
+    ...(pid === process.pid ? main : primary(pid)),
+    address,
+    dial: () =>
+      dialSocket(address).catch((error: unknown) => {
+        wake()
+        throw error
+      }),
+  }
+}
+
+/** `start` is called when no daemon is there, and returns whether it may start one. */
+export function daemonDialer(address: Address, name: string, start: () => boolean): Dialer {
+  let starts = false
+  return {
+    owner: `the daemon ${show(name)}`,
+    address,
+    get advice() {
+      return starts
+        ? `It was started but does not answer: see ${fileOf(address, 'log')}.`
+        : 'Run `hivecache serve` with that name, or leave autostart on.'
+    },
+    dial: () =>
+      dialSocket(address).catch((error: unknown) => {
+        // Any other error, such as a full backlog, may come from a daemon that is only slow.
+        if (codeOf(error) === 'ENOENT' || codeOf(error) === 'ECONNREFUSED') starts = start()
+        throw error
+      }),
+  }
+}
+
+type Here = Extract<IpcMessage, { type: 'here' }>
+
+/** The question that is still open, or whose answer no attempt has used yet. */
+let asked: Promise<Here> | undefined
+
+async function askPrimary(): Promise<Here> {
+  asked ??= new Promise((resolve) => {
+    const stop = listenTo(process, (message) => {
+      if (message.type !== 'here') return
+      stop()
+      resolve(message)
+    })
+  })
+  // Each time, because what is sent before the primary listens is lost.
+  post(process, { type: 'where' })
+  const here = await within(ASK_MS, asked, { keepAlive: false })
+  if (!here) throw new Error('it does not serve a cache')
+  asked = undefined
+  return here
+}

@@ -1,0 +1,334 @@
+/**
+ * A process's one connection to an owner, and the requests that wait on it.
+ *
+ * A request is first queued, then sent, then answered. All that are queued in one turn of the event
+ * loop leave in one write. One that fails while queued was never sent, and one that fails later is
+ * never sent again, and its late reply is dropped. The queue is written out
+ * only as fast as the owner reads, so calls to a stuck owner time out and free their memory.
+ */
+import type { Duplex } from 'node:stream'
+import {
+  CacheError,
+  type CacheErrorCode,
+  messageOf,
+  type Outcome,
+  warn,
+} from '../../common/errors.js'
+import { heapLimit } from '../../common/heap.js'
+import { MAX_PENDING_BYTES, MAX_PENDING_CALLS } from '../../common/limits.js'
+import { microtask, setImmediate } from '../../common/timers.js'
+import { Watchdog } from '../../common/watchdog.js'
+import type { Notice } from '../../protocol/messages.js'
+import type { StampedSettings } from '../../protocol/settings.js'
+import { type FrameReader, malformed } from '../../protocol/wire/frame-reader.js'
+import { FrameWriter } from '../../protocol/wire/frame-writer.js'
+import {
+  FIRST_RELEASE_OPERATIONS,
+  FrameType,
+  hasFeature,
+  type Welcome,
+} from '../../protocol/wire/frames.js'
+import { Attachment } from '../memory/attachment.js'
+import { Connector, type Dialer } from './connector.js'
+import { PendingReplies } from './pending-replies.js'
+import { Call, Request } from './request.js'
+
+/** Bytes in one write. A smaller one lets a timeout see the owner's progress through the queue. */
+const WRITE_BYTES = 256 * 1024
+/** With this many bytes waiting for an owner that does not read, the link is backed up. */
+const BACKLOG_BYTES = 2 * 1024 * 1024
+/** What a pending call is taken to cost in the heap, with its promise and its caller's frame. */
+const CALL_BYTES = 1024
+/** How fast a slow owner copies a large frame. */
+const BYTES_PER_MS = 50_000
+
+/** A namespace that is open on a link. */
+export interface LinkListener {
+  readonly namespace: string
+  readonly settings: StampedSettings
+  receive(notice: Notice): void
+  /** Tells a new owner what else it must know of this client. */
+  restore(): void
+  /** The link has got the owner's memory, or has lost it. */
+  memoryChanged(): void
+  linkUp(): void
+  linkDown(error: CacheError): void
+}
+
+export class Link {
+  readonly attachment: Attachment
+
+  readonly #dialer: Dialer
+  readonly #onUnused: () => void
+  readonly #connector: Connector
+  readonly #watchdog = new Watchdog(() => this.#expire())
+  readonly #listeners = new Map<number, LinkListener>()
+  readonly #writer = new FrameWriter()
+  readonly #sent = new PendingReplies()
+  /** A quarter of the heap, if that is less than the fixed limits. */
+  readonly #heapShare = heapLimit() / 4
+  #queue: Request[] = []
+  #queuedBytes = 0
+  /** Calls, queued or sent. */
+  #calls = 0
+  #stream: Duplex | undefined
+  /** Whether the owner knows the frame `readPath`. */
+  #takesReadPath = false
+  /** The owner knows the frame types below this. It would close the connection on any other. */
+  #typeLimit = 0
+  #everConnected = false
+  #warned = false
+  #flushDue = false
+  #heard = false
+  /** The watchdog's time when the owner last gave a sign of life. */
+  #heardAt = 0
+  /** Until when it may be copying a large frame, in one step and so in silence. */
+  #busyUntil = 0
+  #lastHandle = 0
+
+  constructor(dialer: Dialer, onUnused: () => void) {
+    this.attachment = new Attachment(dialer.address, () => this.#memoryChanged())
+    this.#dialer = dialer
+    this.#onUnused = onUnused
+    this.#connector = new Connector(dialer, {
+      up: (stream, welcome, askedAt) => this.#up(stream, welcome, askedAt),
+      frame: (reader) => this.#receive(reader),
+      heard: () => (this.#heard ||= this.connected),
+      down: (cause) => this.#down(cause),
+      refused: () => this.#expire(),
+    })
+  }
+
+  get connected(): boolean {
+    return this.#stream !== undefined
+  }
+
+  /** Whether requests are piling up unsent. */
+  get backedUp(): boolean {
+    return this.#queuedBytes > BACKLOG_BYTES && this.#stream?.writableNeedDrain === true
+  }
+
+  /** Returns the handle for the listener's requests. */
+  attach(listener: LinkListener): number {
+    const handle = ++this.#lastHandle
+    this.#listeners.set(handle, listener)
+    if (this.connected) this.send(opening(handle, listener))
+    return handle
+  }
+
+  detach(handle: number): void {
+    this.#listeners.delete(handle)
+    // A program that makes an instance per request must not pile these up while the owner is stuck.
+    const isOpening = ({ type, handle: its }: Request): boolean =>
+      its === handle && type === FrameType.open
+    if (!this.#stream || (this.#stream.writableNeedDrain && this.#queue.some(isOpening))) {
+      this.#keepQueued((request) => request.handle !== handle)
+    } else {
+      this.send(new Request(handle, 'release', undefined, 'one-way'))
+    }
+    if (this.#listeners.size > 0) return
+    this.#flush()
+    this.#stream = undefined
+    this.attachment.disconnected()
+    this.#connector.close()
+    this.#watchdog.stop()
+    this.#onUnused()
+  }
+
+  checkRoom(): void {
+    const calls = this.#calls
+    const bytes = this.#queuedBytes
+    const withinLimits = calls < MAX_PENDING_CALLS && bytes < MAX_PENDING_BYTES
+    if (withinLimits && calls * CALL_BYTES + bytes < this.#heapShare) return
+    throw new CacheError(
+      'ERR_CACHE_OVERLOADED',
+      `This process has ${calls} cache calls pending, with ${bytes} bytes not yet sent. ` +
+        'Await some before starting more.',
+      { outcome: 'not-sent' },
+    )
+  }
+
+  send(request: Request): void {
+    this.#queue.push(request)
+    this.#queuedBytes += request.weight
+    if (request instanceof Call) {
+      this.#calls++
+      request.since = this.#watchdog.nextTick
+      this.#watchdog.runFor(request.caller.timeout)
+    }
+    if (this.#flushDue) return
+    this.#flushDue = true
+    setImmediate(this.#flush)
+  }
+
+  readonly #flush = (): void => {
+    this.#flushDue = false
+    const stream = this.#stream
+    const queue = this.#queue
+    const writer = this.#writer
+    let next = 0
+    while (next < queue.length && stream?.writable && !stream.writableNeedDrain) {
+      while (next < queue.length && writer.length < WRITE_BYTES) this.#write(queue[next++])
+      writer.sendTo(stream)
+    }
+    if (next > 0) this.#queue = queue.slice(next)
+  }
+
+  #keepQueued(test: (request: Request) => boolean): void {
+    this.#queue = this.#queue.filter((request) => test(request) || request.ended())
+    this.#queuedBytes = this.#queue.reduce((bytes, request) => bytes + request.weight, 0)
+  }
+
+  #write(request: Request): void {
+    this.#queuedBytes -= request.weight
+    if (request.type >= this.#typeLimit) return this.#refuseAsTooNew(request)
+    if (request.wantsReply) this.#sent.add(request)
+    this.#writer.write(request.type, request.id, request.handle, request.args)
+    if (request.kind === 'call') request.args = undefined
+  }
+
+  #refuseAsTooNew(request: Request): void {
+    request.ended()
+    if (!(request instanceof Call)) return
+    this.#calls--
+    const message =
+      `The operation ${request.op} is newer than the hivecache of ${this.#dialer.owner}. ` +
+      'Restart it with the release that this process has.'
+    // Later, because the last call of a closing cache would detach it in the middle of this flush.
+    microtask(() => request.refuse(new CacheError('ERR_CACHE_PROTOCOL', message)))
+  }
+
+  #receive({ type, id, handle, item }: FrameReader): void {
+    if (type === FrameType.result) {
+      this.#settle(id)?.answer?.(item)
+    } else if (type === FrameType.error) {
+      const [code, message] = item as [CacheErrorCode, string]
+      this.#settle(id)?.refuse?.(new CacheError(code, message))
+    } else if (type === FrameType.notice) {
+      this.#listeners.get(handle)?.receive(item as Notice)
+    } else if (type === FrameType.working) {
+      if (typeof item === 'number') this.#busyUntil = this.#watchdog.time + item / BYTES_PER_MS
+    } else {
+      throw malformed(`type ${type}`)
+    }
+  }
+
+  #settle(id: number): Request | undefined {
+    const request = this.#sent.take(id)
+    if (request?.kind === 'call') this.#calls--
+    request?.ended()
+    return request
+  }
+
+  #memoryChanged(): void {
+    for (const listener of this.#listeners.values()) listener.memoryChanged()
+    if (!this.connected || !this.#takesReadPath) return
+    this.send(new Request(0, 'readPath', [this.attachment.reason], 'one-way'))
+  }
+
+  #up(stream: Duplex, welcome: Welcome, askedAt: number): void {
+    this.#stream = stream
+    this.#typeLimit = FrameType.request + (welcome.operations ?? FIRST_RELEASE_OPERATIONS)
+    this.#takesReadPath = hasFeature(welcome, 'shared-memory')
+    this.#everConnected = this.#heard = true
+    stream.on('drain', () => {
+      // The owner is reading, though it may have nothing to say until a large frame has arrived.
+      this.#heard = true
+      this.#flush()
+    })
+    const waiting = this.#queue
+    const listeners = [...this.#listeners]
+    this.#queue = []
+    for (const [handle, listener] of listeners) {
+      this.send(opening(handle, listener))
+      listener.restore()
+    }
+    // Users restore their state ahead of the calls that waited, and of any that a listener makes.
+    this.#queue = this.#queue.concat(waiting)
+    this.attachment.connected(welcome, askedAt)
+    for (const [, listener] of listeners) listener.linkUp()
+  }
+
+  #down(cause: unknown): void {
+    this.#stream = undefined
+    this.attachment.disconnected()
+    const sent = this.#sent.takeAll()
+    const standing = sent.filter((request) => request.kind === 'standing')
+    for (const request of sent) if (request.kind !== 'standing') request.ended()
+    this.#queue = [...standing, ...this.#queue]
+    this.#keepQueued((request) => request.kind !== 'one-way' && this.#listeners.has(request.handle))
+
+    const message = `Lost the connection to ${this.#dialer.owner}.`
+    const error = new CacheError('ERR_CACHE_UNAVAILABLE', message, { cause, outcome: 'unknown' })
+    for (const listener of [...this.#listeners.values()]) listener.linkDown(error)
+    for (const request of sent) if (request instanceof Call) this.#fail(request as Call, error)
+  }
+
+  /** Fails the calls whose time is up, and returns whether any are left. */
+  #expire(): boolean {
+    const { time } = this.#watchdog
+    if (this.#heard) {
+      this.#heard = false
+      this.#heardAt = Math.max(time, this.#busyUntil)
+      return this.#calls > 0
+    }
+    const refused = !this.connected && this.#connector.lastError instanceof CacheError
+    // On a machine that is short of cores, most ticks find a short silence.
+    if (!refused && time - this.#heardAt < this.#watchdog.shortest) return this.#calls > 0
+    const isDue = (request: Request): request is Call => {
+      if (!(request instanceof Call)) return false
+      const { timeout, connectTimeout } = request.caller
+      if (refused) return true
+      if (!this.#everConnected && time < connectTimeout) return false
+      return time - Math.max(request.since!.time, this.#heardAt) >= timeout
+    }
+
+    // Failing a call runs listeners, which may make new calls: first take the due ones out.
+    const due = this.#sent.takeAll(isDue).map((call): [Call, Outcome] => [call, 'unknown'])
+    for (const [call] of due) this.#sent.restore(call.remnant())
+    this.#queue = this.#queue.filter((request) => {
+      if (!isDue(request)) return true
+      request.ended()
+      this.#queuedBytes -= request.weight
+      due.push([request, 'not-sent'])
+      return false
+    })
+    for (const [call, outcome] of due) this.#fail(call, this.#explain(call, outcome))
+    return this.#calls > 0
+  }
+
+  #fail(call: Call, error: CacheError): void {
+    this.#calls--
+    call.fail(error)
+  }
+
+  #explain({ op, caller, failsafe }: Call, outcome: Outcome): CacheError {
+    const { owner, advice } = this.#dialer
+    if (this.connected) {
+      const message = `No answer to ${op} from ${owner} in ${caller.timeout} ms.`
+      return new CacheError('ERR_CACHE_TIMEOUT', message, { outcome })
+    }
+
+    const cause = this.#connector.lastError
+    let code: CacheErrorCode = 'ERR_CACHE_UNAVAILABLE'
+    let message = `Not connected to ${owner}: ${cause ? messageOf(cause) : 'it does not answer'}.`
+    if (cause instanceof CacheError) {
+      code = cause.code
+      message = cause.message
+    } else if (this.#everConnected) {
+      return new CacheError(code, message, { cause, outcome })
+    } else if (cause) {
+      message = `No cache owner in ${owner} after ${Math.max(caller.connectTimeout, caller.timeout)} ms. ${advice}`
+    }
+    // A set-up that can never work must not pass for a cache that always misses.
+    if (failsafe === 'resolve' && !this.#warned) {
+      this.#warned = true
+      warn(code, message)
+    }
+    return new CacheError(code, message, { cause, outcome })
+  }
+}
+
+function opening(handle: number, { namespace, settings }: LinkListener): Request {
+  return new Request(handle, 'open', [namespace, settings], 'one-way')
+}

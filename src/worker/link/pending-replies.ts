@@ -1,0 +1,53 @@
+import type { Request } from './request.js'
+
+const RING = 1024
+/** Ids go round within the small integers, and a whole number of rings. */
+const IDS = 1 << 30
+
+/**
+ * The requests that await a reply, by id. Not a Map: at this rate of turnover it would replace its
+ * table all the time, and each dead table keeps the next alive through minor collections, with every
+ * request and value in it. Only those that outlast a lap of the ring go into one.
+ */
+export class PendingReplies {
+  readonly #ring = new Array<Request | undefined>(RING).fill(undefined)
+  readonly #older = new Map<number, Request>()
+  #lastId = 0
+
+  /** Gives the request its id, which is never 0. */
+  add(request: Request): void {
+    request.id = this.#lastId = (this.#lastId + 1) % IDS || 1
+    const lapped = this.#ring[request.id % RING]
+    if (lapped !== undefined) this.#older.set(lapped.id, lapped)
+    this.#ring[request.id % RING] = request
+  }
+
+  /** Keeps a request under the id that it has. */
+  restore(request: Request): void {
+    this.#older.set(request.id, request)
+  }
+
+  take(id: number): Request | undefined {
+    let request = this.#ring[id % RING]
+    if (request?.id === id) {
+      this.#ring[id % RING] = undefined
+    } else {
+      request = this.#older.get(id)
+      this.#older.delete(id)
+    }
+    return request
+  }
+
+  /** Oldest first. */
+  takeAll<T extends Request>(test?: (request: Request) => request is T): T[] {
+    const oldest = (this.#lastId + 1) % RING
+    const all = [
+      ...this.#older.values(),
+      ...this.#ring.slice(oldest),
+      ...this.#ring.slice(0, oldest),
+    ]
+    return all.filter(
+      (request): request is T => !!request && (!test || test(request)) && !!this.take(request.id),
+    )
+  }
+}

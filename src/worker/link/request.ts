@@ -1,0 +1,143 @@
+import type { CacheError } from '../../common/errors.js'
+import type { Tick } from '../../common/watchdog.js'
+import {
+  type Effect,
+  type Operation,
+  OPERATION_NAMES,
+  OPERATIONS,
+  type ResultOf,
+} from '../../protocol/operations.js'
+import { roughSize } from '../../protocol/values/entry.js'
+import { FrameType } from '../../protocol/wire/frames.js'
+import type { Caller, Failsafe, MapResult } from '../caller.js'
+import type { PendingWrites } from '../channel/pending-writes.js'
+
+const FRAME_TYPES = new Map(
+  OPERATION_NAMES.map((op) => [op, FrameType.request + OPERATIONS[op].code]),
+)
+
+/** The frames that are no operation. */
+type Control = 'open' | 'release' | 'readPath'
+
+/** What is not a call has no timeout and is not counted, so its weight must bound it. */
+const UNCOUNTED_BYTES = 512
+
+/**
+ * - `call`: a user's. It times out, and is sent at most once.
+ * - `notice`: has no result, and is dropped with the connection.
+ * - `standing`: never times out, and is sent again until an owner answers.
+ */
+export type RequestKind = 'call' | 'one-way' | 'standing'
+
+/** A frame on its way to the owner. */
+export class Request {
+  readonly type: number
+  /** Roughly the bytes that it holds on to until it is sent. */
+  readonly weight: number
+  /** 0 until it is sent, and for good if it wants no reply. */
+  id = 0
+
+  #pendingWrites: PendingWrites | undefined
+  #effect: Effect = 'owner'
+  #subject: unknown
+
+  constructor(
+    readonly handle: number,
+    op: Operation | Control,
+    public args: unknown[] | undefined,
+    readonly kind: RequestKind,
+  ) {
+    this.type = FRAME_TYPES.get(op as Operation) ?? FrameType[op as Control]
+    this.weight = (args ? weigh(args) : 0) + (kind === 'call' ? 0 : UNCOUNTED_BYTES)
+  }
+
+  /** A notice that near reads must not overtake needs a reply too, to tell when they may go on. */
+  get wantsReply(): boolean {
+    return this.kind !== 'one-way' || this.#pendingWrites !== undefined
+  }
+
+  /** Counts it among the `pendingWrites` until it has `ended`. */
+  track(pendingWrites: PendingWrites, effect: Effect, subject: unknown): void {
+    this.#pendingWrites = pendingWrites
+    this.#effect = effect
+    this.#subject = subject
+    pendingWrites.count(effect, subject, 1)
+  }
+
+  /** It can have no further effect: it was answered, was dropped unsent, or was lost with its owner. */
+  ended(): void {
+    this.#pendingWrites?.count(this.#effect, this.#subject, -1)
+    this.#pendingWrites = undefined
+  }
+
+  /** For one that was sent and has timed out: all that must remain of it until its reply comes. */
+  remnant(): Request {
+    const remnant = new Request(this.handle, 'ping', undefined, 'one-way')
+    remnant.id = this.id
+    if (this.#pendingWrites) remnant.track(this.#pendingWrites, this.#effect, this.#subject)
+    this.ended()
+    return remnant
+  }
+
+  answer?(result: unknown): void
+  /** The owner answered with an error. */
+  refuse?(error: CacheError): void
+}
+
+export class Call<Op extends Operation = Operation, R = unknown> extends Request {
+  readonly promise: Promise<R | undefined>
+  /** The watchdog's first after the call was queued. */
+  since: Tick | undefined
+  readonly #mapResult: MapResult<Op, R>
+  #resolve!: (value: R | undefined) => void
+  #reject!: (error: unknown) => void
+
+  constructor(
+    handle: number,
+    readonly op: Op,
+    args: unknown[],
+    readonly caller: Caller,
+    mapResult: MapResult<Op, R>,
+    readonly failsafe: Failsafe,
+  ) {
+    super(handle, op, args, 'call')
+    this.#mapResult = mapResult
+    this.promise = new Promise((resolve, reject) => {
+      this.#resolve = resolve
+      this.#reject = reject
+    })
+    caller.callStarted()
+  }
+
+  override answer(result: unknown): void {
+    try {
+      this.#resolve(this.#mapResult(result as ResultOf<Op>, this.caller))
+    } catch (error) {
+      this.#reject(error)
+    }
+    this.caller.callEnded()
+  }
+
+  override refuse(error: CacheError): void {
+    if (error.code === 'ERR_CACHE_UNAVAILABLE') return this.fail(error)
+    this.#reject(error)
+    this.caller.callEnded()
+  }
+
+  /** The owner did not answer. */
+  fail(error: CacheError): void {
+    this.caller.reportFailure(error)
+    if (this.failsafe === 'reject') this.#reject(error)
+    else this.#resolve(undefined)
+    this.caller.callEnded()
+  }
+}
+
+function weigh(items: unknown[]): number {
+  let bytes = 0
+  for (let i = 0; i < items.length; i++) {
+    const item = items[i]
+    bytes += Array.isArray(item) ? weigh(item) : roughSize(item)
+  }
+  return bytes
+}

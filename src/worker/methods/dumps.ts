@@ -1,0 +1,125 @@
+/** `dump` and `load`, in lru-cache's format. */
+import { CacheError, show } from '../../common/errors.js'
+import { badArgument, isIterable } from '../../common/iterables.js'
+import { MAX_BATCH, PAGE_ITEMS } from '../../common/limits.js'
+import { nextTurn } from '../../common/timers.js'
+import {
+  ANYTHING,
+  checkOptions,
+  DURATION,
+  FINITE,
+  isRecord,
+  type Schema,
+  SIZE,
+  TAGS,
+} from '../../common/validate.js'
+import type { EntryDetail, WriteParams } from '../../protocol/messages.js'
+import { asIs, type Caller } from '../caller.js'
+import type { Client } from '../client.js'
+import { checkByReference, pagesOf, type Writes } from './batches.js'
+import { writeParams } from './call-options.js'
+import { list } from './listings.js'
+
+export interface DumpEntry<V> {
+  value: V
+  /** Milliseconds from `start`; 0 is for ever. If absent, `load` applies the namespace's `ttl`. */
+  ttl?: number
+  /** A `Date.now()`. */
+  start?: number
+  /** Present if the namespace has an explicit `maxSize` or `maxEntrySize`. */
+  size?: number
+  tags?: readonly string[]
+}
+
+const ENTRY_SCHEMA: Schema<DumpEntry<unknown>> = {
+  value: ANYTHING,
+  ttl: DURATION,
+  start: FINITE,
+  size: SIZE,
+  tags: TAGS,
+}
+
+function toDumpEntry(client: Caller, detail: EntryDetail): DumpEntry<unknown> {
+  const entry: DumpEntry<unknown> = { value: client.decode(detail.value) }
+  if (detail.ttl !== undefined) entry.ttl = detail.ttl
+  if (detail.ttl) entry.start = Math.floor(Date.now() - detail.age)
+  if (detail.size !== undefined) entry.size = detail.size
+  if (detail.tags) entry.tags = [...detail.tags]
+  return entry
+}
+
+export function dump(client: Client): Promise<Array<[unknown, DumpEntry<unknown>]> | undefined> {
+  return list(client, { listing: 'details', oldestFirst: true, allowStale: true }, (page) =>
+    page.keys.map((key, i) => [key, toDumpEntry(client, page.details[i])]),
+  )
+}
+
+/**
+ * Checks and encodes the whole dump first, so that a bad entry leaves the cache as it was. One that is
+ * no larger than a batch is sent at once, and so keeps its place among the caller's other calls. A
+ * larger one makes way between its pages.
+ */
+export function load(client: Client, dumped: unknown): Promise<void> {
+  return client.trackPending(async () => {
+    if (!isIterable(dumped)) {
+      throw badArgument(
+        `Argument dump must be an array of [key, entry] pairs; got ${show(dumped)}.`,
+      )
+    }
+    const writes: Writes = [[], [], []]
+    // Until a page is sent, `age` holds the entry's start: a long load must not lengthen its life.
+    for (const pair of dumped) {
+      const count = writes[0].length
+      if (count > MAX_BATCH && count % PAGE_ITEMS === 0) await nextTurn()
+      try {
+        addEntry(client, writes, pair)
+      } catch (error) {
+        const { code, message, cause } = error as CacheError
+        const kind = code === 'ERR_CACHE_INVALID_OPTION' ? 'ERR_CACHE_INVALID_ARGUMENT' : code
+        throw new CacheError(kind, `Entry ${count} of the dump: ${message}`, { cause })
+      }
+    }
+
+    checkByReference(client, writes)
+    const { channel } = client
+    const send = ([keys, values, params]: Writes): Promise<number | undefined> =>
+      channel.call(client, 'setMany', [keys, values, params.map(startToAge)], asIs)
+    const rest = pagesOf(writes)
+    const first = rest.splice(0, writes[0].length > MAX_BATCH ? 1 : Infinity)
+    let [stored] = await Promise.all([
+      channel.call(client, 'clear', [], () => 0),
+      ...first.map(send),
+    ])
+    for (const page of rest) {
+      if (stored === undefined) return
+      if (channel.direct) await nextTurn()
+      stored = await send(page)
+    }
+  })
+}
+
+function addEntry(client: Client, [keys, values, params]: Writes, pair: unknown): void {
+  if (!Array.isArray(pair) || !isRecord(pair[1]) || pair[1].value === undefined) {
+    throw badArgument(`It must be a [key, { value }] pair; got ${show(pair)}.`)
+  }
+  // For an entry without a TTL, lru-cache may dump a start of NaN, which JSON turns into null.
+  const entry: unknown = { ...pair[1], start: pair[1].start || undefined }
+  checkOptions(entry, ENTRY_SCHEMA)
+  const { value, ttl, start, size, tags } = entry
+  const key = client.key(pair[0])
+  values.push(client.encode(key, value))
+  keys.push(key)
+  params.push({ ...writeParams(client, key, value, { ttl, size, tags }), age: start })
+}
+
+function startToAge(params: WriteParams | undefined): WriteParams | undefined {
+  return params?.age === undefined ? params : { ...params, age: Date.now() - params.age }
+}
+
+/** As in lru-cache, `ttl` is what is left, and `start` is now. */
+export function toInfo(detail: EntryDetail | undefined, client: Caller): unknown {
+  if (!detail) return undefined
+  const { ttl, age } = detail
+  const info = toDumpEntry(client, { ...detail, ttl: undefined })
+  return ttl ? { ...info, ttl: ttl - age, start: Date.now() } : info
+}
