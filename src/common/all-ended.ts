@@ -1,4 +1,7 @@
-/** Not `Promise.all`, whose first error would end a turn or a hold with other parts still on their way. */
+/**
+ * Waits for all the parts to settle, and then throws the first error. `Promise.all` would reject at
+ * once, and the caller would then release its lock or hold while other parts were still running.
+ */
 export async function allEnded(parts: Array<Promise<unknown>>): Promise<void> {
   for (const part of await Promise.allSettled(parts))
     if (part.status === 'rejected') throw part.reason

@@ -26,14 +26,16 @@ export type CacheErrorCode =
   | 'ERR_CACHE_LISTENER'
   | 'ERR_CACHE_INTERNAL'
 
-/** What became of a request that got no answer. */
+/** What became of a request that got no answer: it was never sent, or its effect is unknown. */
 export type Outcome = 'not-sent' | 'unknown'
 
 const BRAND = Symbol.for('hivecache.CacheError')
 
 /** Every error that the cache itself raises. Tell them apart by `code`, not by their text. */
 export class CacheError extends Error {
+  /** Always `'CacheError'`. */
   override readonly name = 'CacheError'
+  /** A stable identifier of what went wrong, such as `'ERR_CACHE_TIMEOUT'`. */
   readonly code: CacheErrorCode
   /**
    * Set when a call got no answer, or was refused as closed or overloaded. `'not-sent'`: it had no
@@ -41,6 +43,7 @@ export class CacheError extends Error {
    */
   declare readonly outcome?: Outcome
 
+  /** `details.cause` is the underlying error, and `details.outcome` sets {@link CacheError.outcome}. */
   constructor(
     code: CacheErrorCode,
     message: string,
@@ -52,7 +55,8 @@ export class CacheError extends Error {
   }
 
   static {
-    // The ESM and the CJS build each have this class, and one throws to the other's callers.
+    // The ESM and CJS builds each have a copy of this class, and one build can throw to the other's
+    // callers. `instanceof` therefore checks a brand that both copies share.
     Object.defineProperty(this.prototype, BRAND, { value: true })
     Object.defineProperty(this, Symbol.hasInstance, {
       value(this: unknown, value: unknown): boolean {
@@ -79,12 +83,15 @@ export function codeOf(thrown: unknown): string | undefined {
   return (thrown as NodeJS.ErrnoException | null | undefined)?.code
 }
 
-/** Reports trouble that no call can carry. */
+/** Emits a process warning, for trouble that cannot be reported as the error of any call. */
 export function warn(code: string, message: string): void {
   process.emitWarning(message, { type: 'HivecacheWarning', code })
 }
 
-/** A listener that throws must stop neither the others nor the code that is calling them. */
+/**
+ * Calls a listener, and turns its error or rejection into a warning. A listener that throws must stop
+ * neither the other listeners nor the code that calls them.
+ */
 export function guarded(name: string, listener: () => unknown): void {
   const report = (error: unknown): void =>
     warn('ERR_CACHE_LISTENER', `A listener for ${name} threw: ${messageOf(error)}`)
@@ -96,7 +103,7 @@ export function guarded(name: string, listener: () => unknown): void {
   }
 }
 
-/** Whether it is the kind of failure that `failsafe` covers. */
+/** Whether the error means that the owner did not answer. `failsafe` covers only these failures. */
 export function isUnanswered(error: unknown): error is CacheError {
   if (!(error instanceof CacheError) || !error.outcome) return false
   return error.code !== 'ERR_CACHE_CLOSED' && error.code !== 'ERR_CACHE_OVERLOADED'

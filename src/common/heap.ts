@@ -1,6 +1,6 @@
 import { getHeapStatistics } from 'node:v8'
 
-/** The most that V8 sets aside for new objects, which Node does not report. */
+/** The most heap that V8 reserves for its young generation. Node does not report this figure. */
 const YOUNG_BYTES = (parseInt(process.versions.node) >= 23 ? 192 : 48) * 1024 * 1024
 
 let bytes: number | undefined

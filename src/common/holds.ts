@@ -5,29 +5,37 @@
 import { hasPrefix, type Key } from './keys.js'
 
 /**
+ * The ways to take a hold.
+ *
  * - `watch` is always granted.
- * - `write` is too. Its holder owes each key a write, so a fill does not break it.
- * - `lock` is refused for a key that another has locked.
- * - `steal` breaks the other holds first, and locks.
- * - `share` locks whoever else has, and says whether nobody had.
+ * - `write` is always granted. The caller has yet to write each key, so a fill does not break the hold.
+ * - `lock` is refused for a key that another hold has locked.
+ * - `steal` breaks the key's other holds, and then locks it.
+ * - `share` locks the key even if other holds have locked it, and reports whether none had.
  */
 export const HOLD_MODES = ['watch', 'write', 'lock', 'steal', 'share'] as const
 export type HoldMode = (typeof HOLD_MODES)[number]
 
 export interface KeyHold {
-  /** Those that are intact. */
+  /** The keys on which the hold is still intact. */
   readonly keys: Set<Key>
-  /** For a `write`: each key that it has yet to write, and the latest version written there meanwhile. */
+  /**
+   * Only for a `write` hold: each key that the caller has yet to write, with the highest version that
+   * other writers have stored under that key since the hold was taken (0 if none).
+   */
   readonly unwrittenKeys: Map<Key, number> | undefined
   readonly since: number
-  /** A lock that has run out stays a watch, so that a stopped holder delays the others only so long. */
+  /**
+   * When the lock expires. The hold then remains as a watch, so that a stopped process can delay the
+   * others only until this time.
+   */
   readonly lockedUntil: number
 }
 
 export class Holds {
   readonly #byKey = new Map<Key, Set<KeyHold>>()
 
-  /** Also returns, for each key, whether no other had it locked. */
+  /** Returns the new hold and, for each key, whether no other hold had it locked. */
   take(keys: Key[], mode: HoldMode, lockMs: number): [KeyHold, boolean[]] {
     const since = performance.now()
     const locks = mode !== 'watch' && mode !== 'write'
@@ -64,8 +72,9 @@ export class Holds {
   }
 
   /**
-   * Runs a write that breaks every hold on the key but the writers': a fill, whose version is 0, or a
-   * write whose version says whether it came before or after theirs.
+   * Runs `write`, which breaks the key's holds, and then restores the `write` holds that have yet to
+   * write the key. Each of them notes `version`, to tell later whether its own write came before or
+   * after this one. A fill has version 0.
    */
   sparingWriters<T>(key: Key, version: number, write: () => T): T {
     const writers = [...(this.#byKey.get(key) ?? [])].filter((hold) => hold.unwrittenKeys?.has(key))

@@ -6,7 +6,8 @@ import { isRecord } from './validate.js'
 
 export function pairsOf(entries: unknown): unknown {
   if (!isRecord(entries) || isIterable(entries)) return entries
-  // A forgotten await would otherwise be an empty batch.
+  // Leave a promise or an async iterable for the caller to reject. `Object.entries` would turn a
+  // forgotten `await` into an empty batch.
   return types.isPromise(entries) || Symbol.asyncIterator in entries
     ? entries
     : Object.entries(entries)
@@ -21,7 +22,7 @@ export function itemsOf(name: string, given: unknown): unknown[] {
   return items
 }
 
-/** A string is not taken for a list of its characters. */
+/** False for a string, so that a string is not mistaken for a list of its characters. */
 export function isIterable(value: unknown): value is Iterable<unknown> {
   return typeof value === 'object' && value !== null && Symbol.iterator in value
 }

@@ -1,6 +1,6 @@
-/** Keys, as every part of the cache knows them. */
+/** The key type, and the helpers for keys that every part of the cache shares. */
 
-/** An object is a key only inside the owner, and never reaches a frame. */
+/** An object can be a key only in the owner's own process. It is never sent in a frame. */
 export type Key = string | number | object
 
 export function isSendableKey(key: Key): key is string | number {
@@ -12,7 +12,7 @@ export function hasPrefix(key: Key | undefined, prefix: string): boolean {
   return typeof key === 'string' && key.startsWith(prefix)
 }
 
-/** With its colons escaped, no name is the start of another's keys. */
+/** Turns a name into a key prefix. Colons are escaped, so that no name's prefix starts another's. */
 export function asPrefix(name: string): string {
   return `${name.replace(/[%:]/g, encodeURIComponent)}:`
 }

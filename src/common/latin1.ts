@@ -1,6 +1,7 @@
 /**
- * What `toString` and `write` call for Latin-1, once they have checked their arguments and looked the
- * encoding up by name. For a short key those steps cost more than the copy. The caller checks bounds.
+ * The Buffer methods that `toString` and `write` call for Latin-1, after checking their arguments and
+ * looking up the encoding by name. For a short key those steps cost more than the copy, so this file
+ * skips them. The caller must check the bounds.
  */
 interface Latin1 {
   latin1Slice(from: number, to: number): string

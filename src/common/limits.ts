@@ -7,7 +7,7 @@ export const DEFAULT_MAX_SIZE = 256 * MiB
 /** Bytes that an entry is charged beyond its key and value: its slot and its place in the index. */
 export const ENTRY_OVERHEAD = 80
 
-/** Bytes of one encoded value, unless the instance has a larger `maxEntrySize`. */
+/** The most bytes in one encoded value, unless the instance has a larger `maxEntrySize`. */
 export const DEFAULT_VALUE_BYTES = 64 * MiB
 export const MAX_VALUE_BYTES = 256 * MiB
 /** Levels of nesting in a value: well short of where a decoder would overflow the stack. */
@@ -32,5 +32,5 @@ export const MAX_PENDING_BYTES = 256 * MiB
 
 /** The largest frame holds two values, the old and the new. */
 export const MAX_FRAME_BYTES = 2 * MAX_VALUE_BYTES + 16 * MiB
-/** Node fires a longer timer at once. */
+/** The longest delay of a timer, in milliseconds. Node fires a timer with a longer delay at once. */
 export const MAX_TIMER = 2 ** 31 - 1

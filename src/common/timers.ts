@@ -1,7 +1,7 @@
 /**
- * The clock and timers of the plumbing, taken at load and not from the globals: an application's
- * tests may fake time, and its calls must still be sent and answered. What users think of as time
- * (TTLs, `loadTimeout`) uses the globals, so that their fakes do move it.
+ * The clock and timers for the cache's internal work. They are captured at load, and not read from the
+ * globals, because an application's tests may fake time and its calls must still be sent and answered.
+ * Times that users see (TTLs, `loadTimeout`) use the globals, so that fake timers do control them.
  */
 import { performance } from 'node:perf_hooks'
 import timers from 'node:timers'
@@ -20,7 +20,7 @@ export function nextTurn(): Promise<void> {
   return new Promise((resolve) => setImmediate(resolve))
 }
 
-/** Unless it may `keepAlive` it, the process can end meanwhile. */
+/** Resolves after `ms`. With `keepAlive: false`, the timer does not keep the process alive. */
 export function sleep(ms: number, { keepAlive = true } = {}): Promise<void> {
   return new Promise((resolve) => {
     const timer = setTimeout(resolve, ms)
@@ -28,7 +28,10 @@ export function sleep(ms: number, { keepAlive = true } = {}): Promise<void> {
   })
 }
 
-/** Resolves when the promise does, or to undefined after `ms`. Unless it may `keepAlive` it, the process can end meanwhile. */
+/**
+ * Settles as the promise does, or resolves to undefined after `ms`. With `keepAlive: false`, the timer
+ * does not keep the process alive.
+ */
 export function within<T>(
   ms: number,
   promise: Promise<T>,

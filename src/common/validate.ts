@@ -1,8 +1,8 @@
-/** Checks a bag of options against a table of schema, with errors that name the option. */
+/** Checks an options object against a schema, with errors that name the option. */
 import { CacheError, show } from './errors.js'
 import { MAX_KEY_LENGTH, MAX_NAME_LENGTH, MAX_TAGS } from './limits.js'
 
-/** Returns what the value must be, if it is not that. */
+/** Returns undefined for a valid value, and otherwise a description of what the value must be. */
 export type Rule = (value: unknown) => string | undefined
 export type Schema<T> = { readonly [Name in keyof T]-?: Rule }
 
@@ -50,7 +50,7 @@ export const TAGS = rule(
   (value) => Array.isArray(value) && value.length <= MAX_TAGS && Array.from(value).every(isName),
 )
 
-/** Names that people bring from other caches. */
+/** Option names from other caches, each with the name to suggest in its place. */
 const RENAMED = new Map([
   ['maxAge', 'ttl'],
   ['stale', 'allowStale'],

@@ -7,18 +7,23 @@ export interface Tick {
 }
 
 /**
- * The one timer behind all of a link's timeouts. It runs only while calls are pending, and it is
- * what keeps the process alive for them.
+ * The one timer behind all of a link's timeouts. It runs only while calls are pending, and it keeps the
+ * process alive for them.
  *
- * Its `time` advances only while this process is able to listen. A tick that comes late adds no
- * more than two ticks' worth, and the event loop reads its sockets between any two ticks. So a
- * caller that blocks for a second finds the reply that came meanwhile, and not a timeout.
+ * Its `time` advances only while this process is able to read replies. A late tick adds at most two tick
+ * intervals, and the event loop reads its sockets between any two ticks. So a caller that blocks for a
+ * second gets the reply that arrived meanwhile, and not a timeout.
  */
 export class Watchdog {
   time = 0
-  /** What is due can be no younger than this: the shortest timeout that it has run for. */
+  /**
+   * The shortest timeout given to `runFor` since the timer started. No younger call can have timed out.
+   */
   shortest = Infinity
-  /** It gets its time at the next tick, which dates all that began meanwhile with no search for them. */
+  /**
+   * Shared by all calls started since the last tick. The next tick sets its `time`, which timestamps
+   * them all at once.
+   */
   nextTick: Tick = { time: Infinity }
 
   readonly #onTick: () => boolean
@@ -31,7 +36,7 @@ export class Watchdog {
     this.#onTick = onTick
   }
 
-  /** Runs it, often enough to keep this timeout to within a fifth. */
+  /** Starts the timer, or speeds it up, so that `timeout` is measured to within a fifth of its length. */
   runFor(timeout: number): void {
     if (timeout < this.shortest) this.shortest = timeout
     const tickMs = Math.min(Math.max(timeout / 10, 1), MAX_TICK_MS)

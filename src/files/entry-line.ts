@@ -1,6 +1,6 @@
 /**
  * An entry as one line of JSON, in a snapshot and in `hivecache dump`. docs/formats.md describes it.
- * Users keep these files, so whatever this has once written must stay readable.
+ * Users keep these files, so every line that any release has written must stay readable.
  */
 import { messageOf, show } from '../common/errors.js'
 import { MAX_KEY_LENGTH, MAX_VALUE_BYTES } from '../common/limits.js'
@@ -21,7 +21,7 @@ import type { EntryDetail, WriteParams } from '../protocol/messages.js'
 import { bytesOf, Codec, Mark, textOf } from '../protocol/values/codec.js'
 import { type Encoded, entrySize } from '../protocol/values/entry.js'
 
-/** For each type but JSON and numbers, its mark and whether it is written in base64. */
+/** For each value type except JSON and numbers: its codec mark, and whether it is written in base64. */
 const TYPES = {
   buffer: [Mark.buffer, true],
   v8: [Mark.structured, true],
@@ -101,7 +101,7 @@ export function toJsonForm(value: Encoded): Pick<EntryLine, 'value' | 'type'> {
   return { value: codec.decode(value) }
 }
 
-/** Throws an Error that says what is wrong with it. */
+/** Parses a line as a JSON object. Throws an Error that says what is wrong with the line. */
 export function parseObject(text: string | undefined): Record<string, unknown> {
   if (text === undefined) throw new Error('it is not UTF-8 or UTF-16 text')
   let parsed: unknown
@@ -114,7 +114,9 @@ export function parseObject(text: string | undefined): Record<string, unknown> {
   return parsed
 }
 
-/** Throws an Error that says what is wrong with it. */
+/**
+ * Checks a line's fields, and encodes its value. Throws an Error that says what is wrong with the line.
+ */
 export function parseEntry(fields: Record<string, unknown>): ParsedEntry {
   for (const [name, field] of Object.entries(fields)) {
     if (!Object.hasOwn(LINE_SCHEMA, name)) throw new Error(`it has the unknown field ${show(name)}`)
@@ -148,7 +150,7 @@ function oddNumber(text: unknown): number {
   throw new Error(`${show(text)} is none of ${[...ODD_NUMBERS.keys()].join(', ')}`)
 }
 
-/** How to set the entry now. If it has expired, `age` is more than `ttl`. */
+/** The params with which to set the line's entry now. If the entry has expired, `age` exceeds `ttl`. */
 export function paramsOf({ ttl, expires, size, tags }: EntryLine): WriteParams {
   const params = { ttl: ttl ?? 0, size, tags: tags && [...new Set(tags)], noUpdateTTL: false }
   if (expires === undefined) return params

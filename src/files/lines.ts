@@ -6,15 +6,15 @@ const CHUNK_BYTES = 1024 * 1024
 const [LF, CR] = [0x0a, 0x0d]
 
 export interface Line {
-  /** From 1. */
+  /** The line number, counted from 1. */
   readonly number: number
-  /** Undefined if it is not valid text, or too long for a string. */
+  /** Undefined if the line is not valid text, or is too long for a string. */
   readonly text: string | undefined
   /** Bytes of the file that have been read so far. */
   readonly position: number
 }
 
-/** Each is a Buffer of its own. */
+/** Reads the file up to byte `end`. Each chunk is a new Buffer, so the caller may keep it. */
 export function* readChunks(fd: number, end = Infinity): Generator<Buffer, void> {
   for (let position = 0; position < end;) {
     const chunk = Buffer.allocUnsafe(Math.min(CHUNK_BYTES, end - position))
@@ -25,7 +25,7 @@ export function* readChunks(fd: number, end = Infinity): Generator<Buffer, void>
   }
 }
 
-/** Leaves out the blank lines. A line ends at LF, CRLF or CR. */
+/** Yields the file's lines, except the blank ones. A line ends at LF, CRLF or CR. */
 export function* readLines(fd: number): Generator<Line, void> {
   let toUtf8: ((chunk: Buffer) => Buffer) | undefined
   let pieces: Buffer[] = []
@@ -56,7 +56,7 @@ export function* readLines(fd: number): Generator<Line, void> {
   yield* finish(Buffer.alloc(0))
 }
 
-/** `trim` also drops a byte-order mark, which starts each part of files that were joined. */
+/** `trim` also drops a byte-order mark. Concatenated files can have one at the start of each part. */
 function textOf(bytes: Buffer): string | undefined {
   try {
     return isUtf8(bytes) ? bytes.toString().trim() : undefined
@@ -65,7 +65,10 @@ function textOf(bytes: Buffer): string | undefined {
   }
 }
 
-/** Without a byte-order mark, UTF-16 shows by the zero half of its first character. */
+/**
+ * Detects the encoding from the first two bytes, and returns a function that converts chunks to UTF-8.
+ * Without a byte-order mark, UTF-16 is recognised by the zero byte in its first character.
+ */
 function transcoder([first, second]: Buffer): (chunk: Buffer) => Buffer {
   const little = (first === 0xff && second === 0xfe) || (first !== 0 && second === 0)
   const big = (first === 0xfe && second === 0xff) || (first === 0 && second !== 0)

@@ -50,9 +50,9 @@ export class Namespace implements StoreContext {
   readonly members = new Set<Member>()
   stamped: StampedSettings = {}
   operations = 0
-  /** False until a client uses it, and again after `destroy`. It is then not listed. */
+  /** False until a client uses the namespace, and again after `destroy`. While false, it is not listed. */
   exists = false
-  /** Whether a client has changed its entries since a snapshot could have held them. */
+  /** Whether a client has written to the namespace. If so, a snapshot's entries are not loaded into it. */
   wasWritten = false
 
   #stopPruning: (() => void) | undefined
@@ -68,7 +68,9 @@ export class Namespace implements StoreContext {
     this.fallBackOn(owner.defaults)
   }
 
-  /** Nothing would be lost by forgetting it. */
+  /**
+   * Whether the namespace has no entries and no explicit settings, so that forgetting it loses nothing.
+   */
   get isBlank(): boolean {
     const given = Object.values(this.stamped).some(([, stamp]) => stamp > 0)
     return this.store.table.size === 0 && !given
@@ -93,19 +95,21 @@ export class Namespace implements StoreContext {
     for (const name of SETTING_NAMES) {
       const [value, stamp] = this.stamped[name] ?? [undefined, 0]
       if (settings[name] === undefined || settings[name] === value) continue
-      // The wall clock orders settings across owners; the + 1 keeps order if it steps back.
+      // The wall clock orders settings across owners. The + 1 keeps the order if the clock steps back.
       changes[name] = [settings[name], Math.max(Date.now(), stamp + 1)]
     }
     return this.restore(changes as StampedSettings)
   }
 
-  /** A stamp of 0 loses to any setting that was given, before or after. */
+  /**
+   * Applies `settings` as fallbacks. They get stamp 0, so any explicit setting, earlier or later, wins.
+   */
   fallBackOn(settings: Partial<Settings>): void {
     const stamps = Object.entries(settings).map(([name, value]) => [name, [value, 0]])
     void this.restore(Object.fromEntries(stamps) as StampedSettings)
   }
 
-  /** Takes each setting that is later than the one here. */
+  /** Applies each setting whose stamp is later than that of the current one. */
   restore(stamped: StampedSettings): void | Promise<void> {
     const later = SETTING_NAMES.filter(
       (name) => (stamped[name]?.[1] ?? -Infinity) > (this.stamped[name]?.[1] ?? -Infinity),
@@ -116,12 +120,18 @@ export class Namespace implements StoreContext {
     return this.#apply(merged as StampedSettings)
   }
 
-  /** The entries go at once. A promise tells when the subscribers have heard of them all. */
+  /**
+   * Removes all entries at once. A promise, if one is returned, resolves when subscribers have been
+   * notified of them all.
+   */
   clear(): void | Promise<void> {
     return this.subscribers.cleared(this.store.clear())
   }
 
-  /** Sessions stay attached: each brings the settings back if it is used again. */
+  /**
+   * Drops the entries, counts and settings. Sessions stay attached, and each restores the settings if it
+   * is used again.
+   */
   destroy(): void {
     for (const member of this.members) member.settingsBeforeDestroy ??= this.stamped
     // A client's next read must reach the owner, to bring the settings back.
@@ -134,14 +144,14 @@ export class Namespace implements StoreContext {
     this.fallBackOn(this.owner.defaults)
   }
 
-  /** Lets go of all that the session had. */
+  /** Detaches a session, and releases its subscriptions, leases and holds. */
   leave(member: Member): void {
     for (const feature of [this.subscribers, this.leases, this.holds]) feature.release(member.peer)
     this.members.delete(member)
     this.owner.forgetIfUnused(this)
   }
 
-  /** For a namespace that is being forgotten. */
+  /** Stops the timers and frees the store. Called when the owner forgets the namespace. */
   close(): void {
     this.#stopPruning?.()
     this.store.close()

@@ -11,22 +11,25 @@ import type { Peer } from './peer.js'
 import { Session } from './session.js'
 import { finishAll } from './slices.js'
 
-/** A set of namespaces. It opens nothing: server.ts is what lets other processes in. */
+/** A set of namespaces. It opens no socket: server/server.ts lets other processes connect. */
 export class Owner implements NamespaceOwner {
   readonly namespaces = new Map<string, Namespace>()
   /** Other processes and threads that are connected. */
   readonly clients = new Set<ClientOverview>()
-  /** A namespace that had been written to has been forgotten, and there is no telling which. */
+  /**
+   * True once a namespace that had been written to has been forgotten. Its name is not kept, so a
+   * snapshot that loads later must treat every namespace as written.
+   */
   forgotWrites = false
   /** Settings for every namespace, until a client gives its own. */
   defaults: Partial<Settings> = {}
-  /** Called before the first write to each namespace. To throw is to refuse the write. */
+  /** Called before the first write to each namespace. If it throws, the write is refused. */
   beforeWrite: (() => void) | undefined
 
   readonly #startedAt = realNow()
   #warnedOfBounds = false
 
-  /** `name` is a daemon's. */
+  /** `name` is given only for a daemon. */
   constructor(
     readonly name?: string,
     readonly memory = new OwnerMemory(),
@@ -75,7 +78,7 @@ export class Owner implements NamespaceOwner {
     this.memory.close()
   }
 
-  /** `asker` is left out of the list of clients. */
+  /** Describes the owner and its namespaces. `asker` is left out of `otherClients`. */
   overview(asker?: ClientOverview): OwnerOverview {
     const { rss, heapUsed } = process.memoryUsage()
     const namespaces = [...this.namespaces.values()]

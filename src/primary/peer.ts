@@ -3,7 +3,10 @@ import { type Stored, toEncoded } from '../protocol/values/entry.js'
 
 /** The client's end of a session, which is all that a namespace's features need to know of it. */
 export interface Peer {
-  /** It is in another process or thread, where object keys and values kept by reference cannot go. */
+  /**
+   * Whether the client is in another process or thread, which object keys and values kept by reference
+   * cannot reach.
+   */
   readonly remote: boolean
   /** A remote client's row in the owner's overview. */
   readonly overview?: ClientOverview
@@ -12,12 +15,18 @@ export interface Peer {
   hasRoom(): boolean
 }
 
-/** The value in a form that the client can take. Throws if it is kept by reference and cannot be encoded. */
+/**
+ * Returns the value in a form that the client can receive. Throws if the client is remote and the value
+ * is kept by reference and cannot be encoded.
+ */
 export function encodeFor<T extends Stored | undefined>(peer: Peer, value: T): T {
   return typeof value === 'object' && peer.remote ? (toEncoded(value) as T) : value
 }
 
-/** For a value that is only being reported. One that cannot be encoded must not fail the write. */
+/**
+ * Like `encodeFor`, but returns undefined on failure. It is for values in events and reports, where one
+ * that cannot be encoded must not fail the write.
+ */
 export function tryToEncodeFor(peer: Peer, value: Stored | undefined): Stored | undefined {
   try {
     return encodeFor(peer, value)

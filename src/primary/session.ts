@@ -34,7 +34,10 @@ export class Session implements Member {
     this.sendSettings()
   }
 
-  /** After a `destroy` it sends none, so that the client keeps its settings in case the owner is replaced. */
+  /**
+   * Sends the client the settings and the store's location. Nothing is sent after a `destroy`, so that
+   * the client keeps its copy of the settings in case the owner is replaced.
+   */
   sendSettings(): void {
     this.#settingsDue = !this.peer.hasRoom()
     if (this.#settingsDue || this.settingsBeforeDestroy) return
@@ -47,7 +50,9 @@ export class Session implements Member {
     this.namespace.subscribers.reportMissed(this.peer)
   }
 
-  /** Counts the client's near reads. Those from before a `destroy` are dropped, as the other counts were. */
+  /**
+   * Counts the client's near reads. Reads from before a `destroy` are dropped, as the other counts were.
+   */
   countReads(reads: number, hits: number, misses: number): void {
     if (this.settingsBeforeDestroy) return
     this.namespace.operations += reads
@@ -57,7 +62,8 @@ export class Session implements Member {
 
   scan(id: number, params: ScanParams | undefined): Page {
     if (params) {
-      // A client may drop an iterator without a word, so the oldest cursor makes way.
+      // A client may abandon an iterator without closing it, so at the limit the oldest cursor is
+      // closed.
       if (this.#cursors.size >= MAX_CURSORS) this.endScan(this.#cursors.keys().next().value!)
       this.endScan(id)
       this.#cursors.set(id, new Cursor(this.store, params))

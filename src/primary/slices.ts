@@ -5,18 +5,20 @@
 import { realNow, setImmediate } from '../common/timers.js'
 
 export const SLICE_MS = 4
-/** What a job gets at once, within the request that starts it. Most need no more. */
+/** Milliseconds that a job runs at once, within the request that starts it. Most jobs need no more. */
 const FIRST_SLICE_MS = 1
 /** Items that a job handles between two yields. */
 export const STRIDE = 256
 
 export type Work<T> = Generator<void, T, void>
 
-/** Each runs its job's next slice, and returns whether the job has ended. */
+/** The queue of jobs. Each function runs its job's next slice, and returns whether the job has ended. */
 const jobs: Array<() => boolean> = []
 let scheduled = false
 
-/** Returns the result itself if the first slice reaches it. */
+/**
+ * Runs `work` in slices. Returns its result if it ends within the first slice, and otherwise a promise.
+ */
 export function runSliced<T>(work: Work<T>): T | Promise<T> {
   const first = slice(work, FIRST_SLICE_MS)
   if (first.done) return first.value
@@ -35,7 +37,7 @@ export function runSliced<T>(work: Work<T>): T | Promise<T> {
   })
 }
 
-/** For a caller that cannot wait. The jobs' promises still settle later. */
+/** Runs every job to its end now, for a caller that cannot wait. The jobs' promises still settle later. */
 export function finishAll(): void {
   for (const job of jobs.splice(0)) while (!job());
 }

@@ -1,15 +1,25 @@
-/** What a layered cache and the owner say to each other about holds. common/holds.ts explains a hold. */
+/** The types that a layered cache and the owner exchange about holds. common/holds.ts explains a hold. */
 
-/** When a write applies. With `else-delete`, a key whose hold has been broken is deleted. */
+/**
+ * When a layered write applies to a key.
+ *
+ * - `always` writes it, whatever has become of the hold.
+ * - `if-held` writes it only if its hold is intact.
+ * - `else-delete` writes it if its hold is intact, and otherwise deletes it.
+ */
 export const CONDITIONS = ['always', 'if-held', 'else-delete'] as const
 export type Condition = (typeof CONDITIONS)[number]
 
-/** What became of one key in a write. */
+/**
+ * What became of one key in a write. `lost`: its hold was broken, so nothing was written. `deleted`: an
+ * existing entry was deleted. `refused`: the value was too large. `done`: any other result.
+ */
 export const Written = { lost: 0, done: 1, deleted: 2, refused: 3 } as const
 export type Written = (typeof Written)[keyof typeof Written]
 
 /**
- * A `deleteByTag` whose tag starts with this also breaks every hold, since a write under a hold may be
- * about to add that tag. It is a prefix, and no argument, because released clients and owners know it so.
+ * A `deleteByTag` whose tag starts with this also breaks every hold, because a write under a hold may be
+ * about to add that tag. The signal is a tag prefix, and not an argument, because released clients and
+ * owners already rely on the prefix.
  */
 export const BREAKS_HOLDS_PREFIX = 'hivecache/layers '

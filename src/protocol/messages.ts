@@ -6,34 +6,54 @@ import type { Stored } from './values/entry.js'
 
 /** One call's overrides of the namespace's settings. */
 export interface ReadParams {
+  /**
+   * Return an expired value that is still in the cache. Defaults to the namespace's setting, which is
+   * `false` by default.
+   */
   allowStale?: boolean
+  /**
+   * Leave an expired entry in place when `get` finds it. Defaults to the namespace's setting, which is
+   * `false` by default.
+   */
   noDeleteOnStaleGet?: boolean
+  /**
+   * Restart the entry's TTL when `get` finds it unexpired. Defaults to the namespace's setting, which is
+   * `false` by default.
+   */
   updateAgeOnGet?: boolean
+  /**
+   * Restart the entry's TTL when `has` finds it unexpired. Defaults to the namespace's setting, which is
+   * `false` by default.
+   */
   updateAgeOnHas?: boolean
 }
 
 export interface WriteParams {
   ttl?: number
-  /** How much of the TTL is already spent. Processes share no clock origin, so times are ages. */
+  /**
+   * Milliseconds of the TTL already spent. Times are sent as ages, because each process's clock differs.
+   */
   age?: number
   size?: number
   tags?: readonly string[]
   noUpdateTTL?: boolean
   noDisposeOnSet?: boolean
-  /** For a layered write: the microsecond at which Redis took it. */
+  /** For a layered write: an opaque number from a slower layer, which orders the writes of one key. */
   version?: number
 }
 
-/** What a write did: `update` set the value that was there, and `miss` was too large to store. */
+/**
+ * What a write did. `update`: the key already had this value. `miss`: the value was too large to store.
+ */
 export type WriteOutcome = 'add' | 'replace' | 'update' | 'miss'
 
-/** Why an entry went. `set`: a value too large to store replaced it. */
+/** Why an entry was removed. `set`: the key was set to a value too large to store. */
 export type Removal = 'evict' | 'expire' | 'delete' | 'set' | 'fetch' | 'clear'
 
 /** An entry with all that the owner knows of it. */
 export interface EntryDetail {
   value?: Stored
-  /** For an entry without one: 0, or absent if TTLs play no part in the namespace, as in lru-cache. */
+  /** For an entry without a TTL this is 0, or absent if the namespace uses no TTLs, as in lru-cache. */
   ttl?: number
   age: number
   /** Absent unless the namespace has an explicit size bound, as in lru-cache. */
@@ -77,17 +97,23 @@ export interface Page {
   done: boolean
 }
 
-/** A namespace's counts, over all processes, since the owner made it. */
+/** A namespace's counts, over all processes, since the owner created it or it was last destroyed. */
 export interface NamespaceStats {
   /** Reads that returned a value: `get`, `getMany`, `take` and `fetch`. */
   hits: number
+  /** Reads by `get`, `getMany`, `take` and `fetch` that found no usable value. */
   misses: number
+  /** Values that were stored, by any kind of write. */
   sets: number
+  /** Entries that were deleted. Evictions, expirations and the entries of a `clear` are not counted. */
   deletes: number
+  /** Entries that were evicted to stay within a bound or to free memory, or were removed by `pop`. */
   evictions: number
+  /** Entries that were dropped because their TTL had run out. */
   expirations: number
-  /** Entries, with expired ones that have not been dropped yet. */
+  /** The number of entries now, including expired ones that have not been dropped yet. */
   size: number
+  /** The entries' total size, as it counts towards `maxSize`: bytes, unless entries were given sizes. */
   calculatedSize: number
 }
 
@@ -100,10 +126,13 @@ export interface NamespaceOverview extends NamespaceStats {
 }
 
 export interface ClientOverview {
-  /** As the client sees it, which in another container is not as the owner does. */
+  /**
+   * The pid as the client sees it. If the client is in another container, the owner sees a different
+   * one.
+   */
   pid?: number
   sharedMemory: boolean
-  /** Why it reads through the socket. */
+  /** Why the client reads through the socket, and not from shared memory. */
   sharedMemoryReason?: string
 }
 
@@ -111,14 +140,17 @@ export interface OwnerOverview {
   pid: number
   /** Absent for a cluster primary. */
   name?: string
-  /** Milliseconds. */
+  /** Milliseconds since the owner started. */
   uptime: number
   rss: number
   heapUsed: number
-  /** The memory that holds the stores. Like `otherClients`, it is absent in release 0.1.0. */
+  /**
+   * Bytes of memory that the stores take. An owner of release 0.1.0 gives neither this nor
+   * `otherClients`.
+   */
   storeBytes?: number
   clients: number
-  /** All but the one that asks. */
+  /** Every connected client except the one that asked. */
   otherClients?: ClientOverview[]
   namespaces: NamespaceOverview[]
 }
@@ -127,23 +159,26 @@ export interface OwnerOverview {
 export type Override = [name: string, from: unknown, to: unknown]
 
 export interface FetchParams extends Pick<ReadParams, 'allowStale' | 'updateAgeOnGet'> {
-  /** Milliseconds that this caller may hold the lease. */
+  /** Milliseconds for which this caller may keep the lease. */
   timeout: number
   refreshAhead?: number
   forceRefresh?: boolean
   tags?: readonly string[]
   /** Clients of release 0.1.0 send it, and it is ignored. */
   copy?: boolean
-  /** A hit should come with the entry's detail. */
+  /** Asks for the entry's detail to be sent with a hit. */
   report?: boolean
 }
 
-/** Unless its state is `inflight`, the caller holds the lease. A `hit` is one to refresh ahead. */
+/**
+ * The owner's answer to a `fetch` that needs a load. The caller has the lease unless `state` is
+ * `inflight`. A state of `hit` means that the value is fresh, but due for a refresh ahead of its expiry.
+ */
 export interface Grant {
   state: 'hit' | 'miss' | 'stale' | 'refresh' | 'inflight'
-  /** The value that came with it may be returned at once. */
+  /** Whether the value sent with the grant may be returned at once, without waiting for the load. */
   usable: boolean
-  /** The namespace's. */
+  /** The namespace's default TTL. */
   ttl: number
 }
 
@@ -163,7 +198,7 @@ export interface LoadError {
 export type LeaseNews =
   | [type: 'granted']
   | [type: 'loaded', value: Stored | undefined]
-  /** The leader's fetchId, if it is in the same process. */
+  /** `fetchId` is the leader's. It is given only to waiters in the leader's own process. */
   | [type: 'failed', error: LoadError, fetchId?: number]
   | [type: 'retry']
   | [type: 'expired']
@@ -172,7 +207,7 @@ export type LeaseNews =
 export const TOPICS = ['set', 'delete', 'evict', 'expire', 'clear', 'dispose'] as const
 export type Topic = (typeof TOPICS)[number]
 
-/** A `clear` is one event, and its entries concern only `dispose`. */
+/** The topic of a removal. A `clear` is one event, so its entries are reported only under `dispose`. */
 export function topicOf(reason: Removal): Topic {
   if (reason === 'evict' || reason === 'expire') return reason
   return reason === 'clear' ? 'dispose' : 'delete'
@@ -181,7 +216,10 @@ export function topicOf(reason: Removal): Topic {
 /** What became of a value that was stored. */
 export type Insertion = Exclude<WriteOutcome, 'miss'>
 
-/** A value is absent if no topic of the client needs it, or if it cannot leave the owner. */
+/**
+ * A change, as sent to a subscriber. A value is absent if none of the client's topics needs it, or if it
+ * cannot be encoded.
+ */
 export type Change =
   | [type: 'set', key: Key, value: Stored | undefined, outcome: Insertion, disposed?: Stored]
   | [type: 'remove', key: Key, value: Stored | undefined, reason: Removal]
@@ -189,7 +227,7 @@ export type Change =
   | [type: 'missed', count: number | undefined]
 
 export type Notice =
-  /** Release 0.1.0 gives no location. */
+  /** An owner of release 0.1.0 gives no location. */
   | [type: 'settings', settings: StampedSettings, location?: StoreLocation]
   | [type: 'lease', fetchIds: number[], news: LeaseNews]
   | Change

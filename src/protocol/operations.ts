@@ -33,10 +33,12 @@ import type { Settings } from './settings.js'
 import type { Stored } from './values/entry.js'
 
 /**
- * What an operation touches. A client keeps its near reads behind its own unanswered writes by this.
+ * What an operation may change. A client uses this to tell which near reads must wait for its own
+ * unanswered writes.
  *
  * - `read` changes no entry that a near read could return.
- * - `write-key` may change the key in its first argument, and `write-keys` the keys there.
+ * - `write-key` may change the key that is its first argument, and `write-keys` the keys in that
+ *   argument.
  * - `write` may change any entry.
  * - `owner` is like `read`, but does not count as a use of the namespace, and so does not create it.
  */
@@ -52,7 +54,7 @@ export interface Row<S extends Signature> {
   readonly code: number
   readonly effect: Effect
   readonly guards: ReadonlyArray<(value: unknown) => boolean>
-  /** It is never set, and only carries the type. */
+  /** This field is never set. It only carries the operation's type. */
   readonly signature?: S
 }
 
@@ -68,14 +70,17 @@ type Read = ReadParams | undefined
 type Write = WriteParams | undefined
 
 const found = is.optional(is.value)
-/** The guards of a page of writes. An undefined value deletes. `params` has one item for all keys, or one for each. */
+/**
+ * The guards for a page of writes: `keys`, `values` and `params`. An undefined value deletes its key.
+ * `params` has one item for all the keys, or one for each.
+ */
 const entries = [is.page(is.key), is.page(found), is.page(is.writeParams)] as const
 
 // prettier-ignore
 export const OPERATIONS = {
   // The namespace and the owner.
 
-  /** A constructor's settings. The fallbacks hold only until some client gives those settings. */
+  /** Applies a constructor's settings. Each fallback applies only until some client gives that setting. */
   declare: row<(settings: Partial<Settings>, fallbacks: Partial<Settings> | undefined) => Override[]>(0, 'write', is.settings, is.optional(is.settings)),
   configure: row<(settings: Partial<Settings>) => Settings>(1, 'write', is.settings),
   destroy: row<() => true>(2, 'write'),
@@ -93,9 +98,9 @@ export const OPERATIONS = {
   remainingTTL: row<(key: Key) => number>(12, 'read', is.key),
   info: row<(key: Key) => EntryDetail | undefined>(13, 'read', is.key),
   readAndReport: row<(key: Key, kind: ReadKind, params: Read) => ReadReport>(14, 'read', is.key, is.readKind, is.readParams),
-  /** Answers for the first keys only, if all would not fit in a page. */
+  /** If the values do not all fit in one page, the reply has only those of the first keys. */
   getMany: row<(keys: Key[], params: Read) => Found[]>(15, 'read', is.page(is.key), is.readParams),
-  /** Near reads. `uses` has a slot and a hash for each entry that was used, in order. */
+  /** Reports near reads. `uses` has a slot and a hash for each entry that was used, in order of use. */
   reportReads: row<(uses: number[], reads: number, hits: number, misses: number) => void>(48, 'owner', is.page(is.int32), is.count, is.count, is.count),
 
   // Writes.
@@ -107,7 +112,7 @@ export const OPERATIONS = {
   incr: row<(key: Key, amount: number, params: Write) => number>(21, 'write-key', is.key, is.finite, is.writeParams),
   /** For compat: a value that is not a number counts as 0, and each call restarts the TTL. */
   incrLoosely: row<(key: Key, amount: number) => number>(22, 'write-key', is.key, is.number),
-  /** For the rate limiter: it neither makes a counter nor takes one below 0. */
+  /** For the rate limiter: decrements a counter, but never creates one or takes one below 0. */
   decrToZero: row<(key: Key) => void>(23, 'write-key', is.key),
   setAndReport: row<(key: Key, value: Stored, params: Write, ifAbsent: boolean) => WriteReport>(24, 'write-key', is.key, is.value, is.writeParams, is.flag),
   incrAndReport: row<(key: Key, amount: number, params: Write) => [count: number, report: WriteReport]>(25, 'write-key', is.key, is.finite, is.writeParams),
@@ -125,14 +130,14 @@ export const OPERATIONS = {
   acquire: row<(key: Key, fetchId: number, params: FetchParams) => Acquired>(32, 'read', is.key, is.count, is.fetchParams),
   tagLoad: row<(fetchId: number, tags: string[]) => void>(33, 'owner', is.count, is.page(is.text)),
   fulfil: row<(key: Key, fetchId: number, value: Found, params: Write) => WriteReport>(34, 'write-key', is.key, is.count, found, is.writeParams),
-  /** With an error, the waiters fail too. */
+  /** Leaves a lease. If the leader gives an `error`, the waiters fail too. */
   abandon: row<(key: Key, fetchId: number, error: LoadError | undefined, dropsOldValue: boolean) => true>(35, 'write-key', is.key, is.count, is.optional(is.loadError), is.flag),
 
   // Holds, for layers: see common/holds.ts. The client chooses each `holdId`.
 
   hold: row<(holdId: number, keys: Key[], mode: HoldMode, lockMs: number) => [wasFree: boolean[], ttl: number, generation: string]>(36, 'owner', is.count, is.page(is.key), is.holdMode, is.duration),
   isHeld: row<(holdId: number, key: Key) => boolean>(37, 'owner', is.count, is.key),
-  /** Without keys, it ends the hold. */
+  /** Releases the hold on `keys`, or ends the whole hold if `keys` is undefined. */
   letGo: row<(holdId: number, keys: Key[] | undefined) => void>(38, 'owner', is.count, is.optional(is.page(is.key))),
   /** Only clients of release 0.1.0 set `wantsCopy`, and it is ignored. */
   writeHeld: row<(keys: Key[], values: Found[], params: Write[], holdId: number, condition: Condition, wantsCopy: boolean) => [Written[]]>(39, 'write-keys', ...entries, is.count, is.condition, is.flag),
@@ -145,7 +150,7 @@ export const OPERATIONS = {
   purgeStale: row<() => boolean>(43, 'read'),
   size: row<() => number>(44, 'read'),
   calculatedSize: row<() => number>(45, 'read'),
-  /** With params it opens the cursor, and without them it gives that cursor's next page. */
+  /** Returns a listing's next page. With `params`, it opens the cursor first. */
   scan: row<(cursorId: number, params: ScanParams | undefined) => Page>(46, 'read', is.finite, is.optional(is.scanParams)),
   endScan: row<(cursorId: number) => void>(47, 'owner', is.finite),
 

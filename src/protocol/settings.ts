@@ -2,40 +2,48 @@ import { cronProblem } from '../common/cron/cron.js'
 import { DEFAULT_MAX_SIZE } from '../common/limits.js'
 import { BOUND, DURATION, FLAG, type Schema } from '../common/validate.js'
 
-/** What the owner holds for a namespace. The last explicit value wins, whichever process gave it. */
+/**
+ * A namespace's settings, which the owner keeps. The last explicit value wins, whichever process gave
+ * it.
+ */
 export interface Settings {
-  /** The most entries. 0, the default, is no bound. Nothing is allocated up front. */
+  /** The most entries to keep. The default, 0, sets no bound. Nothing is allocated up front. */
   max: number
   /**
-   * The most bytes (key, value and 80 an entry), or units of `size` and `sizeCalculation`.
-   * 256 MiB if neither this nor `max` is given; `Infinity` lifts that.
+   * The most that the entries' sizes may add up to. An entry's size is the bytes of its key and value
+   * plus 80, unless `size` or `sizeCalculation` gives another. The default is 256 MiB if `max` is not
+   * set, and otherwise no bound. `Infinity` removes the bound.
    */
   maxSize: number
-  /** An entry larger than this, or than `maxSize`, is not stored. 0, the default, is no bound. */
+  /** An entry larger than this, or than `maxSize`, is not stored. The default, 0, sets no bound. */
   maxEntrySize: number
-  /** Milliseconds that entries set from now on live. 0, the default, is for ever. */
+  /** The lifetime in milliseconds of entries that are set from now on. The default, 0, means no expiry. */
   ttl: number
-  /** Reads return an expired value that is still there. */
+  /** Reads return an expired value that is still in the cache. Default: `false`. */
   allowStale: boolean
-  /** `get` leaves an expired entry in place. */
+  /** `get` leaves an expired entry in place. Default: `false`. */
   noDeleteOnStaleGet: boolean
-  /** `get` restarts the entry's TTL. */
+  /** `get` restarts the entry's TTL. Default: `false`. */
   updateAgeOnGet: boolean
-  /** `has` restarts the entry's TTL. */
+  /** `has` restarts the entry's TTL. Default: `false`. */
   updateAgeOnHas: boolean
-  /** Setting a key that is there keeps its deadline. */
+  /** Setting a key that already exists keeps its expiry time. Default: `false`. */
   noUpdateTTL: boolean
-  /** Entries are dropped as they expire, rather than when next read. */
+  /** Entries are dropped as they expire, rather than when next read. Default: `false`. */
   ttlAutopurge: boolean
-  /** A cron expression, with optional seconds, on which expired entries are dropped. */
+  /**
+   * A cron expression, with optional seconds, for when to drop expired entries. Default: `false`
+   * (never).
+   */
   prune: string | false
 }
 
 export type SettingName = keyof Settings
 
 /**
- * The explicit settings, each with the time at which it was given. Every client keeps a copy for
- * the next owner, which takes the latest of each, in whatever order the clients come back.
+ * The explicit settings, each with the time at which it was given. Every client keeps a copy and sends
+ * it to the next owner. That owner takes the latest value of each setting, so the order in which the
+ * clients reconnect does not matter.
  */
 export type StampedSettings = { [Name in SettingName]?: [value: Settings[Name], stamp: number] }
 

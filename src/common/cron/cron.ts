@@ -14,7 +14,7 @@ export function nodeCron(): ReturnType<typeof loadCron> {
   }
 }
 
-/** Why the expression cannot be scheduled, if it cannot. */
+/** Returns why the expression cannot be scheduled, or undefined if it can be. */
 export function cronProblem(expression: string): string | undefined {
   const { valid, errors } = nodeCron().validateDetailed(expression)
   if (!valid) return errors.map((error) => error.message).join('; ')

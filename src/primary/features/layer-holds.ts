@@ -16,7 +16,9 @@ import type { Stored } from '../../protocol/values/entry.js'
 import type { Peer } from '../peer.js'
 import type { ChangeHook, Store } from '../store/store.js'
 
-/** The versions of writes that overlap are closer than this. Versions further apart cannot be trusted. */
+/**
+ * The versions of overlapping writes differ by less than this. A larger gap is not trusted as an order.
+ */
 const MAX_VERSION_GAP = 100_000
 
 export class LayerHolds implements ChangeHook {
@@ -33,8 +35,9 @@ export class LayerHolds implements ChangeHook {
   }
 
   /**
-   * It tells this store from every other, on any machine, and changes when a layered write may have been
-   * lost. While it stays the same, every write that named it has been applied here, or still has its hold.
+   * An id that differs from that of every other store, on any machine, and that changes when a layered
+   * write may have been lost. While it stays the same, every write that was given this generation has
+   * either been applied here or still has its hold.
    */
   get generation(): string {
     return `${(this.#storeId ??= randomBytes(8).toString('hex'))}.${this.#generations}`
@@ -57,9 +60,11 @@ export class LayerHolds implements ChangeHook {
   }
 
   /**
-   * Without keys, this ends the hold. A writer that leaves a key unwritten may have changed it in the
-   * slower layer, and the machine's other processes rely on that writer to update this store. So the key
-   * is deleted. That write may also have yet to land in the slower layer, so the generation ends.
+   * Releases the hold on `keys`, or ends the whole hold if no keys are given.
+   *
+   * If a `write` hold ends with a key unwritten, the key is deleted. The writer may have changed it in
+   * the slower layer, and the machine's other processes rely on that writer to update this store. A new
+   * generation also starts, because the write may still reach the slower layer later.
    */
   letGo(peer: Peer, holdId: number, keys?: Key[]): void {
     const hold = this.find(peer, holdId)
@@ -71,13 +76,16 @@ export class LayerHolds implements ChangeHook {
     for (const key of hold.unwrittenKeys.keys()) this.#store.delete(key)
   }
 
-  /** For a client that has gone. */
+  /** Ends all the holds of a client that has gone. */
   release(peer: Peer): void {
     for (const holdId of this.#byPeer.get(peer)?.keys() ?? []) this.letGo(peer, holdId)
     this.#byPeer.delete(peer)
   }
 
-  /** A TTL counts from when the hold was taken, so that no delay on the way lengthens a copy's life. */
+  /**
+   * Writes each key as `condition` allows. A TTL counts from when the hold was taken, so that a delay on
+   * the way here cannot make the entry outlive the one in the slower layer.
+   */
   write(
     peer: Peer,
     holdId: number,
@@ -119,12 +127,14 @@ export class LayerHolds implements ChangeHook {
   ): Written {
     const store = this.#store
     const { version } = params
-    // Of two sets that overlap, the one with the later version stays. If that is not clear, neither does.
+    // Of two overlapping sets, the one with the later version stays. If their order is unclear, the key
+    // is deleted.
     const rival = hold?.unwrittenKeys?.get(key) ?? 0
     const lead = (version ?? 0) - rival
     const inOrder = rival === 0 || (lead !== 0 && Math.abs(lead) < MAX_VERSION_GAP)
     const intact = condition === 'always' || (hold?.keys.has(key) && inOrder)
-    // Without a version, the slower layer has not confirmed the write, which may land there after any other.
+    // A write without a version was not confirmed by the slower layer. It may still arrive there after
+    // any other write, so a new generation starts.
     if (hold?.unwrittenKeys?.delete(key) && version === undefined) this.#generations++
     if (!intact && condition === 'if-held') return Written.lost
     if (value === undefined || !intact) return store.delete(key) ? Written.deleted : Written.done

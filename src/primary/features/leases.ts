@@ -12,12 +12,15 @@ import type { Stored } from '../../protocol/values/entry.js'
 import { encodeFor, type Peer } from '../peer.js'
 import type { ChangeHook, Store } from '../store/store.js'
 
-/** A leader that is running ends its own lease on time. This is for one that is blocked or stopped. */
+/**
+ * How long after a leader's timeout the owner revokes its lease. A running leader ends its own lease on
+ * time, so the owner's timer matters only for a leader that is blocked or stopped.
+ */
 const GRACE_MS = 50
-/** Past this many, a lease stops listing the tags deleted under it, and takes it that all were. */
+/** Past this many deleted tags, a lease stops listing them and assumes that every tag was deleted. */
 const MAX_DELETED_TAGS = 1024
 
-/** One `fetch` call. Its client knows it by the fetchId. */
+/** One `fetch` call. Its client identifies it by `fetchId`. */
 export interface LeaseRequest {
   readonly peer: Peer
   readonly fetchId: number
@@ -29,7 +32,9 @@ export interface LeaseRequest {
 interface Lease {
   leader: LeaseRequest
   readonly waiters: Set<LeaseRequest>
-  /** A loader may name its tags only when it ends. */
+  /**
+   * The tags deleted during the load. They are kept because a loader may give its tags only at its end.
+   */
   readonly deletedTags: Set<string>
   timer?: NodeJS.Timeout
 }
@@ -39,7 +44,7 @@ export class Leases implements ChangeHook {
   readonly #byKey = new Map<Key, Lease>()
   /** Each client's fetches that lead or wait, by their ids. */
   readonly #byPeer = new Map<Peer, Map<number, LeaseRequest>>()
-  /** A lease's own write is under way, which must not cancel that lease. */
+  /** True during a lease's own write, which must not cancel that lease. */
   #isOwnWrite = false
 
   constructor(store: Store) {
@@ -55,7 +60,7 @@ export class Leases implements ChangeHook {
     return this.#byKey.size > 0 && this.#byKey.has(key)
   }
 
-  /** The request leads if nobody else does, and otherwise waits. */
+  /** Makes the request the leader if the key has no lease, and otherwise a waiter. */
   join(request: LeaseRequest): void {
     const requests = this.#byPeer.get(request.peer) ?? new Map<number, LeaseRequest>()
     if (requests.size >= MAX_PENDING_CALLS || requests.has(request.fetchId)) {
@@ -70,7 +75,10 @@ export class Leases implements ChangeHook {
     this.#startClock(lease)
   }
 
-  /** Stores the value and hands it to the waiters. Undefined if the lease is no longer this one's. */
+  /**
+   * Stores the value and sends it to the waiters. Returns undefined if nothing was written, as when the
+   * request no longer leads the lease.
+   */
   fulfil(
     request: LeaseRequest | undefined,
     value: Stored | undefined,
@@ -80,7 +88,8 @@ export class Leases implements ChangeHook {
     if (!lease || lease.leader !== request) return undefined
     const { deletedTags } = lease
     if (params?.tags?.some((tag) => deletedTags.has(tag) || deletedTags.size > MAX_DELETED_TAGS)) {
-      // Some of the waiters may have come after the deletion.
+      // One of the value's tags was deleted during the load. The waiters must retry, because some of
+      // them may have joined after the deletion.
       this.#end(lease, () => ['retry'])
       return undefined
     }
@@ -98,7 +107,10 @@ export class Leases implements ChangeHook {
     return outcome
   }
 
-  /** With an error, a leader's waiters fail too. Without, the next of them takes over. */
+  /**
+   * Takes a request out of its lease. If the leader leaves with an error, its waiters fail too. If it
+   * leaves without one, the first waiter becomes the leader.
+   */
   leave(request: LeaseRequest | undefined, error?: LoadError, dropValue = false): void {
     if (!request) return
     const lease = this.#byKey.get(request.key)!
@@ -118,7 +130,10 @@ export class Leases implements ChangeHook {
     notify(next, ['granted'])
   }
 
-  /** For a client that has gone. Its waiters leave first, so that none of them is made leader. */
+  /**
+   * Removes the requests of a client that has gone. They leave newest first, so that none of the
+   * client's own waiters is made leader.
+   */
   release(peer: Peer): void {
     for (const request of [...(this.#byPeer.get(peer)?.values() ?? [])].reverse())
       this.leave(request)
@@ -138,7 +153,7 @@ export class Leases implements ChangeHook {
     }
   }
 
-  /** A load that refreshes an entry with the tag is cancelled too. */
+  /** Cancels each load that has the tag, and each load that refreshes an entry with the tag. */
   beforeTagDeletion(tag: string): void {
     const { table } = this.#store
     for (const [key, { leader, deletedTags }] of this.#byKey) {
@@ -171,7 +186,10 @@ export class Leases implements ChangeHook {
     lease.timer = setTimeout(revoke, Math.min(leader.timeout + GRACE_MS, MAX_TIMER)).unref()
   }
 
-  /** One notice for each client, however many of its calls wait. */
+  /**
+   * Ends the lease and notifies its waiters. Each client gets one notice, however many of its calls
+   * wait.
+   */
   #end({ leader, waiters, timer }: Lease, newsFor: (peer: Peer) => LeaseNews): void {
     clearTimeout(timer)
     this.#byKey.delete(leader.key)

@@ -19,7 +19,7 @@ interface Subscription {
   missed: number
 }
 
-/** The clients that listen for a namespace's changes. While there are none, the store tells nobody. */
+/** The clients that listen for a namespace's changes. While there are none, the store has no listener. */
 export class Subscribers implements StoreListener {
   readonly #store: Store
   readonly #all = new Map<Peer, Subscription>()
@@ -62,7 +62,10 @@ export class Subscribers implements StoreListener {
     }
   }
 
-  /** `old` is the table that the store has just dropped. Each of its entries is due a `dispose`, and then it is freed. */
+  /**
+   * Announces a `clear`. `old` is the table that the store has just dropped. Subscribers to `dispose`
+   * are sent each of its entries, and then the table is freed.
+   */
   cleared(old: Table): void | Promise<void> {
     let disposes = false
     for (const [peer, { topics }] of this.#all) {
@@ -73,7 +76,7 @@ export class Subscribers implements StoreListener {
     old.free()
   }
 
-  /** For when a client that had fallen behind has caught up. */
+  /** Tells a client that has caught up how many changes it missed while it was behind. */
   reportMissed(peer: Peer): void {
     const subscription = this.#all.get(peer)
     if (!subscription?.missed) return

@@ -35,29 +35,34 @@ const MAX_SMALL_UNITS = SEGMENT_UNITS / 4
 /** A segment with fewer free units than this is not worth copying. */
 const MIN_GAIN_UNITS = SEGMENT_UNITS / 32
 const MAX_WASTE = 0.2
-/** The background job starts later than writes do, so that it leaves steady traffic alone. */
+/**
+ * The share of waste that starts background compaction. It is above `MAX_WASTE`, at which writes
+ * compact, so that the background job does not run under steady traffic.
+ */
 const IDLE_WASTE = 0.25
 const TIDY_DELAY_MS = 100
 /** Up to this size, a loop copies a block faster than a call into Node does. */
 const LOOP_WORDS = 64
 const NO_USER = 0
 
-/** Whoever keeps the addresses of some blocks. */
+/** An object that allocates blocks and keeps their addresses, such as a table or an index. */
 export interface BlockUser {
-  /** Must call `Arena.copy`, and must not allocate. */
+  /**
+   * Called when compaction moves one of the user's blocks. It must call `Arena.copy`, and not allocate.
+   */
   move(from: number, to: number): void
 }
 
 /** One segment of small blocks. Both counts are in units. */
 interface Usage {
   readonly number: number
-  /** Where its last block ends. */
+  /** The offset at which the segment's last block ends. */
   end: number
   live: number
 }
 
 export class Arena {
-  /** By number. A large block has one, which covers it whole. */
+  /** The segments, by number. A large block has a single `Segment`, which covers all of it. */
   readonly segments: Array<Segment | undefined>
   header: Int32Array
   /** The memory that the blocks have taken from the system. */
@@ -86,20 +91,23 @@ export class Arena {
     this.header = this.segments[0]!.words
   }
 
-  /** Returns the id to allocate with. */
+  /** Returns the user's id, to pass to `allocate`. */
   register(user: BlockUser): number {
     const id = this.#freeUserIds.pop() ?? this.#users.length
     this.#users[id] = user
     return id
   }
 
-  /** For a user that has freed all its blocks. */
+  /** Frees a user's id for reuse. The user must have freed all its blocks. */
   unregister(id: number): void {
     this.#users[id] = undefined
     this.#freeUserIds.push(id)
   }
 
-  /** NO_ADDRESS if there is no memory. Past the words of `Block`, the block holds whatever was there. */
+  /**
+   * Returns the new block's address, or NO_ADDRESS if there is no memory. Only the words of `Block` are
+   * initialised: the rest of the block keeps its old bytes.
+   */
   allocate(units: number, userId: number): number {
     let address = NO_ADDRESS
     if (units > MAX_SMALL_UNITS) address = this.#allocateLarge(units * UNIT_BYTES)
@@ -111,12 +119,16 @@ export class Arena {
     return address
   }
 
-  /** After this, small blocks of so many units in all can be allocated without any block moving. */
+  /**
+   * Makes room for small blocks of `units` in total, which can then be allocated without moving any
+   * block. Returns false if there is no memory.
+   */
   reserve(units: number): boolean {
     if (this.#fits(units)) return true
     this.#collectGarbage(2 * SEGMENT_BYTES)
     const victim = this.#mostGaps(units)
-    // A segment with this many gaps is cheap to compact, however few there are elsewhere.
+    // A segment that is under two thirds live is cheap to compact, so it is compacted even if the arena
+    // as a whole wastes little.
     if (!victim || !(this.#wastes(MAX_WASTE) || victim.live < (2 / 3) * SEGMENT_UNITS)) {
       const number = this.#commit(SEGMENT_BYTES)
       if (number !== undefined) {
@@ -132,7 +144,7 @@ export class Arena {
   free(address: number): void {
     const number = segmentOf(address)
     const usage = this.#usage[number]
-    // Giving back a large block takes time, and one step of a job may free hundreds.
+    // A large block is released later, because that takes time and one step of a job may free hundreds.
     if (!usage) return this.freeLater(this.#releaseLater(number))
     const { words } = this.segments[number]!
     const units = words[wordOf(address) + Block.units]
@@ -142,14 +154,17 @@ export class Arena {
     if (!this.#tidying && this.#wastes(IDLE_WASTE, 2 * SEGMENT_BYTES)) this.#tidySoon()
   }
 
-  /** Takes work that does nothing but free blocks. It is done in the background, or when room is needed. */
+  /**
+   * Queues work that only frees blocks. Its first step runs now, and the rest runs in the background or
+   * when room is needed.
+   */
   freeLater(work: Work<void>): void {
     if (work.next().done) return
     this.#garbage.push(work)
     if (!this.#tidying) this.#tidySoon()
   }
 
-  /** For `BlockUser.move`. The two blocks may overlap, with `to` the lower. */
+  /** Copies a block, for `BlockUser.move`. The two blocks may overlap if `to` is the lower. */
   copy(from: number, to: number): void {
     const source = this.segments[segmentOf(from)]!
     const target = this.segments[segmentOf(to)]!
@@ -167,7 +182,7 @@ export class Arena {
     )
     for (const [number, old] of this.segments.entries()) {
       if (!old) continue
-      // The start of the header is the backing's own.
+      // Skip the start of the header, where the new backing keeps its mutex.
       const from = number === 0 ? FIRST_STORE_WORD * 4 : 0
       old.bytes.copy(moved[number]!.bytes, from, from)
       this.segments[number] = moved[number]
@@ -177,7 +192,10 @@ export class Arena {
     this.#backing = backing
   }
 
-  /** Ends the background work, and gives no more memory out or back. The caller disposes of the backing. */
+  /**
+   * Stops the background work. The arena then neither commits nor releases memory, and the caller
+   * disposes of the backing.
+   */
   close(): void {
     this.#closed = true
     this.#garbage.length = 0
@@ -197,7 +215,8 @@ export class Arena {
   }
 
   #allocateLarge(bytes: number): number {
-    // Otherwise a shift from small values to large ones would keep the small ones' segments too.
+    // Free and compact first. Otherwise a shift from small values to large ones would keep the small
+    // values' segments too.
     this.#collectGarbage(2 * bytes)
     const goal = this.bytes - bytes
     while (this.bytes > goal && this.#wastes(MAX_WASTE, SEGMENT_BYTES) && this.#shrink());
@@ -216,7 +235,7 @@ export class Arena {
     let most = Math.max(units, MIN_GAIN_UNITS) - 1
     for (const usage of this.#usage) {
       if (usage === undefined) continue
-      // An empty segment is all gap, however little of it was ever used.
+      // An empty segment counts as one whole gap, even if little of it was ever used.
       const gaps = usage.live === 0 ? SEGMENT_UNITS : usage.end - usage.live
       if (gaps > most) [best, most] = [usage, gaps]
     }
@@ -224,8 +243,9 @@ export class Arena {
   }
 
   /**
-   * Moves the victim's blocks to the open segment. When that is full, the victim becomes the open one
-   * and the rest slide to its front, so compacting needs no spare memory. Returns whether it emptied.
+   * Moves the victim's blocks to the open segment. If that fills up, the victim becomes the open segment
+   * and its remaining blocks slide to its front, so compacting needs no spare memory. Returns whether
+   * the victim is now empty.
    */
   #compact(victim: Usage): boolean {
     const { words } = this.segments[victim.number]!
@@ -248,7 +268,10 @@ export class Arena {
     return victim !== this.#open
   }
 
-  /** One step towards giving a segment back. Returns false if there is none left to take. */
+  /**
+   * Compacts one segment, and releases it if it is then empty. Returns false if none is worth
+   * compacting.
+   */
   #shrink(): boolean {
     const victim = this.#mostGaps(0)
     if (victim && this.#compact(victim)) {
@@ -263,7 +286,8 @@ export class Arena {
   #collectGarbage(bytes: number): void {
     const goal = this.bytes - this.#waste - bytes
     while (this.#garbage.length > 0 && this.bytes - this.#waste > goal) {
-      // From the end, which is cheap to take from. A step may add more work.
+      // Take the last job, because popping is cheap. A step may queue more jobs, so an unfinished job is
+      // put back at its old index.
       const work = this.#garbage.pop()!
       const place = this.#garbage.length
       if (!work.next().done) this.#garbage.splice(place, 0, work)
@@ -298,7 +322,8 @@ export class Arena {
       this.#headroom.refused()
       return undefined
     }
-    // Filled in order, because V8 turns an array with a long gap into a hash table.
+    // Grow the arrays one element at a time, because V8 turns an array with a long gap into a hash
+    // table.
     while (this.segments.length <= number)
       this.#usage[this.segments.push(undefined) - 1] = undefined
     this.segments[number] = segment

@@ -1,9 +1,9 @@
 import { MessageChannel, type MessagePort } from 'node:worker_threads'
 import { Segment } from '../../protocol/memory/layout.js'
 
-/** Where an arena's bytes are. */
+/** The source of an arena's memory: private buffers, or the shared file. */
 export interface Backing {
-  /** Provides `bytes` from the start of that segment. Throws if the system has none to give. */
+  /** Provides `bytes` of memory, starting at segment `number`. Throws if the system has none to give. */
   commit(number: number, bytes: number): Segment
   /** Gives what `commit` provided back to the system. */
   release(number: number, segment: Segment): void
@@ -15,7 +15,8 @@ let closedPort: MessagePort | undefined
 export const PRIVATE_BACKING: Backing = {
   commit: (_number, bytes) => new Segment(new ArrayBuffer(bytes), 0, bytes),
 
-  // A buffer that is sent to a closed port is freed at once. An idle process might never collect it.
+  // Transferring a buffer to a closed port frees it at once. Left to the garbage collector, the buffer
+  // might never be freed in an idle process.
   release(_number, { bytes }) {
     if (!closedPort) (closedPort = new MessageChannel().port1).close()
     closedPort.postMessage(undefined, [bytes.buffer as ArrayBuffer])

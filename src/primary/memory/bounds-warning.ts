@@ -3,7 +3,7 @@ import { ENTRY_OVERHEAD } from '../../common/limits.js'
 import type { Settings, StampedSettings } from '../../protocol/settings.js'
 import { memoryLimit } from './headroom.js'
 
-/** The share of the memory that the stores may fill. The rest is for their gaps and for the application. */
+/** The share of the memory that the stores may fill. The rest is for fragmentation and the application. */
 const SHARE = 0.75
 
 interface Bounded {

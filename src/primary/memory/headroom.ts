@@ -7,9 +7,12 @@ import { freemem, totalmem } from 'node:os'
 import { realNow } from '../../common/timers.js'
 
 const MiB = 1024 * 1024
-/** The owner takes this much between two looks. */
+/** The owner may take this many bytes between two checks of the available memory. */
 const STEP = 16 * MiB
-/** V8 collects all garbage several times before it refuses a buffer, so it is not asked again soon. */
+/**
+ * How long to wait after a refused allocation before asking again. A refusal is slow, because V8 first
+ * runs several full garbage collections.
+ */
 const RETRY_MS = 10_000
 
 /** The bytes that the machine has, or the container if that has fewer. */
@@ -18,11 +21,13 @@ export function memoryLimit(): number {
 }
 
 export class Headroom {
-  /** Bytes that may be taken without another look. */
+  /** Bytes that may be taken before the available memory is checked again. */
   #credit = STEP
   #retryAt = 0
 
-  /** Returns false, and takes nothing, if that would leave the machine or container too little. */
+  /**
+   * Asks to take `bytes`. Returns false if that would leave the machine or container too little memory.
+   */
   take(bytes: number): boolean {
     if (bytes > this.#credit) {
       if (realNow() < this.#retryAt) return false
@@ -33,29 +38,32 @@ export class Headroom {
     return true
   }
 
-  /** The system has refused what `take` allowed. */
+  /** Called when the system has refused an allocation that `take` allowed. */
   refused(): void {
     this.#credit = 0
     this.#retryAt = realNow() + RETRY_MS
   }
 
-  /** What the owner has just freed it may take again, so that evicting always makes room. */
+  /**
+   * Credits bytes that the owner has just freed. It may take them again, so evicting always makes room.
+   */
   giveBack(bytes: number): void {
     this.#credit = Math.min(this.#credit + bytes, STEP + bytes)
   }
 }
 
-/** What is available, less a reserve for the application's own heaps. */
+/** The bytes that are available, less a reserve for the application's own heaps. */
 function spareMemory(): number {
   const limit = memoryLimit()
   const reserve = Math.min(Math.max(limit / 10, 32 * MiB), 256 * MiB)
   try {
-    // Elsewhere, "free" leaves out memory that the system would readily give up.
+    // Outside Linux, `freemem` leaves out memory that the system would readily give up, so it is not
+    // used.
     if (process.platform !== 'linux') return limit - process.memoryUsage.rss() - reserve
     const inContainer = limit < totalmem() ? process.availableMemory() + pageCache() : Infinity
     return Math.min(freemem(), inContainer) - reserve
   } catch {
-    // There is no telling, as when the process has run out of descriptors.
+    // The available memory cannot be read, as when the process has run out of file descriptors.
     return Infinity
   }
 }

@@ -10,8 +10,8 @@ import { Seqlocks } from './seqlocks.js'
 import { SharedFile } from './shared-file.js'
 
 /**
- * Memory that outgrows this moves to a shared file even if no client wants it yet. To move it later
- * would be one long pause, and a file gives freed pages back more surely than malloc does.
+ * Memory that outgrows this moves to a shared file even if no client wants it yet. Moving it later would
+ * be one long pause, and a file returns freed pages to the system more reliably than malloc does.
  */
 const MAX_PRIVATE_BYTES = 16 * 1024 * 1024
 
@@ -36,7 +36,7 @@ export class OwnerMemory implements ReadableMemory {
     return this.arena.header
   }
 
-  /** Why clients cannot have the memory, if they cannot. */
+  /** Why the memory could not be shared with clients, if an attempt has failed. */
   get problem(): string | undefined {
     return this.#file ? undefined : this.#problem
   }
@@ -53,12 +53,13 @@ export class OwnerMemory implements ReadableMemory {
     return performance.now()
   }
 
-  /** Moves the memory to where clients can map it, if the system allows. It may be tried again. */
+  /** Moves the memory to a file that clients can map, if the system allows. A failure may be retried. */
   share(): void {
     if (this.#file || this.#closed) return
     let file: SharedFile | undefined
     try {
-      // A thread that is terminated closes its sockets before the kernel marks its mutex.
+      // A terminated thread closes its sockets before the kernel marks its mutex. A successor could then
+      // take the name while clients still trusted this memory.
       if (!isMainThread) throw new Error('it runs in a worker thread')
       this.arena.moveTo((file = new SharedFile()))
       this.#file = file
@@ -78,12 +79,12 @@ export class OwnerMemory implements ReadableMemory {
     this.#file?.sendTo(socket)
   }
 
-  /** An owner must do this before a successor can take its name. */
+  /** Tells clients to stop trusting the memory. An owner must call this before it gives up its name. */
   retire(): void {
     this.#file?.retire()
   }
 
-  /** The stores must be empty, and must stay so. */
+  /** Frees the memory. The stores must be empty, and must stay empty. */
   close(): void {
     this.#closed = true
     this.arena.close()

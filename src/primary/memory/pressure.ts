@@ -1,15 +1,15 @@
-/** What the owner does when the system has no more memory for it: it evicts, and says so once. */
+/** What the owner does when the system has no more memory for it: it evicts, and warns once. */
 import { CacheError, warn } from '../../common/errors.js'
 import type { Store } from '../store/store.js'
 import type { Arena } from './arena.js'
 import { inMiB } from './bounds-warning.js'
 
-/** Fewer bytes than this at a time would rarely leave a segment worth compacting. */
+/** The least to evict at a time. Evicting fewer bytes would rarely leave a segment worth compacting. */
 const MIN_EVICTED_BYTES = 64 * 1024
 
 const warned = new WeakSet<Arena>()
 
-/** As `StoreContext.evictForMemory`. The largest store loses its least recently used entries. */
+/** Implements `StoreContext.evictForMemory`. The largest store loses its least recently used entries. */
 export function evictForMemory(
   arena: Arena,
   stores: Store[],
@@ -19,7 +19,7 @@ export function evictForMemory(
   const store = stores.reduce((a, b) => (b.table.bytes > a.table.bytes ? b : a))
   const { table } = store
   const owner = `The cache's owner (pid ${process.pid}) holds ${inMiB(arena.bytes)}, and can get no more memory`
-  // One value that cannot be placed must not cost the whole cache.
+  // Give up at half of the memory, so that one value that does not fit cannot evict the whole cache.
   if (table.size === 0 || needed + evicted > arena.bytes / 2) {
     throw new CacheError('ERR_CACHE_LIMIT', `${owner} for an entry of ${needed} bytes.`)
   }

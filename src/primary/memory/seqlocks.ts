@@ -1,8 +1,10 @@
 /**
- * The owner's side of the seqlocks that layout.ts describes, and the store headers that they guard.
+ * The owner's side of the seqlocks that protocol/memory/layout.ts describes, and the store headers that
+ * they guard.
  *
- * A change runs between `begin` and `end`, and locks each thing before it touches it. Changes nest,
- * and all locks stay until the outermost has ended. So readers see a batch whole or not at all.
+ * A change runs between `begin` and `end`, and locks each stripe or store header before it writes what
+ * that guards. Changes nest, and all locks stay until the outermost has ended. So readers see a batch
+ * whole or not at all.
  */
 import { randomInt } from 'node:crypto'
 import {
@@ -16,7 +18,7 @@ import {
 
 export class Seqlocks {
   readonly #memory: { readonly header: Int32Array }
-  /** The words of the versions that are odd. */
+  /** The header indexes of the seqlocks that are locked now, whose versions are odd. */
   readonly #locked: number[] = []
   #depth = 0
   #nextStore = FIRST_STORE_WORD
@@ -36,7 +38,8 @@ export class Seqlocks {
     const locked = this.#locked
     while (locked.length > 0) {
       const word = locked.pop()!
-      // This stripe's versions now start to repeat, so no near copy may rely on an earlier one.
+      // This stripe's version is about to wrap around and repeat. New epochs invalidate every near copy,
+      // so that none can match a repeated version.
       if (header[word] === -1 && word >= FIRST_STRIPE_WORD) this.#newEpochs()
       Atomics.store(header, word, header[word] + 1)
     }
@@ -91,7 +94,10 @@ export class Seqlocks {
     this.#locked.push(word)
   }
 
-  /** Called from `end`, whose loop then unlocks the stores. Until it has, nobody reads them. */
+  /**
+   * Increments every store's epoch. The store headers stay locked, which keeps readers out, until the
+   * loop in `end`, the only caller, unlocks them.
+   */
   #newEpochs(): void {
     this.#depth++
     for (let store = FIRST_STORE_WORD; store < this.#nextStore; store += STORE_HEADER_WORDS) {

@@ -51,11 +51,11 @@ export class SharedFile implements Backing {
   #mutex: number | undefined
   #mutexWord = 0
 
-  /** Throws, with the reason, if the system does not allow it. */
+  /** Throws an Error with the reason if the system does not allow shared memory. */
   constructor() {
     try {
       libc('fcntl', this.#fd, F_ADD_SEALS, F_SEAL_SHRINK)
-      // Whoever opens it from now on can only read it.
+      // Any process that opens the file from now on can only read it.
       fchmodSync(this.#fd, 0o400)
       this.#lockMutex(this.commit(0, MUTEX_BYTES).words)
     } catch (error) {
@@ -91,8 +91,8 @@ export class SharedFile implements Backing {
       ftruncateSync(this.#fd, (next + 1) * WINDOW_BYTES)
       this.#windows.push(mapWindow(this.#fd, next, PROT_READ_WRITE))
     }
-    // The pages are taken now, when a refusal is an error. At their first use it would be a SIGBUS.
-    // It goes a segment at a time, because a signal makes the kernel undo a whole call.
+    // Allocate the pages now, when a refusal is an error. At their first use it would be a SIGBUS.
+    // Allocate one segment at a time, because a signal makes the kernel undo a whole call.
     const start = number * SEGMENT_BYTES
     try {
       for (let done = 0; done < bytes; done += SEGMENT_BYTES) {
@@ -109,7 +109,7 @@ export class SharedFile implements Backing {
     this.#punch(number * SEGMENT_BYTES, bytes.length)
   }
 
-  /** From now on, no client trusts the memory. */
+  /** Unlocks the mutex, which tells every client to stop trusting the memory. */
   retire(): void {
     if (this.#mutex === undefined) return
     libc('pthread_mutex_unlock', this.#mutex)
@@ -117,7 +117,9 @@ export class SharedFile implements Backing {
     this.#mutex = undefined
   }
 
-  /** Also frees the pages, which a client that is stopped would otherwise keep. */
+  /**
+   * Closes the file and frees its pages. A stopped client's mapping would otherwise keep them allocated.
+   */
   close(): void {
     this.retire()
     if (this.#windows.length > 0) this.#punch(0, this.#windows.length * WINDOW_BYTES)
@@ -130,7 +132,8 @@ export class SharedFile implements Backing {
     libc('pthread_mutexattr_init', attributes)
     libc('pthread_mutexattr_setpshared', attributes, PTHREAD_PROCESS_SHARED)
     libc('pthread_mutexattr_setrobust', attributes, PTHREAD_MUTEX_ROBUST)
-    // A mapping of its own, which no collection can take away: libc and the kernel keep its address.
+    // The mutex gets its own mapping, which garbage collection cannot unmap, because libc and the kernel
+    // keep its address.
     const mutex = (this.#mutex = libc(
       'mmap',
       0,
@@ -143,14 +146,15 @@ export class SharedFile implements Backing {
     libc('pthread_mutex_init', mutex, attributes)
     const unlocked = words.slice()
     libc('pthread_mutex_lock', mutex)
-    // glibc and musl keep the holder's id in different words. A main thread's id is its pid.
+    // Find the word in which the mutex stores the locking thread's id, because glibc and musl use
+    // different words. A main thread's id is its pid.
     this.#mutexWord = words.findIndex((word, i) => word === process.pid && unlocked[i] === 0)
     if (this.#mutexWord < 0) throw new Error("this libc's mutex has an unknown layout")
   }
 
-  /** The pages go back to the system, and read as zeros. */
+  /** Punches a hole in the file. Its pages go back to the system, and then read as zeros. */
   #punch(start: number, bytes: number): void {
-    // To the segment's end, since only whole pages are freed.
+    // Round up to the segment's end, because only whole pages are freed.
     const length = Math.ceil(bytes / SEGMENT_BYTES) * SEGMENT_BYTES
     try {
       libc('fallocate', this.#fd, PUNCH_HOLE, start, length)

@@ -5,7 +5,10 @@ import type { Session } from '../session.js'
 import { NONE } from '../store/slots.js'
 import { describe } from './reports.js'
 
-/** The owner's part of `fetch`: the value if it will do, and otherwise a place in the key's lease. */
+/**
+ * The owner's part of `fetch`. It returns a fresh value if there is one. If the key needs a load, it
+ * also enters the caller in the key's lease, unless a load is under way and the old value may be used.
+ */
 export function acquire(
   session: Session,
   key: Key,

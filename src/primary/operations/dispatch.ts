@@ -11,7 +11,7 @@ export interface Route {
   readonly handler: (session: Session, ...args: unknown[]) => unknown
 }
 
-/** By the operation's code. */
+/** The routes, indexed by operation code. */
 export const ROUTES: Route[] = []
 for (const name of OPERATION_NAMES) {
   const { code, guards, effect } = OPERATIONS[name]

@@ -16,7 +16,10 @@ export type Handler<Op extends Operation> = (
   ...args: ArgsOf<Op>
 ) => ResultOf<Op> | Promise<ResultOf<Op>>
 
-/** A page of `getMany` is larger than others: only within one is the read atomic. */
+/**
+ * The byte limit of a `getMany` page. It is larger than others, because a read is atomic only within one
+ * page.
+ */
 const GET_MANY_BYTES = 16 * PAGE_BYTES
 
 function after<T>(work: void | Promise<void>, result: T): T | Promise<T> {

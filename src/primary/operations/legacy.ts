@@ -1,6 +1,7 @@
 /**
- * What the owner does only for clients of release 0.1.0. They keep near copies by an owner's leave, and
- * check them against a change log, which is a file. This owner never gives that leave.
+ * What the owner does only for clients of release 0.1.0. They keep a near copy only with the owner's
+ * permission, and check it against a change log, which is a file. This owner never gives that
+ * permission.
  */
 import { readdirSync, rmSync, truncateSync } from 'node:fs'
 import { join } from 'node:path'
@@ -33,14 +34,15 @@ export const LEGACY_HANDLERS = {
     value: Stored,
     params: WriteParams | undefined,
   ): [boolean] => [store.set(key, value, params) !== 'miss'],
-  /** These hits were on copies from an earlier owner. */
+  /** Ignores the reported hits, which can only have been on near copies from an earlier owner. */
   used(): void {},
 }
 
 /**
- * A daemon does this before it answers anyone, in case the one before it was of that release.
- * Otherwise: B is blocked, and has not seen the old daemon's socket close; A sets k in the new daemon;
- * B finds no news in the old log, and serves its copy of k.
+ * Empties and removes the change logs, and waits until no client trusts them. A daemon calls this before
+ * it answers anyone, in case the previous daemon was of release 0.1.0. Otherwise: B is blocked, and has
+ * not seen the old daemon's socket close; A sets k in the new daemon; B finds no change in the old log,
+ * and serves its copy of k.
  */
 export async function destroyChangeLogs({ directory, id }: Address): Promise<void> {
   for (const file of readdirSync(directory)) {
@@ -48,7 +50,7 @@ export async function destroyChangeLogs({ directory, id }: Address): Promise<voi
     try {
       truncateSync(join(directory, file))
     } catch {
-      // The wait below covers a log that is only removed.
+      // If the log cannot be emptied, removing it and the wait below are enough.
     }
     rmSync(join(directory, file), { force: true })
   }

@@ -20,7 +20,7 @@ export function info(session: Session, key: Key): EntryDetail | undefined {
   return { ...store.detail(slot), value: encodeFor(session.peer, store.table.value(slot)) }
 }
 
-/** Without the value. */
+/** Like `info`, but without the value. */
 export function describe({ store }: Session, key: Key): EntryDetail | undefined {
   const slot = store.find(key)
   return slot === NONE ? undefined : store.detail(slot)
@@ -37,12 +37,12 @@ export function read(
   const stale = !!before && hasExpired(before)
   const result =
     kind === 'has' ? store.has(key, params) : encodeFor(session.peer, store[kind](key, params))
-  // The entry may have expired between the two looks at the clock.
+  // The entry may have expired between `describe` and the read, which each read the clock.
   const missed = result === undefined || result === false
   return {
     state: !before ? 'miss' : stale || missed ? 'stale' : 'hit',
     result,
-    // lru-cache reports the age that `get` found, but the one that `has` left.
+    // lru-cache reports the entry's age from before a `get`, but from after a `has`.
     entry: kind === 'has' ? describe(session, key) : before,
     loading: namespace.leases.has(key),
   }

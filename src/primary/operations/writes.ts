@@ -9,7 +9,7 @@ import { NONE } from '../store/slots.js'
 import type { Store } from '../store/store.js'
 import { info } from './reports.js'
 
-/** The key's slot. An expired entry is dropped, so that what is set next gets a TTL of its own. */
+/** Returns the key's slot, or NONE. An expired entry is dropped, so that the next set gets a new TTL. */
 export function findForWrite(store: Store, key: Key): number {
   const slot = store.find(key)
   if (slot === NONE || !store.isStale(slot)) return slot
@@ -42,8 +42,8 @@ export function incr(
 }
 
 /**
- * Compares values, not versions: a function of the old value gives the same result however often
- * that value has come and gone meanwhile.
+ * Compare-and-set, for `update`. It compares values, not versions, because a function of the old value
+ * gives the same result even if the key has changed and changed back meanwhile.
  */
 export function swap(
   session: Session,
@@ -74,14 +74,17 @@ export function swap(
 }
 
 export function take(session: Session, key: Key): Stored | undefined {
-  // First, since it may throw: an entry that cannot be handed over must stay.
+  // Try encoding before anything changes, because it may throw. An entry that cannot be sent must stay.
   encodeFor(session.peer, session.store.peek(key))
   const value = encodeFor(session.peer, session.store.get(key))
   session.store.delete(key)
   return value
 }
 
-/** As in lru-cache, this is an eviction, and an expired value is returned like any other. */
+/**
+ * Removes and returns the least recently used entry. As in lru-cache, this counts as an eviction, and an
+ * expired value is returned like any other.
+ */
 export function pop(session: Session): [Key, EntryDetail] | undefined {
   const { store } = session
   while (store.table.oldest !== NONE && store.sweeper.removeIfMatched(store.table.oldest));

@@ -1,10 +1,10 @@
 /**
  * The owner's end of one client's link.
  *
- * Requests are handled in order, and the replies to one chunk leave in one write. Reading stops
- * while the client has used up its slice or is not taking its replies, so that a flood costs the
- * other clients a few milliseconds and the owner a few megabytes. Bytes that make no sense close
- * this connection and nothing else.
+ * Requests are handled in order, and the replies to one chunk leave in one write. Reading stops while
+ * the client has used up its slice or is not reading its replies, so that a flood costs the other
+ * clients only a few milliseconds and the owner only a few megabytes. A malformed frame closes this
+ * connection and affects no other.
  */
 import type { Duplex } from 'node:stream'
 import { debug } from '../../common/debug.js'
@@ -32,7 +32,9 @@ import { SLICE_MS } from '../slices.js'
 const MAX_HELLO_BYTES = 4096
 /** With this many bytes unsent, no more of the client's requests are read. */
 const BACKLOG = 4 * 1024 * 1024
-/** With this many, it is sent no more changes, and is told later how many it missed. */
+/**
+ * With this many bytes unsent, the client is sent no more changes. It is told later how many it missed.
+ */
 const NOTICE_BACKLOG = 4 * BACKLOG
 const LARGE_BYTES = 2 * 1024 * 1024
 /** Sliced jobs that one client may have under way before its further requests wait. */
@@ -54,7 +56,7 @@ export class Connection {
   readonly #sessions = new Map<number, Session>()
   readonly #overview: ClientOverview = { sharedMemory: false }
   #state: 'new' | 'open' | 'closed' = 'new'
-  /** Milliseconds spent on this client since it last made way for the others. */
+  /** Milliseconds spent on this client's requests since reading last paused for the other clients. */
   #spent = 0
   #paused = false
   #flushDue = false
@@ -125,7 +127,10 @@ export class Connection {
     setImmediate(() => this.#resume())
   }
 
-  /** Whatever ends a reason to pause calls this: a new turn, a drain, or the end of a job. */
+  /**
+   * Resumes reading, unless a reason to pause remains. Called on the next turn of the event loop, on a
+   * drain, and at the end of a job.
+   */
   #resume(): void {
     if (!this.#paused || this.#backlog > BACKLOG || this.#jobs >= MAX_JOBS) return
     this.#paused = false
@@ -157,16 +162,18 @@ export class Connection {
       operations: ROUTES.length,
     }
     if (hasFeature(hello, 'shared-memory')) {
-      // What stood in the way earlier, such as a lack of descriptors, may have passed.
+      // Try again to share the memory. An earlier obstacle, such as a lack of descriptors, may have
+      // passed.
       memory.share()
       welcome.memory = memory.offer() ?? memory.problem
     } else {
       this.#overview.sharedMemoryReason = 'the client is of an older release'
     }
     this.#writer.write(FrameType.welcome, 0, 0, welcome)
-    // After the welcome has left. The client knows that the owner has stopped when its socket closes.
+    // Stop only after the welcome has been sent. The client knows that the owner has stopped when its
+    // socket closes.
     if (hello.stop === true) return void setImmediate(() => this.#events.stop?.())
-    // Another version learns ours from the welcome, and hangs up.
+    // A client of another protocol version reads the owner's version from the welcome, and disconnects.
     if (hello.version !== PROTOCOL_VERSION) return
     this.#state = 'open'
     this.#reader.maxFrameBytes = MAX_FRAME_BYTES
@@ -175,7 +182,9 @@ export class Connection {
     this.#events.clients?.()
   }
 
-  /** That is all that this connection is for. */
+  /**
+   * Sends the shared memory's descriptor and closes the connection, which the client opened only for it.
+   */
   #sendMemoryFd(): void {
     this.#owner.memory.sendTo(this.#stream)
     this.close()
@@ -194,7 +203,7 @@ export class Connection {
       throw malformed('bad open')
     }
     const { namespaces } = this.#owner
-    // The handle stays unknown, and each request on it is told why.
+    // Over a limit, the handle is left unregistered. Each request on it then fails with ERR_CACHE_LIMIT.
     if (this.#sessions.size >= MAX_NAMESPACES) return
     if (namespaces.size >= MAX_NAMESPACES && !namespaces.has(name)) return
 
@@ -234,7 +243,10 @@ export class Connection {
     this.#writer.write(FrameType.result, id, 0, result)
   }
 
-  /** Copying a large frame is one long step, which its client must not take for silence. */
+  /**
+   * Sends a `working` frame ahead of a large request or reply. Copying a large frame is one long step,
+   * and the client must not count that silence towards a timeout.
+   */
   #warnIfLarge(bytes: number): void {
     if (bytes < LARGE_BYTES || this.#backlog > BACKLOG || realNow() - this.#warnedAt < 1) return
     this.#warnedAt = realNow()

@@ -8,7 +8,7 @@ import { Server } from './server.js'
 
 export interface DaemonOptions {
   name: string
-  /** Milliseconds without a client after which it stops. By default it never does. */
+  /** Milliseconds without a client after which the daemon stops. By default it never does. */
   idle?: number
   snapshot?: string
   /** Settings for every namespace, until a client gives its own. */
@@ -19,7 +19,7 @@ export interface DaemonOptions {
 export class Daemon {
   readonly owner: Owner
   readonly snapshot: Snapshot | undefined
-  /** Resolves to the reason. Rejects if the snapshot could not be written. */
+  /** Resolves to the reason why the daemon stopped. Rejects if the snapshot could not be written. */
   readonly stopped: Promise<string>
 
   readonly #server: Server
@@ -83,7 +83,7 @@ export class Daemon {
     }
   }
 
-  /** This timer is also what holds the process. */
+  /** Restarts the idle timer. This timer also keeps the process alive, so it runs even with clients. */
   #wait(): void {
     if (!this.#onStopped) return
     clearTimeout(this.#timer)

@@ -26,11 +26,14 @@ import {
 } from '../../protocol/transport/address.js'
 import { connectTo, withShortPath } from '../../protocol/transport/sockets.js'
 
-/** A rival that has neither won nor left after this many looks is stopped, and keeps its place. */
+/**
+ * How often a candidate competes. A rival that has neither won nor left by then is taken to be a stopped
+ * process, and keeps its claim.
+ */
 const ATTEMPTS = 50
 
 export interface Claim {
-  /** False once its files have been removed from under it. */
+  /** False once something else has removed the claim's files. */
   isIntact(): boolean
   /** Stops listening and removes the files. Synchronous, so that it can run at exit. */
   release(): void
@@ -58,19 +61,22 @@ export async function claim(
 }
 
 /**
- * Takes a lock that survives the directory's being emptied, where Linux offers one: a socket in the
- * abstract namespace. Anyone may connect to that, so it never carries a byte. Resolves to undefined
- * if another process holds it.
+ * Takes a lock that still works if the runtime directory is emptied: on Linux, a socket in the abstract
+ * namespace. Any process may connect to such a socket, so it never carries data. Resolves to undefined
+ * if another process has the lock.
  */
 export async function lock(address: Address): Promise<Pick<Claim, 'release'> | undefined> {
   const none = { release(): void {} }
   if (process.platform !== 'linux') return none
-  // At full length, because Node versions differ in how they pad a shorter name.
+  // Pad the name to full length, because Node versions differ in how they pad a shorter one.
   const name = `\0hivecache-${digest(fileOf(address, 'lock'), 64)}`.padEnd(107, '-')
   return claimName(name, (socket) => socket.destroy()).catch(() => none)
 }
 
-/** For names that the system itself gives to one process at a time, and frees at its death. */
+/**
+ * Claims a Windows pipe or an abstract socket. The system gives such a name to one process at a time,
+ * and frees it when that process dies.
+ */
 async function claimName(
   name: string,
   accept: (socket: Socket) => void,
@@ -104,7 +110,8 @@ async function compete(
   }
 
   try {
-    // Between bind and listen a socket refuses connections, and a rival would take it for dead.
+    // The socket gets its claim name only once it listens. Between bind and listen it refuses
+    // connections, and a rival would take it for dead.
     renameSync(draft, own)
     if (await hasRival(address, own)) return undefined
     symlinkSync(basename(own), draft)
@@ -120,7 +127,7 @@ async function hasRival({ directory, id }: Address, own: string): Promise<boolea
   for (const file of readdirSync(directory)) {
     if (!file.startsWith(`${id}.`) || !file.endsWith('.claim') || file === basename(own)) continue
     if (await isAlive(join(directory, file))) return true
-    // A token is never used twice, so this cannot be a newcomer's.
+    // A token is never used twice, so the dead claim's file cannot since have become a new candidate's.
     discard(join(directory, file))
   }
   return false
@@ -134,7 +141,7 @@ export async function isAlive(path: string): Promise<boolean> {
   } catch (error) {
     const code = codeOf(error)
     if (code === 'ECONNREFUSED' || code === 'ENOENT' || code === 'ENOTSOCK') return false
-    // A full backlog: it lives, and is not accepting.
+    // The listen backlog is full, so the process is alive but is not accepting connections.
     if (code === 'EAGAIN' || code === 'ECONNRESET') return true
     throw error
   }
@@ -143,7 +150,7 @@ export async function isAlive(path: string): Promise<boolean> {
 function listen(path: string, accept: (socket: Socket) => void): Promise<Server> {
   return new Promise((resolve, reject) => {
     const server = createServer((socket) => accept(socket.unref()))
-    // It stays attached: a failed accept, with no descriptor left, must not end the process.
+    // This listener stays attached, so that a failed accept (no descriptor left) cannot end the process.
     server.on('error', reject)
     // Without `exclusive`, a cluster worker would have its primary listen for it.
     server.listen({ path, exclusive: true }, () => resolve(server.unref()))
@@ -158,7 +165,7 @@ function linkTarget(path: string): string | undefined {
   }
 }
 
-/** Removes a file if it can. One left behind is found dead by the next owner. */
+/** Removes a file if it can. If a claim is left behind, the next owner finds it dead and removes it. */
 export function discard(path: string): void {
   try {
     rmSync(path, { force: true })

@@ -10,7 +10,7 @@ import {
 import { dispatch, ROUTES } from '../operations/dispatch.js'
 import { Owner } from '../owner.js'
 
-/** An owner that caches in its own process can also reach, by plain calls in place of a connection. */
+/** An owner that also serves the caches in its own process, through plain calls and not a connection. */
 export class LocalOwner extends Owner implements DirectOwner {
   openDirect(name: string, notify: (notice: Notice) => void): DirectSession {
     const session = this.open(name, { remote: false, notify, hasRoom: () => true })

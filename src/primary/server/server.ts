@@ -10,7 +10,7 @@ import type { Owner } from '../owner.js'
 import { Connection, type ConnectionEvents } from './connection.js'
 import { type Claim, claim, discard, isAlive, lock } from './election.js'
 
-/** How often the socket is checked: cleaners of temp directories remove it. */
+/** How often to check that the socket's files still exist. Cleaners of temp directories remove them. */
 const CHECK_MS = 250
 
 export interface ServerEvents extends ConnectionEvents {
@@ -48,10 +48,10 @@ export class Server {
     try {
       this.#lock = await lock(this.address)
       this.#claim = this.#lock && (await claim(this.address, (socket) => accept(socket)))
-      // A primary has no predecessor whose clients could come to it.
+      // Only a daemon needs this. A cluster primary never gets the clients of an earlier owner.
       if (this.#claim && this.#owner.name !== undefined) await destroyChangeLogs(this.address)
       if (!this.#claim || this.#closed) return false
-      // Now, so that loading koffi delays no client's call.
+      // Share the memory before serving, so that loading koffi delays no client's call.
       this.#owner.memory.share()
       prepare?.()
       accept = (stream) => this.accept(stream)
@@ -89,7 +89,7 @@ export class Server {
   }
 
   #release(): void {
-    // The lock first: whoever sees that the socket has gone takes the name for free.
+    // Release the lock first, because a process that sees the socket gone assumes that the name is free.
     this.#lock?.release()
     this.#claim?.release()
     this.#claim = this.#lock = undefined
@@ -114,7 +114,10 @@ export class Server {
   }
 }
 
-/** A primary that is killed leaves its files, and no successor has its pid to take them over. */
+/**
+ * Removes the files of cluster primaries that were killed. Their addresses contain their pids, so no
+ * successor takes those files over.
+ */
 async function removeDeadPrimaries({ directory, id }: Address): Promise<void> {
   if (WINDOWS) return
   const files = readdirSync(directory)

@@ -46,7 +46,7 @@ export function writeSnapshot(fd: number, owner: Owner): number {
   return skipped
 }
 
-/** Undefined for an object key, and for a value that is held by reference and cannot be encoded. */
+/** Undefined for an object key, and for a value that is kept by reference and cannot be encoded. */
 function lineOf({ store }: Namespace, slot: number): string | undefined {
   const { table } = store
   const key = table.key(slot)
@@ -62,7 +62,7 @@ function lineOf({ store }: Namespace, slot: number): string | undefined {
 const infinityAsText = (_name: string, value: unknown): unknown =>
   value === Infinity ? 'Infinity' : value
 
-/** Throws, with the reason, unless it is whole and of a known version. */
+/** Throws an Error with the reason, unless the file is a complete snapshot of a known version. */
 export function checkSnapshot(fd: number): void {
   const start = Buffer.alloc(256)
   readSync(fd, start, 0, start.length, 0)
@@ -86,8 +86,9 @@ export function checkSnapshot(fd: number): void {
 }
 
 /**
- * For a file that `checkSnapshot` has passed. A namespace that has been written to already gets no
- * entries: the write may have deleted one. If this throws, it leaves none of the file's entries.
+ * Loads a file that has passed `checkSnapshot`, and returns the count of entries loaded. A namespace
+ * that has already been written to gets no entries, because the write may have deleted one of them. If
+ * this throws, none of the file's entries stay in the stores.
  */
 export function readSnapshot(fd: number, owner: Owner): number {
   const filled: Namespace[] = []

@@ -1,12 +1,13 @@
 /**
- * The life of a snapshot file. It may be loaded only if no owner has served since it was written,
- * for that owner may have deleted or replaced any value in it. Three things see to that:
+ * Loading and saving a snapshot file. A snapshot may be loaded only if no owner has served since it was
+ * written, because that owner may have deleted or replaced any value in it. Three rules ensure this:
  *
- * - Loading removes the file, on disk, before anything is served. After a crash there is none.
- * - Each owner first signs `<file>.owner`, noting the file that it found. One that has been overtaken
- *   by a later owner does not save, and a file that an earlier owner found and left is not loaded.
- * - A daemon that starts without the snapshot, as one that a client starts does, finds its path in the
- *   runtime directory, and signs for it too.
+ * - Loading durably removes the file before anything is served, so there is no snapshot after a crash.
+ * - Each owner first signs `<file>.owner`: it writes there its id and the identity of the snapshot that
+ *   it found. An owner does not save once a later owner has signed, and a snapshot that an earlier owner
+ *   found and left is not loaded.
+ * - A daemon that starts without the snapshot option, as one that a client starts does, finds the
+ *   snapshot's path in the runtime directory, and signs for that snapshot too.
  */
 import { randomBytes } from 'node:crypto'
 import {
@@ -36,10 +37,10 @@ export class Snapshot {
   readonly #address: Address | undefined
   readonly #id = randomBytes(8).toString('hex')
   readonly #signature: string
-  /** The file there was not ours to read, so it is not ours to replace. */
+  /** True if the file at `path` could not be loaded. It is then never removed or replaced. */
   #foreign = false
 
-  /** `address` is a daemon's. */
+  /** `address` is given only for a daemon. */
   constructor(path: string, owner: Owner, address?: Address) {
     this.path = resolve(path)
     this.#signature = `${this.path}.owner`
@@ -47,7 +48,10 @@ export class Snapshot {
     this.#address = address
   }
 
-  /** Warns of a file that it cannot use. Throws if it could never save one. */
+  /**
+   * Loads the snapshot and removes it. Warns if the file is unusable. Throws if the path is such that a
+   * snapshot could never be saved there.
+   */
   load(): void {
     this.#attempt('used', () => {
       const [, foundBefore] = readText(this.#signature).split('\n')
@@ -56,13 +60,15 @@ export class Snapshot {
       const found = identityOf(stats)
       this.#sign(found)
       if (stats) this.#read(found === foundBefore)
-      // Also one that an earlier owner saved just now, after the look above.
+      // Remove the file even if `statSync` found none, because an earlier owner may have just saved one.
       if (!this.#foreign) rmSync(this.path, { force: true })
       syncDirectory(this.path)
     })
   }
 
-  /** Nothing may change the stores meanwhile. Throws if the file cannot be written. */
+  /**
+   * Writes the snapshot. Nothing may change the stores meanwhile. Throws if the file cannot be written.
+   */
   save(): void {
     if (this.#foreign || !this.#isLatest()) return
     this.#owner.finishWork()
@@ -74,7 +80,8 @@ export class Snapshot {
         if (!this.#isLatest()) return
         if (this.#address) tryToWrite(fileOf(this.#address, 'saved'), this.path)
         renameSync(draft, this.path)
-        // A later owner signs before it looks, so if it missed this file, this sees its signature.
+        // Check the signature again, and remove the snapshot if a later owner has signed. That owner
+        // signs before it looks for the file, so if it missed this file, its signature is visible here.
         rmSync(this.#isLatest() ? this.#signature : this.path)
         syncDirectory(this.path)
       } finally {
@@ -138,7 +145,10 @@ export class Snapshot {
   }
 }
 
-/** Every daemon does this before it serves, and after any load of its own. */
+/**
+ * Marks as out of date a snapshot that an earlier daemon at this address saved and nobody has loaded.
+ * Every daemon calls this before it serves, and after loading any snapshot of its own.
+ */
 export function passOverSnapshot(address: Address): void {
   const note = fileOf(address, 'saved')
   const path = readText(note)
@@ -153,7 +163,10 @@ export function passOverSnapshot(address: Address): void {
 const identityOf = (stats: Stats | undefined): string =>
   stats ? `${stats.ino} ${stats.size} ${stats.mtimeMs}` : ''
 
-/** A new file, so that it has our mode and is no link that someone left there. */
+/**
+ * Writes a file and syncs it to disk. The file is always created anew, so that it has mode 600 and
+ * cannot be a link that someone left at the path.
+ */
 function writeDurably<T>(path: string, write: (fd: number) => T): T {
   rmSync(path, { force: true })
   const fd = openSync(path, 'wx', 0o600)
@@ -188,6 +201,6 @@ function tryToWrite(path: string, text: string): void {
   try {
     writeFileSync(path, text, { mode: 0o600 })
   } catch {
-    // The runtime directory has gone. Losing the whole snapshot for that would be worse.
+    // The runtime directory may have gone. That is no reason to lose the whole snapshot.
   }
 }

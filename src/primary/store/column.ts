@@ -14,7 +14,8 @@ export class Column {
     let chunk = this.#chunks[index >>> CHUNK_BITS]
     if (chunk === undefined || at >= chunk.length) {
       if (value === 0) return
-      // Only the first chunk starts small, for the sake of small stores.
+      // The first chunk starts small and grows, to save memory in small stores. Others start at full
+      // size.
       const larger = new Float64Array(index < CHUNK ? Math.min(2 * at + 2, CHUNK) : CHUNK)
       larger.set(chunk ?? [])
       chunk = this.#chunks[index >>> CHUNK_BITS] = larger

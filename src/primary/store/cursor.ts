@@ -10,10 +10,10 @@ import type { Table } from './table.js'
 const VISITS_PER_PAGE = 8 * PAGE_ITEMS
 
 /**
- * A listing that goes on while the store changes. It follows a copy of the links, taken when it
- * opens (a few milliseconds for a million entries): the live ring would move an entry that is read
- * meanwhile behind the cursor, or before it again. So each entry that is there throughout is listed
- * once, in the order of that moment, with the value that it has when its page is made.
+ * A listing that continues while the store changes. It follows a copy of the LRU links, taken when it
+ * opens (a few milliseconds for a million entries). In the live order a read moves an entry, which the
+ * cursor could then skip or list twice. With the copy, each entry that exists throughout is listed once,
+ * in the order at opening, with the value that it has when its page is made.
  */
 export class Cursor {
   readonly #store: Store
@@ -34,7 +34,7 @@ export class Cursor {
     table.tombstones.push(this.#freed)
   }
 
-  /** With `remote`, leaves out the object keys, which cannot leave this process. */
+  /** Returns the next page. With `remote`, it leaves out object keys, which cannot leave this process. */
   next(remote: boolean, present: (value: Stored) => Stored): Page {
     const store = this.#store
     const table = this.#table

@@ -37,7 +37,7 @@ export class Deadlines {
     this.#put(place, to, this.#times.get(place))
   }
 
-  /** For when all slots are below `extent`. */
+  /** Frees the memory for slots from `extent` up. None of those slots may be in use. */
   truncate(extent: number): void {
     for (const column of [this.#slots, this.#times, this.#places]) column.truncate(extent)
   }

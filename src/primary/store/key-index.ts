@@ -1,11 +1,12 @@
 /**
- * A store's hash index, in the owner's memory, where clients read it too. layout.ts has its layout.
+ * A store's hash index. It is in the owner's memory, where clients read it too, and
+ * protocol/memory/layout.ts describes its layout.
  *
- * There is never an empty cell between a key's home and its cell, not even in the middle of a change.
- * So a reader finds a key that stays in its cell, whatever happens to its neighbours. To move a cell
- * takes that key's stripe, and to replace a shard takes the store's seqlock.
+ * There is never an empty cell between a key's home cell and the cell that it is in, even in the middle
+ * of a change. So a reader finds a key that stays in its cell, whatever happens to its neighbours.
+ * Moving a cell locks that key's stripe, and replacing a shard locks the store's seqlock.
  *
- * A small index is one shard. A large one is 256, so that each grows in a short step.
+ * A small index is one shard. A large index has 256 shards, so that resizing one is a short step.
  */
 import {
   homeOf,
@@ -23,7 +24,7 @@ import type { Arena, BlockUser } from '../memory/arena.js'
 import type { Seqlocks } from '../memory/seqlocks.js'
 
 const MIN_CELLS = 8
-/** The only shard is split when it would grow past this. */
+/** An index of one shard is split when that shard would grow past this many cells. */
 const MAX_UNSHARDED_CELLS = 1 << 14
 /** A directory's `Shard.number`. */
 const DIRECTORY = -1
@@ -87,7 +88,7 @@ export class KeyIndex implements BlockUser {
 
   // For `add`, `repoint` and `delete`, the caller has locked the key's stripe.
 
-  /** Comes after `reserve`. */
+  /** Adds a key's cell. The caller must have called `reserve`. */
   add(hash: number, address: number): void {
     const number = this.#numberOf(hash)
     this.#counts[number]++
@@ -109,9 +110,10 @@ export class KeyIndex implements BlockUser {
     let hole = this.#offsetOf(shard, hash, address)
     for (let at = (hole + 2) & mask; words[cells + at + 1] !== NO_ADDRESS; at = (at + 2) & mask) {
       const other = words[cells + at]
-      // A key may move back into the hole unless that lies before its home.
+      // A key may move back into the hole, unless the hole lies before the key's home cell.
       if (((at - homeOf(other, mask)) & mask) < ((at - hole) & mask)) continue
-      // Otherwise: a reader of that key passes the hole, the key moves into it, and the reader misses.
+      // Lock the moved key's stripe. Otherwise: a reader of that key passes the hole, the key moves into
+      // the hole, and the reader misses it.
       this.#seqlocks.lockKey(other)
       words[cells + hole] = other
       words[cells + hole + 1] = words[cells + at + 1]
@@ -128,7 +130,7 @@ export class KeyIndex implements BlockUser {
     if (cells > MIN_CELLS && this.#counts[number] * 8 < cells) this.#resize(number, cells / 2)
   }
 
-  /** Readers then find the store empty. The index cannot be used again. */
+  /** Frees the index, which cannot be used again. Readers then find the store empty. */
   discard(): void {
     const blocks = [this.#directory, ...this.#shards]
     this.#directory = NO_ADDRESS
@@ -162,7 +164,7 @@ export class KeyIndex implements BlockUser {
     return shard === NO_ADDRESS ? 0 : this.#wordsOf(shard)[wordOf(shard) + Shard.mask] / 2 + 1
   }
 
-  /** The offset, among the shard's cells, of the first from the hash's home that has this address. */
+  /** Probes from the hash's home cell, and returns the offset of the first cell that has `address`. */
   #offsetOf(shard: number, hash: number, address: number): number {
     const words = this.#wordsOf(shard)
     const mask = words[wordOf(shard) + Shard.mask]
@@ -187,7 +189,7 @@ export class KeyIndex implements BlockUser {
     }
   }
 
-  /** An empty shard, or a directory, with so many words after its head. */
+  /** Allocates an empty shard or directory, with `length` words after its head. */
   #newBlock(number: number, length: number): number {
     const block = this.#arena.allocate(unitsFor(length), this.#userId)
     if (block === NO_ADDRESS) return block
@@ -215,7 +217,8 @@ export class KeyIndex implements BlockUser {
     const counts = new Array<number>(SHARDS).fill(0)
     this.#forEachCell(this.#shards[0], (hash) => counts[shardOf(hash)]++)
     const lengths = counts.map((count) => 2 * cellsFor(count))
-    // All at once, since `move` would not know a block that is not in use yet.
+    // Reserve room for all the new blocks at once. Otherwise one allocation could move an earlier new
+    // block, which `move` cannot handle before the block is part of the index.
     const units = lengths.reduce((sum, length) => sum + unitsFor(length), unitsFor(SHARDS))
     if (!this.#arena.reserve(units)) return false
     const [old] = this.#shards

@@ -2,10 +2,10 @@ import { nodeCron } from '../../common/cron/cron.js'
 import { debug } from '../../common/debug.js'
 
 const note = (message: string | Error): void => debug('prune: %s', message)
-/** node-cron would print a warning for each slot that a busy process misses. */
+/** Sends node-cron's logs to `debug`. It would otherwise warn of each run that a busy process misses. */
 const QUIET = { info: note, warn: note, error: note, debug: note }
 
-/** Runs `prune` on a cron schedule, never two at once. Returns what stops it. */
+/** Runs `prune` on a cron schedule, never two at once. Returns a function that stops the schedule. */
 export function schedulePrune(expression: string, prune: () => unknown): () => void {
   const task = nodeCron().schedule(expression, prune, {
     unref: true,

@@ -22,7 +22,10 @@ export class Slots {
   extent = 1
 
   readonly #chunks = [new Int32Array(4 * ROW)]
-  /** Every vacant slot below `#unlisted` is on this list, which is chained through OLDER. */
+  /**
+   * The head of the free list, which is chained through OLDER. It has every vacant slot below
+   * `#unlisted`.
+   */
   #free = NONE
   #unlisted = 1
 
@@ -47,20 +50,23 @@ export class Slots {
     this.#set(slot, ADDRESS, address)
   }
 
-  /** Makes sure that `add` need not allocate, which can throw. */
+  /** Allocates room for one more slot. Allocating can throw, so it is done here and never in `add`. */
   reserve(): void {
     const { extent } = this
     const first = this.#chunks[0]
     if (extent === this.#chunks.length * CHUNK_SLOTS) {
       this.#chunks.push(new Int32Array(CHUNK_SLOTS * ROW))
     } else if (extent < CHUNK_SLOTS && extent * ROW === first.length) {
-      // Only the first chunk starts small, for the sake of small stores.
+      // The first chunk starts small and grows, to save memory in small stores.
       this.#chunks[0] = new Int32Array(2 * first.length)
       this.#chunks[0].set(first)
     }
   }
 
-  /** Comes after `reserve`. Returns a slot that is now the most recently used. */
+  /**
+   * Takes a slot, makes it the most recently used, and returns it. The caller must have called
+   * `reserve`.
+   */
   add(address: number, hash: number): number {
     const slot = this.#takeVacant() || this.#extend()
     this.#set(slot, ADDRESS, address)
@@ -85,7 +91,7 @@ export class Slots {
     this.#link(slot, newest, NONE)
   }
 
-  /** For each slot, the next in the order of use as it is now. */
+  /** Returns a copy of the current LRU order, as an array that gives the next slot for each slot. */
   copyLinks(oldestFirst: boolean): Int32Array {
     const links = new Int32Array(this.extent)
     const field = oldestFirst ? NEWER : OLDER
@@ -93,7 +99,10 @@ export class Slots {
     return links
   }
 
-  /** Starts to move entries from the highest slots to the lowest vacant ones. It may be left unfinished. */
+  /**
+   * Starts packing, in which `packOne` moves entries from the highest slots to the lowest vacant ones.
+   * Packing may be left unfinished.
+   */
   beginPacking(): void {
     this.#free = NONE
     this.#unlisted = 1

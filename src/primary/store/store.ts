@@ -1,6 +1,6 @@
 /**
- * One namespace's LRU cache: bounds, TTLs and counts over a Table. It behaves as lru-cache 11 does,
- * which the tests hold it to. Everything here takes constant time; what does not is in sweeper.ts.
+ * One namespace's LRU cache: bounds, TTLs and counts over a Table. It behaves as lru-cache 11 does, and
+ * the tests compare the two. Everything here takes constant time. Longer work is in sweeper.ts.
  */
 import { CacheError, messageOf } from '../../common/errors.js'
 import type { Key } from '../../common/keys.js'
@@ -26,18 +26,20 @@ const EVICTIONS_PER_WRITE = 4096
 
 /** What a store needs from its namespace. */
 export interface StoreContext {
-  /** Whether a loader is at work on the key. Its expired value is then kept for it. */
+  /** Whether a loader is running for the key. If so, a `get` leaves the key's expired entry in place. */
   isLoading(key: Key): boolean
   /**
-   * There is no memory for an entry of `needed` bytes, though `evicted` bytes have gone for it already.
-   * Evicts more, from any store, and returns how much. Throws if that will not help.
+   * Called when there is no memory for an entry of `needed` bytes, after `evicted` bytes have already
+   * been evicted for it. Evicts more, from any store, and returns how many bytes. Throws if evicting
+   * will not help.
    */
   evictForMemory(needed: number, evicted: number): number
 }
 
 /**
- * Is told before any client's write changes keys, whether or not they are there. Evictions, expiry and
- * `touch` are no such change. The store calls it itself, so that no writer can forget to.
+ * A hook that is called before a client's write changes keys, whether or not those keys exist.
+ * Evictions, expiry and `touch` do not call it. The store calls its hooks itself, so that no handler can
+ * forget to.
  */
 export interface ChangeHook {
   beforeKeyChange(key: Key, how: 'replaced' | 'deleted'): void
@@ -46,7 +48,7 @@ export interface ChangeHook {
   beforeTagDeletion(tag: string): void
 }
 
-/** Hears of every write and removal, for the clients that listen. */
+/** Receives every write and removal, to pass them on to the clients that subscribe. */
 export interface StoreListener {
   written(key: Key, value: Stored, outcome: Insertion, disposed: Stored | undefined): void
   removed(key: Key, value: Stored, reason: Removal): void
@@ -67,7 +69,7 @@ export class Store {
 
   readonly #context: StoreContext
   readonly #memory: OwnerMemory
-  /** The first word of its store header. */
+  /** The index of the first word of this store's header in the owner's memory. */
   readonly #header: number
   #max = Infinity
   #maxSize = this.settings.maxSize
@@ -87,14 +89,17 @@ export class Store {
     return [this.#header, this.#memory.seqlocks.read(this.#header, StoreHeader.id)]
   }
 
-  /** Sends every reader to the owner, until it has been given the location again. */
+  /**
+   * Invalidates the store's location. Each client then reads through the owner until it gets the new
+   * one.
+   */
   revokeLocation(): void {
     this.#memory.seqlocks.increment(this.#header, StoreHeader.id)
   }
 
   /** Tells readers which reads they must leave to the owner. */
   publishFlags(): void {
-    // A job may end after that, when the header is another store's.
+    // A sweeper job may end after the store has closed, when the header may belong to another store.
     if (this.#closed) return
     const { updateAgeOnGet, updateAgeOnHas } = this.settings
     const flags =
@@ -104,7 +109,10 @@ export class Store {
     this.#memory.seqlocks.write(this.#header, StoreHeader.flags, flags)
   }
 
-  /** The settings apply at once. If the store must shrink, the promise tells when it has. */
+  /**
+   * Applies the settings at once. If shrinking the store takes more slices, returns a promise of its
+   * end.
+   */
   configure(explicit: Partial<Settings>): void | Promise<void> {
     const settings = (this.settings = withDefaults(explicit))
     this.#max = settings.max || Infinity
@@ -120,13 +128,13 @@ export class Store {
     return this.table.size > this.#max || this.table.totalSize > this.#maxSize
   }
 
-  /** The key's slot, expired or not. */
+  /** The key's slot, even if its entry has expired, or NONE. */
   find(key: Key): number {
     const slot = this.table.find(key)
     return slot !== NONE && this.sweeper.removeIfMatched(slot) ? NONE : slot
   }
 
-  /** The key's slot, unless it has expired. */
+  /** The key's slot, or NONE if the key is absent or has expired. */
   findFresh(key: Key): number {
     const slot = this.find(key)
     return slot !== NONE && this.isStale(slot) ? NONE : slot
@@ -143,7 +151,7 @@ export class Store {
     return ttl === 0 ? Infinity : ttl - (performance.now() - this.table.start(slot))
   }
 
-  /** All but the value. */
+  /** The entry's TTL, age, size and tags, without its value. */
   detail(slot: number): EntryDetail {
     const { table } = this
     const ttl = table.ttl(slot)
@@ -195,7 +203,7 @@ export class Store {
     for (const hook of this.hooks) hook.beforeKeyChange(key, 'replaced')
     const size = params?.size ?? this.measure(key, value)
     if (size > this.#maxEntrySize) {
-      // The writer has a newer value than the one here, which therefore must not stay.
+      // The new value is too large to store, but it still makes the old value out of date.
       this.delete(key, 'set')
       return 'miss'
     }
@@ -243,13 +251,13 @@ export class Store {
     else counts.deletes++
   }
 
-  /** Takes no time, whatever the size. The caller must `free` the old table, which is returned. */
+  /** Swaps in an empty table, in constant time. Returns the old table, which the caller must `free`. */
   clear(): Table {
     for (const hook of this.hooks) hook.beforePrefixDeletion(undefined)
     const { seqlocks } = this.#memory
     const old = this.table
     seqlocks.begin()
-    // No stripe changes, so only this tells readers that their near copies have gone.
+    // A clear changes no stripe, so only the new epoch tells readers that their near copies are invalid.
     seqlocks.increment(this.#header, StoreHeader.epoch)
     old.withdraw()
     this.table = new Table(this.#memory, this.#header)
@@ -267,7 +275,7 @@ export class Store {
     this.#memory.seqlocks.releaseStore(this.#header)
   }
 
-  /** Undefined, with nothing changed, if there is no memory for the entry. */
+  /** Stores the entry. Returns undefined, with nothing changed, if there is no memory for it. */
   #put(
     key: Key,
     value: Stored,
@@ -276,7 +284,8 @@ export class Store {
   ): Insertion | undefined {
     const { table, listener } = this
     const found = this.find(key)
-    // Reading the old value copies it, so it is read only if someone can tell the difference.
+    // Reading the old value copies it. So it is read only for a listener, or if the new value could be
+    // the same as the old (see `isSame`).
     const needsOld = listener !== undefined || typeof value !== 'string' || isPrimitive(value)
     const old = needsOld ? table.value(found) : undefined
     const keepsTime = found !== NONE && (params?.noUpdateTTL ?? this.settings.noUpdateTTL)
@@ -298,7 +307,8 @@ export class Store {
   }
 
   #makeRoom(): void {
-    // While a shrink is under way the store is far over its bound, and every write would do the most.
+    // While the sweeper shrinks the store, a write evicts only two entries. The store is then far over
+    // its bound, so every write would otherwise evict the maximum.
     let left = this.sweeper.trimming ? 2 : EVICTIONS_PER_WRITE
     while (this.overfull && left-- > 0) this.remove(this.table.oldest, 'evict')
     if (this.overfull) this.sweeper.trimSoon()
@@ -312,7 +322,8 @@ export class Store {
 
   measure(key: Key, value: Stored): number {
     if (typeof value !== 'object') return entrySize(key, value)
-    // Measuring a held value means encoding it, which is what `clone: false` is there to avoid.
+    // Measuring a value kept by reference means encoding it, which `clone: false` is meant to avoid. So
+    // it is measured only if a size bound applies.
     if (this.#maxEntrySize === Infinity) return entrySize(key, '')
     try {
       return entrySize(key, toEncoded(value))
@@ -323,10 +334,10 @@ export class Store {
   }
 }
 
-/** A table takes 0 for an entry that never expires. */
+/** Converts a TTL of Infinity to 0, which in a table means that the entry never expires. */
 const finite = (ttl: number): number => (ttl === Infinity ? 0 : ttl)
 
-/** As `===` would find the values that the two stand for. Two copies of an object are not the same. */
+/** Whether the two values would be `===` once decoded. Two encoded copies of an object are not. */
 function isSame(a: Stored | undefined, b: Stored): boolean {
   if (typeof a === 'object' && typeof b === 'object') return a.value === b.value
   return a === b && (typeof a !== 'string' || isPrimitive(a))

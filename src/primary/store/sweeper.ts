@@ -1,7 +1,8 @@
 /**
- * A store's work that grows with its size: shrinking, purging, and deleting by a rule. It runs in
- * slices, between which requests change the store. A job walks slots by number, which no request
- * can disturb, and ends early if the table was replaced, since its entries have then gone anyway.
+ * The work that grows with a store's size: shrinking, purging, and deleting by prefix or tag. It runs in
+ * slices, between which requests change the store. A job walks the slots by number, an order that no
+ * request can disturb. It ends early if the table is replaced, because its entries have then gone
+ * anyway.
  */
 import { hasPrefix } from '../../common/keys.js'
 import { MAX_TIMER } from '../../common/limits.js'
@@ -16,8 +17,9 @@ import type { Table } from './table.js'
 const MIN_PACKED_EXTENT = 1 << 13
 
 /**
- * A deletion by rule takes effect at once, though its walk takes many slices: until then every
- * lookup asks `removeIfMatched`, so that nobody reads a condemned entry, and entries written since are exempted.
+ * A deletion by prefix or tag. It takes effect at once, though its walk may take many slices. Until the
+ * walk ends, every lookup calls `removeIfMatched`, so that nobody reads a matching entry. Entries
+ * written after the deletion began are exempted.
  */
 interface PendingDeletion {
   matches(slot: number): boolean
@@ -38,7 +40,10 @@ interface SweptStore {
 export class Sweeper {
   readonly #store: SweptStore
   #deletions: PendingDeletion[] = []
-  /** Jobs that go by slot numbers, which packing would change. */
+  /**
+   * The count of running jobs. They rely on slot numbers, so the table is not packed while there are
+   * any.
+   */
   #jobs = 0
   #packing = false
   #trim: Promise<void> | undefined
@@ -53,7 +58,7 @@ export class Sweeper {
     return this.#trim !== undefined
   }
 
-  /** Whether a deletion by rule has taken effect, and has yet to reach all its entries. */
+  /** Whether a deletion by prefix or tag has taken effect, and has yet to reach all its entries. */
   get deleting(): boolean {
     return this.#deletions.length > 0
   }
@@ -62,12 +67,15 @@ export class Sweeper {
   trim(): void | Promise<void> {
     if (this.#trim || !this.#store.overfull) return this.#trim
     const result = this.#run(this.#evict())
-    // The job may have only packing left to do.
+    // Record the job as a trim only if it has more to evict. It may have only packing left to do.
     if (this.#store.overfull) this.#trim = result!
     return result
   }
 
-  /** For a caller in the middle of a write, under whom the table must not be replaced. */
+  /**
+   * Trims in a microtask. A caller in the middle of a write uses this, because a trim may also pack the
+   * table, which changes slot numbers.
+   */
   trimSoon(): void {
     if (!this.#trim) microtask(() => void this.trim())
   }
@@ -88,7 +96,7 @@ export class Sweeper {
     return this.#startDeletion((slot) => tags.of(slot)?.includes(tag) ?? false, tags.slots(tag))
   }
 
-  /** Removes the entry if a deletion under way is meant for it. */
+  /** Removes the entry if a pending deletion matches it, and returns whether it did. */
   removeIfMatched(slot: number): boolean {
     for (let i = 0; i < this.#deletions.length; i++) {
       const deletion = this.#deletions[i]
@@ -132,7 +140,10 @@ export class Sweeper {
     this.#timer = setTimeout(() => void this.#run(this.#expire()), delay).unref()
   }
 
-  /** For after single removals. Their caller may hold slots, so the work starts later. */
+  /**
+   * Packs the table if over half of its slots are vacant. The work starts in a microtask, because the
+   * caller may still be using slot numbers.
+   */
   packIfSparse(): void {
     if (this.#packing || !this.#canPack) return
     this.#packing = true
@@ -164,7 +175,7 @@ export class Sweeper {
     return result
   }
 
-  /** Gives back the slots of entries that have gone. It makes way for any job or cursor that starts. */
+  /** Packs the table, to free the slots of removed entries. It stops if a job or a cursor starts. */
   *#pack(): Work<void> {
     const { table } = this.#store
     this.#packing = true
@@ -221,7 +232,8 @@ export class Sweeper {
     const deletion = { matches, exempted: new Set<number>(), count: 0 }
     this.#deletions.push(deletion)
     const result = this.#run(this.#finishDeletion(deletion, slots))
-    // Readers know nothing of the rule, and would still find the entries that the walk has not reached.
+    // Make clients read through the owner until the walk ends. They know nothing of the deletion, and
+    // would still find the entries that the walk has not reached.
     this.#store.publishFlags()
     return result
   }

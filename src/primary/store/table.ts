@@ -31,12 +31,12 @@ import { TagIndex } from './tag-index.js'
 export class Table implements BlockUser {
   size = 0
   totalSize = 0
-  /** About the memory that the entries take, whatever sizes they were given. */
+  /** Roughly the bytes of memory that the entries take, whatever sizes they were given. */
   bytes = 0
   /** Whether any entry has ever had a TTL. */
   hasTTLs = false
   tags: TagIndex | undefined
-  /** Kept while `ttlAutopurge` is on. */
+  /** The heap of expiry times. It exists only while `ttlAutopurge` is on. */
   deadlines: Deadlines | undefined
   /** For each open cursor, the slots freed since it opened. */
   readonly tombstones: Uint8Array[] = []
@@ -48,10 +48,10 @@ export class Table implements BlockUser {
   readonly #userId: number
   /** Undefined once the table has been withdrawn. */
   #index: KeyIndex | undefined
-  /** Only the sizes that differ from what the record gives. */
+  /** The sizes that writers gave, by slot. It has 0 where the size is the same as the record's own. */
   #givenSizes: Column | undefined
   readonly #references: Array<ByReference | undefined> = []
-  /** An object has nothing to hash, so it is not in the index. */
+  /** The slots of object keys, in both directions. An object has no hash, so it is not in the index. */
   #objectKeys: { slots: Map<object, number>; keys: Map<number, object> } | undefined
 
   /** `store` is the first word of the store header. */
@@ -109,7 +109,7 @@ export class Table implements BlockUser {
     return this.#givenSizes?.get(slot) || this.#recordSize(this.slots.address(slot))
   }
 
-  /** 0 if the entry has none. */
+  /** The entry's TTL in milliseconds, or 0 if it has none. */
   ttl(slot: number): number {
     if (!this.hasTTLs) return 0
     const address = this.slots.address(slot)
@@ -190,14 +190,17 @@ export class Table implements BlockUser {
     this.slots.use(slot)
   }
 
-  /** The same, for a hit that a client reports. Since then the entry may have gone, or changed its slot. */
+  /**
+   * Like `use`, for a hit that a client reports. The entry may since have been removed or have moved to
+   * another slot, so the slot is checked against the hash.
+   */
   useReported(slot: number, hash: number): void {
     const isThere = slot > NONE && this.isInUse(slot) && this.slots.hash(slot) === hash
     if (!isThere) slot = this.#slotAt(this.#index!.find(hash))
     if (slot !== NONE) this.use(slot)
   }
 
-  /** A `ttl` of 0 is none. */
+  /** Sets the entry's TTL and the time at which it began. A `ttl` of 0 means no expiry. */
   setTime(slot: number, ttl: number, start: number): void {
     const address = this.slots.address(slot)
     this.#seqlocks.begin()
@@ -212,7 +215,7 @@ export class Table implements BlockUser {
     this.tags?.set(slot, tags)
   }
 
-  /** Gives entries low slots, and frees the rest. Nobody may keep a slot across a step. */
+  /** Moves entries to the lowest slots, and frees the rest. Each step may change any slot number. */
   *pack(): Work<void> {
     this.slots.beginPacking()
     for (let count = 1; this.slots.packOne(this.#renumber); count++) if (count % STRIDE === 0) yield
@@ -221,13 +224,16 @@ export class Table implements BlockUser {
     for (const part of [this.#givenSizes, this.deadlines, this.tags]) part?.truncate(extent)
   }
 
-  /** Readers then find the store empty. The owner can still go through the entries, until `free`. */
+  /**
+   * Drops the index, so that readers find the store empty. The owner can still walk the entries until it
+   * calls `free`.
+   */
   withdraw(): void {
     this.#index!.discard()
     this.#index = undefined
   }
 
-  /** For a table that has been withdrawn. */
+  /** Frees the records, in the background if there are many. The table must have been withdrawn. */
   free(): void {
     this.#arena.freeLater(this.#freeRecords())
   }
@@ -272,7 +278,10 @@ export class Table implements BlockUser {
     return slot
   }
 
-  /** Takes the old value out of the entry, whose record is from now on at `address`. */
+  /**
+   * Prepares an entry for a new value: subtracts its old size, marks it as used, and points it at the
+   * record at `address`.
+   */
   #replace(slot: number, address: number): void {
     const old = this.slots.address(slot)
     this.#subtract(slot)
@@ -315,7 +324,7 @@ export class Table implements BlockUser {
 
   readonly #renumber = (from: number, to: number): void => {
     const address = this.slots.address(to)
-    // This needs no lock: `useReported` copes with either number.
+    // This write needs no lock, because `useReported` accepts either the old slot number or the new.
     this.#segmentAt(address).words[wordOf(address) + RecordWord.slot] = to
     this.#givenSizes?.set(to, this.#givenSizes.get(from))
     this.#setReference(to, this.#references[from])

@@ -1,10 +1,10 @@
-/** Tags by slot, and slots by tag. A tag goes with its last entry. */
+/** Tags by slot, and slots by tag. A tag is removed with its last entry. */
 export class TagIndex {
   readonly #bySlot: Array<readonly string[] | undefined> = []
-  /** A tag of one entry, the usual kind, needs no Set. */
+  /** A tag with only one entry, the usual case, maps to the slot itself and needs no Set. */
   readonly #byTag = new Map<string, number | Set<number>>()
 
-  /** Tags in use. */
+  /** The count of tags in use. */
   get size(): number {
     return this.#byTag.size
   }
@@ -13,7 +13,7 @@ export class TagIndex {
     return this.#bySlot[slot]
   }
 
-  /** Safe to go on iterating while entries come and go. */
+  /** The slots that have the tag. The caller may keep iterating while entries are added and removed. */
   slots(tag: string): Iterable<number> {
     const slots = this.#byTag.get(tag) ?? []
     return typeof slots === 'number' ? [slots] : slots
@@ -21,7 +21,8 @@ export class TagIndex {
 
   set(slot: number, tags: readonly string[] | undefined): void {
     const old = this.#bySlot[slot]
-    // A Set in which one member goes and comes again and again gets slow until it is next rehashed.
+    // Skip unchanged tags. A Set in which one member is deleted and added again and again gets slow
+    // until it is next rehashed.
     if (old?.length === tags?.length && old?.every((tag, i) => tag === tags![i])) return
     for (const tag of old ?? []) this.#unlink(tag, slot)
     if (tags?.length) {
@@ -32,7 +33,7 @@ export class TagIndex {
     }
   }
 
-  /** For when all slots are below `extent`. */
+  /** Frees the memory for slots from `extent` up. None of those slots may be in use. */
   truncate(extent: number): void {
     this.#bySlot.length = Math.min(this.#bySlot.length, extent)
   }

@@ -18,7 +18,7 @@ const CONTROL = 72
 const DATA = 96
 const CONTROL_LENGTH = 20
 
-/** It is never freed, so the kernel's pointers into it stay good. */
+/** The one message buffer. It is never freed, so the pointers into it that the kernel gets stay valid. */
 let message: Buffer | undefined
 
 function emptyMessage(): Buffer {
@@ -49,7 +49,10 @@ export function sendFd(socket: Duplex, fd: number): void {
   libc('sendmsg', fdOf(socket), addressOf(bytes), MSG_DONTWAIT | MSG_NOSIGNAL)
 }
 
-/** Undefined if nothing has come yet. Node must not be reading the socket: it would drop the descriptor. */
+/**
+ * Returns the descriptor, or undefined if nothing has arrived yet. Node must not be reading the socket,
+ * because its read would discard the descriptor.
+ */
 export function receiveFd(socket: Duplex): number | undefined {
   const bytes = emptyMessage()
   try {

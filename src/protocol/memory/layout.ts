@@ -15,7 +15,7 @@
  *   in the index. Stripes have fixed places, so no reuse of memory can imitate a version.
  * - A store header's version guards its fields, the directory and the places of the shards.
  *
- * This is no stored format. It may change freely, with a new LAYOUT_VERSION: a client that does not
+ * This layout is never stored, so it may change freely with a new LAYOUT_VERSION. A client that does not
  * know the version reads through the socket.
  */
 import { MAX_NAMESPACES } from '../../common/limits.js'
@@ -24,14 +24,17 @@ export const LAYOUT_VERSION = 1
 
 export const SEGMENT_BYTES = 1 << 20
 export const MAX_SEGMENTS = 1 << 16
-/** Shared memory is mapped a window at a time, so no block lies in two windows. */
+/** Shared memory is mapped in windows of this many segments, so a block must not span two windows. */
 export const WINDOW_SEGMENTS = 1024
 export const WINDOW_BYTES = WINDOW_SEGMENTS * SEGMENT_BYTES
 
 /** Blocks are measured and aligned in units of this many bytes. */
 export const UNIT_BYTES = 16
 
-/** An address is an int32: a segment in its high half, and a unit in its low half. No block has this one. */
+/**
+ * An address is an int32, with a segment number in its high half and a unit in its low half. No block
+ * has address 0.
+ */
 export const NO_ADDRESS = 0
 export const segmentOf = (address: number): number => address >>> 16
 /** The index of the block's first 32-bit word in its segment. */
@@ -67,9 +70,9 @@ export const Block = { units: 0, user: 1 } as const
 /** The words of a store header. */
 export const StoreHeader = {
   version: 0,
-  /** Changes when the namespace is destroyed or forgotten, so that no reader takes it for the same. */
+  /** Changes when the namespace is destroyed or forgotten, which invalidates each reader's location. */
   id: 1,
-  /** Changes when any entry may have changed without its stripe, as in a `clear`. */
+  /** Changes when any entry may have changed without a change of its stripe, as in a `clear`. */
   epoch: 2,
   flags: 3,
   /** The seed of the keys' hashes. */
@@ -105,9 +108,9 @@ export const stripeOf = (hash: number): number => FIRST_STRIPE_WORD + (hash & (S
  * A directory has the addresses of its 256 shards in place of cells.
  */
 export const Shard = {
-  /** Takes a hash to the offset of a cell: twice the count of cells, less two. */
+  /** The mask that turns a hash into a cell's offset. It is twice the count of cells, less two. */
   mask: 2,
-  /** Its place in the directory. */
+  /** The shard's index in the directory. */
   number: 3,
   cells: 4,
 } as const
@@ -133,12 +136,13 @@ function stir(hash: number, word: number): number {
 const scratch = new Int32Array(1)
 
 /**
- * Keeps the memory accesses before it ahead of those after it, as a seqlock needs on both sides.
+ * A memory barrier: accesses before it stay ahead of those after it. A seqlock's writer and its readers
+ * both need one.
  *
  * x64 reorders neither two loads nor two stores, and V8 moves no access across an atomic one, so the
- * seqlock's own atomics are enough there. On ARM a plain load may pass a later atomic load, and a
- * plain store an earlier atomic store. But nothing passes a later atomic store (a release) or an
- * earlier atomic load (an acquire), and those two keep their order: together they are a full barrier.
+ * seqlock's own atomics are enough there. On ARM a plain load may pass a later atomic load, and a plain
+ * store an earlier atomic store. But nothing passes a later atomic store (a release) or an earlier
+ * atomic load (an acquire), and those two keep their order: together they are a full barrier.
  */
 export const fence: () => void =
   process.arch === 'x64'

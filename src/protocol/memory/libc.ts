@@ -9,7 +9,7 @@ interface Koffi {
   errno(): number
 }
 
-// The types, and the constants in the files that call these, hold for Linux on x64 and arm64.
+// These types, and the constants in the files that call `libc`, are right for Linux on x64 and arm64.
 const DECLARATIONS = {
   memfd_create: 'int memfd_create(const char *, uint)',
   fallocate: 'int fallocate(int, int, int64_t, int64_t)',
@@ -37,7 +37,10 @@ interface Binding {
 
 let binding: Binding | undefined
 
-/** Throws an Error that says why, if this process cannot map memory. The first call takes about 10 ms. */
+/**
+ * Loads koffi and binds the functions, which takes about 10 ms the first time. Throws an Error with the
+ * reason if this process cannot map memory.
+ */
 export function loadLibc(): Binding {
   if (binding) return binding
   const { platform, arch, versions } = process
@@ -71,7 +74,7 @@ export function libc(name: Name, ...args: unknown[]): number {
   }
 }
 
-/** Where the view's first byte is. The caller must keep the view alive while it uses the result. */
+/** The address of the view's first byte. The caller must keep the view alive while it uses the address. */
 export function addressOf(view: ArrayBufferView): number {
   return Number(loadLibc().koffi.address(view))
 }

@@ -1,7 +1,7 @@
-// CommonJS in both builds, so that both can load koffi at once, and only when it is needed.
+// This file is CommonJS in both builds, so that both can load koffi synchronously, and only when needed.
 import type * as Module from 'node:module'
 
-/** Not a literal in the call: a bundler would follow that, and fail on koffi's native files. */
+/** The name is not a literal in the call, because a bundler would follow it and fail on native files. */
 const PACKAGE = 'koffi'
 
 export function loadKoffi(): unknown {

@@ -20,23 +20,26 @@ const MADV_DONTDUMP = 16
 
 type Growable = new (length: number, options: { maxByteLength: number }) => SharedArrayBuffer
 
-/** The file must reach to the window's end, and must never shrink: a page past its end is a SIGBUS. */
+/**
+ * Maps one window of the file. The file must reach to the window's end and must never shrink, because
+ * touching a page past its end is a SIGBUS.
+ */
 export function mapWindow(fd: number, window: number, protection: number): SharedArrayBuffer {
   const buffer = new (SharedArrayBuffer as Growable)(WINDOW_BYTES, { maxByteLength: WINDOW_BYTES })
   const start = startOf(buffer)
   libc('mmap', start, WINDOW_BYTES, protection, MAP_SHARED | MAP_FIXED, fd, window * WINDOW_BYTES)
-  // A core dump would put the keys and values on a disk.
+  // Leave the window out of core dumps, which would put the keys and values on a disk.
   libc('madvise', start, WINDOW_BYTES, MADV_DONTDUMP)
   return buffer
 }
 
-/** Lets go of the file now, without waiting for a collection. The buffer then reads as zeros. */
+/** Unmaps the file now, without waiting for garbage collection. The buffer then reads as zeros. */
 export function unmapWindow(buffer: SharedArrayBuffer, protection: number): void {
   const flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE | MAP_FIXED
   try {
     libc('mmap', startOf(buffer), WINDOW_BYTES, protection, flags, -1, 0)
   } catch {
-    // The mapping goes with the buffer instead.
+    // The mapping then ends when the buffer is garbage collected.
   }
 }
 

@@ -5,9 +5,11 @@ export interface MemoryOffer {
   layout: number
   /** The file's descriptor in the owner. */
   fd: number
-  /** The file's name, which is random. It tells the file from any other that a descriptor leads to. */
+  /** The file's random name. A client checks it, to be sure that the descriptor led to the right file. */
   name: string
-  /** The word of the header in which the owner's mutex has the id of the thread that holds it. */
+  /**
+   * The index of the header word in which the owner's mutex stores the id of the thread that locked it.
+   */
   mutexWord: number
   /** The owner's `performance.now()`, on which TTLs run, and its `machineTime()` just before. */
   now: number
@@ -18,10 +20,12 @@ export const F_ADD_SEALS = 1033
 export const F_GET_SEALS = 1034
 export const F_SEAL_SHRINK = 2
 
-/** Whether that word shows a holder. The kernel clears the id when the holder dies. */
+/**
+ * Whether the mutex is locked, given the value of that word. The kernel clears the id if the owner dies.
+ */
 export const isHeld = (mutexWord: number): boolean => (mutexWord & 0x3fffffff) !== 0
 
-/** In milliseconds, on a clock that all processes share unless they are in different time namespaces. */
+/** The time in milliseconds, on a clock that all processes share unless their time namespaces differ. */
 export const machineTime = (): number => Number(process.hrtime.bigint() / 1000n) / 1000
 
 /**

@@ -1,9 +1,9 @@
 /**
- * A record is the block that holds one entry: a head of 32 bytes, the key, the value, and padding
- * up to a whole unit. These functions take its segment, and the index of its first word there.
+ * A record is the block that holds one entry: a head of 32 bytes, the key, the value, and padding up to
+ * a whole unit. These functions take its segment and `at`, the index of its first word there.
  *
- * A client may call the reading ones on a record that is being changed. They then return nonsense or
- * throw, and the seqlock tells the client to discard that.
+ * A client may read a record while the owner changes it. The reading functions then return garbage or
+ * throw, and the seqlock tells the client to discard the result.
  */
 import { readLatin1, writeLatin1 } from '../../common/latin1.js'
 import { type Encoded, isWide } from '../values/entry.js'
@@ -32,7 +32,7 @@ export function bytesInForm(item: unknown, form: number): number {
   return form === Form.number ? 8 : (item as string).length << form
 }
 
-/** The size of a record with this many bytes of key and value. */
+/** The size in units of a record with this many bytes of key and value. */
 export const unitsFor = (bytes: number): number => Math.ceil((HEAD_BYTES + bytes) / UNIT_BYTES)
 
 export const keyForm = ({ words }: Segment, at: number): number => words[at + RecordWord.shape] & 3
@@ -45,7 +45,7 @@ export function contentBytes({ words }: Segment, at: number): number {
   return words[at + Block.units] * UNIT_BYTES - HEAD_BYTES - padding
 }
 
-/** In milliseconds. 0 if the entry does not expire. */
+/** The entry's TTL in milliseconds, or 0 if it does not expire. */
 export const ttlOf = ({ floats }: Segment, at: number): number => floats[(at >> 1) + 2]
 /** When the TTL began, on the owner's clock. */
 export const startOf = ({ floats }: Segment, at: number): number => floats[(at >> 1) + 3]
@@ -71,7 +71,7 @@ export function hasKey({ words, bytes }: Segment, at: number, key: string | numb
   return true
 }
 
-/** Not for a key that is kept by reference. */
+/** Reads the record's key, which must not be one that is kept by reference. */
 export function readKey({ words, bytes }: Segment, at: number): string | number {
   const shape = words[at + RecordWord.shape]
   const from = at * 4 + HEAD_BYTES
@@ -91,7 +91,7 @@ export function readItem(bytes: Buffer, form: number, from: number, to: number):
   return form === Form.number ? bytes.readDoubleLE(from) : bytes.toString('utf16le', from, to)
 }
 
-/** Comes before `writeValue`, which puts the value after the key. */
+/** Must be called before `writeValue`, which puts the value after the key. */
 export function writeKey({ words, bytes }: Segment, at: number, key: unknown, form: number): void {
   words[at + RecordWord.shape] = (bytesInForm(key, form) << 8) | form
   writeItem(bytes, key, form, at * 4 + HEAD_BYTES)
@@ -108,7 +108,7 @@ export function writeValue(segment: Segment, at: number, value: unknown, form: n
 }
 
 function writeItem(bytes: Buffer, item: unknown, form: number, from: number): void {
-  // Node refuses to write even nothing at the very end of a buffer.
+  // Skip an empty string, because Node refuses even an empty write at the very end of a buffer.
   if (item === '') return
   if (form === Form.latin1) writeLatin1(bytes, item as string, from)
   else if (form === Form.utf16) bytes.write(item as string, from, 'utf16le')

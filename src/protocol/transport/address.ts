@@ -13,14 +13,20 @@ export interface Address {
 
 export const WINDOWS = process.platform === 'win32'
 
-/** Not XDG_RUNTIME_DIR: that is unset under cron and most supervisors, and removed at logout. */
+/**
+ * The directory for owners' sockets and other runtime files. XDG_RUNTIME_DIR is not used, because it is
+ * unset under cron and most supervisors, and is removed at logout.
+ */
 export function runtimeDirectory(): string {
   const chosen = process.env.HIVECACHE_DIR
   if (chosen) return resolve(chosen)
   return join(tmpdir(), `hivecache-${process.geteuid?.() ?? digest(userInfo().username, 8)}`)
 }
 
-/** Containers that share a directory have the same pids, so the id says whose pid it is. */
+/**
+ * A cluster primary's address. Containers that share the directory can have the same pids, so the id
+ * also has a hash of the pid namespace, or else of the host name.
+ */
 export function primaryAddress(pid: number): Address {
   let space: string
   try {
@@ -31,7 +37,7 @@ export function primaryAddress(pid: number): Address {
   return { directory: runtimeDirectory(), id: `p-${pid}-${digest(space, 6)}` }
 }
 
-/** The hash tells any two names apart; the rest is for someone who lists the directory. */
+/** A daemon's address. The hash tells names apart, and the readable part helps whoever lists the files. */
 export function daemonAddress(name: string): Address {
   const readable = name
     .toLowerCase()
@@ -49,7 +55,7 @@ export function socketPath(address: Address): string {
   return `\\\\.\\pipe\\hivecache-${digest(address.directory, 12)}-${address.id}`
 }
 
-/** Throws unless only this user can reach into the directory. False if it is not there. */
+/** Returns whether the directory exists. Throws if it does and is not private to this user. */
 export function checkDirectory(directory: string): boolean {
   let stats
   try {
@@ -78,11 +84,14 @@ export function ensureDirectory(directory: string): void {
   } catch (cause) {
     throw refusal(directory, `cannot be made (${messageOf(cause)})`, cause)
   }
-  // Someone else may have made it first.
+  // Check again, because another user may have created the directory first.
   checkDirectory(directory)
 }
 
-/** Not Node's recursive mkdir, which never returns where a file system answers ENOENT, as /proc does. */
+/**
+ * Creates a directory and its parents. Node's recursive mkdir is not used, because it never returns on a
+ * file system that answers ENOENT, as /proc does.
+ */
 function makeDirectory(path: string): void {
   if (dirname(path) !== path && !existsSync(dirname(path))) makeDirectory(dirname(path))
   try {

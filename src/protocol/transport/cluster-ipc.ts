@@ -8,7 +8,7 @@ import { Duplex } from 'node:stream'
 import type { Address } from './address.js'
 
 const CMD = 'NODE_HIVECACHE'
-/** A writer waits for the reader's word after this many bytes. */
+/** After this many bytes, a writer waits for a `more` message from the reader. */
 const WINDOW = 256 * 1024
 
 export type IpcMessage =
@@ -25,11 +25,12 @@ export interface IpcPort extends NodeJS.EventEmitter {
 }
 
 export function post(port: IpcPort, message: IpcMessage): void {
-  // Without a callback, a closed channel would emit `error`. Its `disconnect` is what we act on.
+  // Without a callback, a closed channel would emit `error`. A closed channel is handled on
+  // `disconnect`.
   if (port.connected) port.send?.({ cmd: CMD, ...message }, () => {})
 }
 
-/** Returns what stops the listening. */
+/** Calls `receive` with each of the cache's messages. Returns a function that stops listening. */
 export function listenTo(port: IpcPort, receive: (message: IpcMessage) => void): () => void {
   const listener = (message: IpcMessage & { cmd: string }): void => {
     if (message.cmd === CMD) receive(message)

@@ -4,7 +4,7 @@ import { connect, type Socket } from 'node:net'
 import { basename, dirname, join } from 'node:path'
 import { WINDOWS } from './address.js'
 
-/** The system silently cuts a longer socket path: 107 bytes on Linux, 103 on macOS. */
+/** The system silently truncates a socket path past its limit: 107 bytes on Linux, 103 on macOS. */
 const MAX_SOCKET_PATH = 103
 
 /** Lets `use` bind or connect to a socket whose path is too long, through a short-lived link. */

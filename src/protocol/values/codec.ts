@@ -1,10 +1,10 @@
 /**
- * Values to and from their encoded form. A number is itself. Anything else is a string whose first
- * character says how to read the rest; JSON text needs no mark, as it never starts with one of
- * these. Bytes are held as Latin-1 text, which V8 stores at a byte a character with a 16-byte
- * header, where a Buffer would cost about 200 bytes more.
+ * Converts values to and from their encoded form. A number is encoded as itself. Any other value becomes
+ * a string whose first character, its mark, says how to read the rest. JSON text needs no mark, because
+ * it never starts with one of these characters. Bytes are kept as Latin-1 text, which V8 stores at one
+ * byte a character with a 16-byte header, where a Buffer would cost about 200 bytes more.
  *
- * Snapshots and Redis hold this form, so a mark's meaning never changes.
+ * Snapshots and external layers store this form, so a mark's meaning never changes.
  */
 import { types } from 'node:util'
 import { CacheError, messageOf, show } from '../../common/errors.js'
@@ -23,8 +23,11 @@ export const Mark = {
 
 /** Replaces the built-in encoding: `JSON`, `flatted`, or your own. Numbers do not go through it. */
 export interface Serializer {
+  /** Encodes a value as a string or as bytes. It is never called with a number. */
   stringify(value: never): string | Uint8Array
-  /** Gets a string if `stringify` returned one, and otherwise a Buffer. */
+  /**
+   * Decodes what `stringify` returned. `data` is a string if that was a string, and otherwise a Buffer.
+   */
   parse(data: never): unknown
 }
 
@@ -32,7 +35,7 @@ export function isJson(encoded: string): boolean {
   return encoded.charCodeAt(0) > 5
 }
 
-/** Whether it stands for a string, a boolean or null. */
+/** Whether the encoded value is a string, a boolean or null. */
 export function isPrimitive(encoded: string): boolean {
   return encoded[0] === Mark.text || (isJson(encoded) && encoded[0] !== '{' && encoded[0] !== '[')
 }

@@ -1,4 +1,4 @@
-/** The forms that keys and values take between a client and the owner, and what they weigh. */
+/** The forms that keys and values take between a client and the owner, and their sizes. */
 import type { Key } from '../../common/keys.js'
 import { ENTRY_OVERHEAD } from '../../common/limits.js'
 
@@ -13,7 +13,7 @@ export interface ByReference {
 
 export type Stored = Encoded | ByReference
 
-/** Throws if a held value cannot leave the process. */
+/** Returns the value's encoded form. Throws if the value is kept by reference and cannot be encoded. */
 export function toEncoded(stored: Stored): Encoded {
   return typeof stored === 'object' ? stored.codec.encode(stored.value) : stored
 }

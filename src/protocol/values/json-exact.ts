@@ -1,4 +1,4 @@
-/** Looks a value over before it is encoded. */
+/** Checks a value before it is encoded: whether JSON can represent it exactly, and how deep it is. */
 import { types } from 'node:util'
 import { CacheError } from '../../common/errors.js'
 import { MAX_VALUE_DEPTH } from '../../common/limits.js'
@@ -43,7 +43,10 @@ function exact(value: unknown, seen: Seen, depth: number): boolean {
   return true
 }
 
-/** Refuses a value that one process could write and another, deeper in its stack, not read. */
+/**
+ * Throws if the value is nested too deeply. Otherwise one process could encode a value that overflows
+ * the stack of another process, which decodes it from a deeper call.
+ */
 export function checkDepth(value: unknown, seen = new Set<object>(), depth = 1): void {
   if (typeof value !== 'object' || value === null || seen.has(value)) return
   if (depth > MAX_VALUE_DEPTH) {

@@ -15,7 +15,10 @@ export function writeStructured(value: unknown): Buffer {
   return bytes
 }
 
-/** V8 writes, and then cannot read, an error whose cause leads back to it, and a compiled module. */
+/**
+ * Whether V8 may write the object and then fail to read it back. That happens with an error whose cause
+ * leads back to it, and with a compiled WebAssembly module.
+ */
 function mayBeUnreadable(object: object): boolean {
   if (types.isNativeError(object)) return typeof object.cause === 'object'
   return Reflect.get(object, Symbol.toStringTag) === 'WebAssembly.Module'
@@ -26,7 +29,10 @@ interface ReadsViews {
   _readHostObject(this: DefaultDeserializer): ArrayBufferView
 }
 
-/** Node's reader returns views into its input, whose `buffer` shows other values' bytes. */
+/**
+ * A deserializer that copies each typed array or Buffer. Node's own returns views into its input, so a
+ * view's `buffer` would expose other values' bytes.
+ */
 class Reader extends DefaultDeserializer {
   _readHostObject(): ArrayBufferView {
     const view = (DefaultDeserializer.prototype as unknown as ReadsViews)._readHostObject.call(this)

@@ -3,7 +3,9 @@ import { readLatin1 } from '../../common/latin1.js'
 import { MAX_FRAME_BYTES } from '../../common/limits.js'
 import { HEADER_BYTES, Tag } from './frames.js'
 
-/** No real frame comes near these. They bound what a few bad bytes can make us allocate. */
+/**
+ * No real frame comes near these limits. They bound what a malformed frame can make the reader allocate.
+ */
 const MAX_DEPTH = 8
 const MAX_ITEMS = 1 << 19
 
@@ -46,7 +48,10 @@ export class FrameReader {
     }
   }
 
-  /** Copies what is left unread of the latest chunk, whose memory is about to be used again. */
+  /**
+   * Copies the unread part of the latest chunk, because the caller is about to reuse that chunk's
+   * memory.
+   */
   letGoOf(chunk: Buffer): void {
     if (this.#waiting.at(-1) === chunk) this.#waiting.push(Buffer.from(this.#waiting.pop()!))
     if (this.#bytes !== chunk) return

@@ -21,7 +21,7 @@ export class FrameWriter {
   }
 
   write(type: number, id: number, handle: number, item: unknown): void {
-    // Relative to #start, which moves if the slab is replaced on the way.
+    // The frame's offset is relative to #start, which moves if the slab is replaced during this write.
     const offset = this.length
     this.#reserve(HEADER_BYTES)
     this.#end += HEADER_BYTES
@@ -33,7 +33,10 @@ export class FrameWriter {
     this.#view.setUint32(at + 9, handle, true)
   }
 
-  /** Fresh memory costs page faults, so a slab is used again if the stream has sent all of it. */
+  /**
+   * Writes the gathered frames to the stream. If the stream sends them all at once, the slab is reused,
+   * because fresh memory costs page faults.
+   */
   sendTo(stream: Writable): void {
     stream.write(this.take())
     if (stream.writableLength === 0 && this.length === 0) this.#start = this.#end = 0
@@ -76,7 +79,7 @@ export class FrameWriter {
     this.#end += bytes
   }
 
-  /** False, with nothing written, if the text turns out to be wide. */
+  /** Writes a short Latin-1 string. Returns false, with nothing written, if the text is not Latin-1. */
   #shortString(text: string): boolean {
     this.#reserve(5 + SHORT)
     const slab = this.#slab

@@ -14,7 +14,12 @@ import type { MemoryOffer } from '../memory/offer.js'
 
 export const PROTOCOL_VERSION = 1
 
-/** - `shared-memory`: `Welcome.memory`, `Hello.memoryFd`, the frame `readPath` and the operation `reportReads`. */
+/**
+ * The optional features that a greeting can list.
+ *
+ * - `shared-memory`: `Welcome.memory`, `Hello.memoryFd`, the frame `readPath` and the operation
+ *   `reportReads`.
+ */
 export const FEATURES = ['shared-memory'] as const
 
 export function hasFeature(
@@ -24,7 +29,7 @@ export function hasFeature(
   return Array.isArray(features) && features.includes(feature)
 }
 
-/** The `Welcome.operations` of an owner that gives none. */
+/** The count of operations to assume when an owner's welcome does not give `operations`. */
 export const FIRST_RELEASE_OPERATIONS = 48
 
 export const HEADER_BYTES = 13
@@ -34,7 +39,7 @@ export const FrameType = {
   hello: 0,
   /** Owner: a `Welcome`. */
   welcome: 1,
-  /** Client: `[namespace, stamped settings]`, to give the handle its meaning. */
+  /** Client: `[namespace, stamped settings]`, which binds the frame's handle to that namespace. */
   open: 2,
   /** Client: the handle is no longer used. */
   release: 3,
@@ -43,12 +48,17 @@ export const FrameType = {
   error: 5,
   /** Owner: a `Notice` for the handle. */
   notice: 6,
-  /** Owner: long work for this client goes on, so its silence is no timeout. It may give the bytes. */
+  /**
+   * Owner: long work for this client continues, so the client must not time out. The item may be the
+   * size in bytes of a large frame that is being copied.
+   */
   working: 7,
-  // An owner of release 0.1.0 sends 8, but only to a client of that release.
+  // Type 8 is reserved. An owner of release 0.1.0 sends it, but only to a client of that release.
   /** Client: `[why it reads through the socket]`, or `[undefined]` if it has the shared memory. */
   readPath: 9,
-  /** Client: this plus the operation's code, with the arguments as an array. */
+  /**
+   * Client: a request. Its type is this number plus the operation's code, and its item is the arguments.
+   */
   request: 16,
 } as const
 
@@ -75,7 +85,7 @@ export interface Hello {
   version: number
   features?: readonly string[]
   pid?: number
-  /** Has a daemon of any version shut down. */
+  /** Asks a daemon to shut down. It works whatever the daemon's protocol version. */
   stop?: boolean
   /** Asks for the shared memory's file descriptor, in place of a welcome. */
   memoryFd?: boolean
@@ -84,7 +94,7 @@ export interface Hello {
 export interface Welcome {
   version: number
   features?: readonly string[]
-  /** The count of operation codes that it knows, which start at 0. Release 0.1.0 does not say. */
+  /** The count of operation codes that the owner knows. Codes start at 0. Release 0.1.0 omits this. */
   operations?: number
   /** How to map the owner's memory, or why that cannot be done. */
   memory?: MemoryOffer | string
