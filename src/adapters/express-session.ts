@@ -6,10 +6,11 @@ import type { Page } from '../protocol/messages.js'
 import { type Client, clientOf, entriesOf, keysOf, list } from '../worker/internal.js'
 import { type CacheSource, FRESH, isCache, type Opened, openSource, withTTL } from './source.js'
 
+/** Options for a `SessionStore`. */
 export interface SessionStoreOptions {
-  /** In front of each session's id. Default: `'session:'`. */
+  /** The prefix that is put before a session's id to make its key. Default: `'session:'`. */
   prefix?: string
-  /** Milliseconds that a session lives if its cookie does not say. Default: the cache's, or a day. */
+  /** The TTL in milliseconds of a session whose cookie has no expiry. Default: the cache's, or a day. */
   ttl?: number
 }
 
@@ -19,13 +20,19 @@ type Callback<T = void> = (error: unknown, result?: T) => void
 const SCHEMA: Schema<SessionStoreOptions> = { prefix: NAME, ttl: WAIT }
 const DAY = 86_400_000
 
-/** An owner that does not answer is an error for the request, never a missing session. */
+/**
+ * A store for express-session that all processes share. If the owner does not answer, the request gets
+ * an error rather than a missing session.
+ *
+ * @example
+ * app.use(session({ store: new SessionStore(), secret, resave: false, saveUninitialized: false }))
+ */
 export class SessionStore extends session.Store {
   readonly #opened: Opened<string>
   readonly #prefix: string
   readonly #ttl: number
 
-  /** Default namespace: `'sessions'`. */
+  /** Takes a `SharedCache`, or the options for a new one, whose namespace defaults to `'sessions'`. */
   constructor(source: CacheSource = {}, options: SessionStoreOptions = {}) {
     super()
     checkOptions(options, SCHEMA)
@@ -35,6 +42,7 @@ export class SessionStore extends session.Store {
       options.ttl ?? (clientOf(isCache(source) ? source : this.#opened.cache).options.ttl || DAY)
   }
 
+  /** Calls back with the session, or with `null` if it is missing or has expired. */
   get(id: string, callback: Callback<Data | null>): void {
     answer(callback, async () => {
       const text = await this.#opened.cache.get(this.#prefix + id, FRESH)
@@ -42,12 +50,15 @@ export class SessionStore extends session.Store {
     })
   }
 
+  /**
+   * Stores the session until its cookie expires. Fails with `ERR_CACHE_TOO_LARGE` if it does not fit.
+   */
   set(id: string, data: Data, callback?: Callback): void {
     answer(callback, async () => {
       const { cache } = this.#opened
       const ttl = this.#ttlOf(data)
       if (ttl <= 0) return void (await cache.delete(this.#prefix + id))
-      // As JSON, because a session is an object with methods, whose cookie writes itself by `toJSON`.
+      // Store JSON, because a session has methods and its cookie relies on `toJSON`.
       if (await cache.set(this.#prefix + id, JSON.stringify(data), withTTL(ttl))) return
       throw new CacheError(
         'ERR_CACHE_TOO_LARGE',
@@ -56,7 +67,10 @@ export class SessionStore extends session.Store {
     })
   }
 
-  /** Moves only the deadline: it neither undoes another request's change nor brings back a logout. */
+  /**
+   * Updates only the session's expiry, so it cannot undo another request's change or restore a session
+   * that was destroyed.
+   */
   override touch(id: string, data: Data, callback?: (error?: unknown) => void): void {
     answer(callback, async () => {
       const { cache } = this.#opened
@@ -65,11 +79,12 @@ export class SessionStore extends session.Store {
     })
   }
 
+  /** Deletes the session. */
   destroy(id: string, callback?: Callback): void {
     answer(callback, async () => void (await this.#opened.cache.delete(this.#prefix + id)))
   }
 
-  /** By id. */
+  /** Calls back with an object that maps each unexpired session's id to the session. */
   override all(callback: Callback<Record<string, Data>>): void {
     answer(callback, async () => {
       const entries = await this.#list('entries', entriesOf)
@@ -81,15 +96,17 @@ export class SessionStore extends session.Store {
     })
   }
 
+  /** Calls back with the number of unexpired sessions. */
   override length(callback: Callback<number>): void {
     answer(callback, async () => (await this.#list('keys', keysOf)).length)
   }
 
+  /** Deletes all the sessions under this store's prefix. */
   override clear(callback?: Callback): void {
     answer(callback, async () => void (await this.#opened.cache.deleteByPrefix(this.#prefix)))
   }
 
-  /** Closes the cache, if the store made it. */
+  /** Closes the cache if the store created it. A `SharedCache` that you gave it stays open. */
   close(): Promise<void> {
     return this.#opened.close()
   }
@@ -108,7 +125,10 @@ export class SessionStore extends session.Store {
   }
 }
 
-/** On a tick of its own, so that what the callback throws is not swallowed by the promise. */
+/**
+ * Passes the outcome of `work` to a Node-style callback. The callback runs outside the promise chain,
+ * so that an error it throws is not swallowed.
+ */
 function answer<T>(callback: Callback<T> | undefined, work: () => Promise<T>): void {
   work().then(
     (result) => callback && process.nextTick(callback, null, result),

@@ -6,11 +6,14 @@ import { openClient } from '../wiring/connect.js'
 import { checkCacheOptions, clientOf } from '../worker/internal.js'
 import { type CacheSource, isCache } from './source.js'
 
+/** The `Content-Type` header with which to serve the result of `metricsText()`. */
 export const METRICS_CONTENT_TYPE = 'text/plain; version=0.0.4; charset=utf-8'
 
-/** A prom-client `Registry`. */
+/** The part of a prom-client `Registry` that `registerMetrics()` uses. */
 export interface MetricsRegistry {
+  /** Adds a metric to the registry. */
   registerMetric(metric: never): unknown
+  /** Removes the metric with this name. */
   removeSingleMetric(name: string): unknown
 }
 
@@ -37,7 +40,9 @@ const family = (name: string, help: string, samples: Family['samples']): Family 
 const ofOwner = (name: string, help: string, read: (owner: OwnerOverview) => number): Family =>
   family(name, help, (owner) => (owner ? [{ labels: {}, value: read(owner) }] : []))
 
-/** A bound that is not set has no sample. */
+/**
+ * A metric with one sample for each namespace. Infinity, which means an unset bound, gives no sample.
+ */
 const ofNamespaces = (
   name: string,
   help: string,
@@ -68,10 +73,11 @@ const FAMILIES = [
   ofNamespaces('clients', 'Processes and threads that have the namespace open.', (n) => n.clients),
 ]
 
-/** A scrape must not fail as a whole when the owner is away: `hivecache_up` says that. */
+/** Resolves to undefined if the owner does not answer, so that the scrape reports `hivecache_up 0`. */
 async function overviewOf(source: CacheSource): Promise<OwnerOverview | undefined> {
   if (!isCache(source)) checkCacheOptions(source)
-  // Under a name that nobody uses, so that asking neither makes a namespace nor counts as its client.
+  // Use a namespace that nobody else uses, so that a scrape neither creates a real namespace nor counts
+  // as its client.
   const client = isCache(source)
     ? clientOf(source)
     : openClient({ ...(source as object), namespace: '\0' })
@@ -87,7 +93,16 @@ async function overviewOf(source: CacheSource): Promise<OwnerOverview | undefine
 
 const escaped = (label: string): string => label.replace(/[\\"]/g, '\\$&').replaceAll('\n', '\\n')
 
-/** The text for every namespace of the owner that this cache, or one with these options, uses. */
+/**
+ * Resolves to the metrics of all an owner's namespaces, in Prometheus's text format. `source` chooses
+ * the owner: it is a `SharedCache`, or the options for one (default: `{}`). If the owner does not
+ * answer, the only sample is `hivecache_up 0`.
+ *
+ * @example
+ * app.get('/metrics', async (req, res) => {
+ *   res.type(METRICS_CONTENT_TYPE).send(await metricsText(cache))
+ * })
+ */
 export async function metricsText(source: CacheSource = {}): Promise<string> {
   const overview = await overviewOf(source)
   const lines = FAMILIES.flatMap((family) => [
@@ -109,11 +124,18 @@ const REGISTRY = rule(
   (given) => typeof (given as MetricsRegistry | null)?.registerMetric === 'function',
 )
 
-/** Adds the same metrics to a prom-client registry. Returns what removes them. */
+/**
+ * Adds the metrics of {@link metricsText} to a prom-client registry. Returns a function that removes
+ * them.
+ *
+ * @example
+ * import { register } from 'prom-client'
+ * const remove = registerMetrics(register, cache)
+ */
 export function registerMetrics(registry: MetricsRegistry, source: CacheSource = {}): () => void {
   checkArgument('registry', registry, REGISTRY)
   if (!isCache(source)) checkCacheOptions(source)
-  // A registry collects all its metrics at once, and they share one request.
+  // A registry collects all its metrics at once, so they share one request to the owner.
   let asking: Promise<OwnerOverview | undefined> | undefined
   const overview = (): Promise<OwnerOverview | undefined> =>
     (asking ??= overviewOf(source).finally(() => (asking = undefined)))

@@ -1,18 +1,19 @@
-/** What every adapter takes: a cache, or the options for one of its own. */
+/** Opens the cache behind an adapter, from a user's SharedCache or from options. */
 import { SharedCache } from '../shared-cache.js'
 import { Cache, type CacheOptions, checkCacheOptions, clientOf } from '../worker/internal.js'
 
 // eslint-disable-next-line @typescript-eslint/no-explicit-any -- any SharedCache will do
 type AnyCache = SharedCache<any, any, any>
 
+/** A `SharedCache`, or the options from which an adapter creates its own. */
 export type CacheSource = CacheOptions | AnyCache
 
 export type StrictCache<V> = Cache<V, 'reject', string>
 
 export interface Opened<V> {
-  /** It rejects when the owner does not answer, whatever `failsafe` the user chose. */
+  /** This cache rejects when the owner does not answer, whatever `failsafe` the user chose. */
   readonly cache: StrictCache<V>
-  /** Leaves a user's own instance open. */
+  /** Closes the cache if it was created here. A user's own SharedCache stays open. */
   close(this: void): Promise<void>
 }
 
@@ -34,8 +35,9 @@ export function openSource<V>(source: CacheSource, defaults: CacheOptions): Open
   return { cache: cache as unknown as StrictCache<V>, close: () => cache.close() }
 }
 
-/** Expired entries are no answer to a host, and a write sets the TTL that the host asked for. */
+/** Read options that override the namespace's: never return an expired entry, and never extend a TTL. */
 export const FRESH = { allowStale: false, updateAgeOnGet: false, updateAgeOnHas: false }
+/** Write options that apply the library's TTL even if the namespace has `noUpdateTTL`. */
 export const withTTL = (ttl: number | undefined): { ttl?: number; noUpdateTTL: false } => ({
   ttl,
   noUpdateTTL: false,

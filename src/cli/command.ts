@@ -24,9 +24,9 @@ export function exitCodeOf(error: unknown): number {
 export interface Flag {
   readonly help: string
   readonly short?: string
-  /** What its value is called in the help. A flag without one is a switch. */
+  /** The name of the flag's value in the help text. A flag without one is a boolean switch. */
   readonly value?: string
-  /** Undefined for text that makes no sense. */
+  /** Parses the flag's value. Returns undefined if the text is invalid. */
   readonly parse?: (text: string) => number | undefined
   readonly multiple?: boolean
 }
@@ -80,7 +80,7 @@ export const COMMON_FLAGS: FlagName[] = ['json', 'help']
 
 export interface Command {
   readonly summary: string
-  /** Such as `KEY`, `[FILE]` and `[KEY...]`. */
+  /** The positional arguments as the help shows them, such as `KEY`, `[FILE]` and `[KEY...]`. */
   readonly operands: string[]
   readonly flags: FlagName[]
   run(args: string[], flags: Flags): Promise<void>

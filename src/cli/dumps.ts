@@ -61,7 +61,7 @@ export const load: Command = {
               `${input.name} has several namespaces, so it cannot go into one.`,
             )
           }
-          // What a failed dump leaves behind must not empty a cache.
+          // A failed dump can leave an empty file, and loading that must not empty a cache.
           if (flags.replace && namespaces.size === 0) {
             throw new Failure('usage', `${input.name} has no entries. To delete all, use clear.`)
           }
@@ -101,7 +101,7 @@ function* entriesOf(
   }
 }
 
-/** Returns the file's namespaces. */
+/** Checks every line before anything is loaded. Returns the namespaces that the file names. */
 function check(input: Input, progress: Progress): Set<string> {
   const codec = new Codec()
   const decodes = ({ line, value }: ParsedEntry): unknown =>

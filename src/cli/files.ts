@@ -26,7 +26,7 @@ export interface Input {
 export const isStandard = (file: string | undefined): file is undefined | '-' =>
   file === undefined || file === '-'
 
-/** Gives a file that can be read twice. What comes through a pipe is first copied to one. */
+/** Calls `use` with a file that can be read twice. Piped input is first copied to a temporary file. */
 export async function withInput<T>(
   file: string | undefined,
   use: (input: Input) => Promise<T>,
@@ -51,20 +51,23 @@ export async function withInput<T>(
 async function spool(source: AsyncIterable<Buffer>): Promise<number> {
   const directory = mkdtempSync(join(tmpdir(), 'hivecache-load-'))
   const fd = openSync(join(directory, 'input'), 'w+', 0o600)
-  // At once, so that nothing is left however the process ends.
+  // Unlink the open file now, so that nothing is left behind however the process ends.
   rmSync(directory, { recursive: true })
   for await (const chunk of source) writeFileSync(fd, chunk)
   return fd
 }
 
-/** A file is private to the user, and replaces an older one only once it is whole. */
+/**
+ * Writes lines to stdout or to a file. The file is readable only by this user, and replaces an existing
+ * one only once it is complete.
+ */
 export async function withOutput(
   file: string | undefined,
   produce: (write: (lines: string[]) => unknown) => Promise<void>,
 ): Promise<void> {
   if (isStandard(file)) return produce((lines) => print(...lines))
   const existing = statSync(file, { throwIfNoEntry: false })
-  // A device or a pipe cannot be replaced.
+  // A device or a pipe cannot be replaced by a rename, so it is written directly.
   const direct = existing && !existing.isFile()
   const target = existing && !direct ? realpathSync(file) : file
   const draft = direct ? file : `${target}.${process.pid}.partial`

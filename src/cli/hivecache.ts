@@ -29,7 +29,7 @@ async function main(argv: string[]): Promise<void> {
 }
 
 process.stdout.on('error', (error: Error) => {
-  // A reader such as `head` has had enough.
+  // A reader such as `head` has closed the pipe, which is not an error.
   if (codeOf(error) === 'EPIPE') process.exit(0)
   process.stderr.write(`hivecache: ${error.message}\n`)
   process.exit(Exit.failed)

@@ -1,16 +1,16 @@
-/** What the command prints. A key or a value never reaches a terminal with its control characters. */
+/** The command's output. Control characters in keys and values are escaped before they are printed. */
 import { once } from 'node:events'
 import { realNow } from '../common/timers.js'
 
-/** Controls, line separators, marks that reorder text, and halves of a pair on their own. */
+/** Control characters, line and paragraph separators, bidirectional marks, and lone surrogates. */
 const UNSAFE = /[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}\p{Cs}]/gu
 const WIDE =
   /[\p{sc=Han}\p{sc=Hiragana}\p{sc=Katakana}\p{sc=Hangul}\p{Emoji_Presentation}\uff01-\uff60]/u
 const SHORT_ESCAPES: Record<string, string> = { '\n': '\\n', '\r': '\\r', '\t': '\\t' }
-/** Short work shows no progress. */
+/** Work that ends sooner than this shows no progress. */
 const PROGRESS_AFTER_MS = 500
 
-/** The escapes are JSON's, so JSON text stays JSON. */
+/** Escapes unsafe characters. It uses JSON's escapes, so JSON text stays valid. */
 export function escaped(text: string): string {
   return text.replace(
     UNSAFE,
@@ -20,13 +20,13 @@ export function escaped(text: string): string {
 
 export const jsonLine = (value: unknown): string => escaped(JSON.stringify(value))
 
-/** Waits while the reader is behind. */
+/** Prints lines to stdout, and waits for it to drain if its buffer is full. */
 export async function print(...lines: string[]): Promise<void> {
   if (lines.length === 0) return
   if (!process.stdout.write(`${lines.join('\n')}\n`)) await once(process.stdout, 'drain')
 }
 
-/** The result for a program, or the sentence for a person. */
+/** Prints `result` as JSON with `--json`, and otherwise prints `sentence`. */
 export function report(json: boolean | undefined, result: object, sentence: string): Promise<void> {
   return print(json ? jsonLine(result) : escaped(sentence))
 }
@@ -45,7 +45,7 @@ export function clipped(text: string, width: number): string {
   return `${kept.join('')}…`
 }
 
-/** The first `left` columns are set to the left, and the others to the right. */
+/** Lays out a table. The first `left` columns are left-aligned, and the others right-aligned. */
 export function table(cells: string[][], left = 1): string[] {
   const rows = cells.map((row) => row.map(escaped))
   const widths = rows[0].map((_, i) =>
@@ -58,7 +58,7 @@ export function table(cells: string[][], left = 1): string[] {
   return rows.map((row) => row.map(pad).join('  ').trimEnd())
 }
 
-/** On stderr: one line that is redrawn on a terminal, and a line every two seconds in a log. */
+/** Shows progress on stderr: one redrawn line on a terminal, and otherwise a line every two seconds. */
 export class Progress {
   #dueAt = realNow() + PROGRESS_AFTER_MS
   #drawn = false

@@ -17,7 +17,7 @@ import { Failure, type Flags } from './command.js'
 
 export interface Found {
   readonly address: Address
-  /** Undefined if it accepts connections and does not answer. */
+  /** The owner's reply to the greeting. Undefined if it accepted the connection but did not answer. */
   readonly welcome: Welcome | undefined
 }
 
@@ -29,7 +29,10 @@ export function describe({ address, welcome }: Found): string {
   return name === undefined ? `the primary (pid ${pid})` : `the daemon "${name}" (pid ${pid})`
 }
 
-/** Says hello, which every version understands. Resolves to undefined if nobody is there. */
+/**
+ * Sends the greeting, which owners of every version understand. With `stop`, it asks a daemon to stop.
+ * Resolves to undefined if no owner is at the address.
+ */
 export async function greet(
   address: Address,
   timeout: number,

@@ -4,7 +4,9 @@ import type { Client } from '../worker/internal.js'
 import { Failure, type Flags } from './command.js'
 import { choose, describe, type Found, timeoutOf } from './owners.js'
 
-/** Clients of one owner. None of them starts a daemon, or leaves a namespace behind by looking. */
+/**
+ * The command's clients of one owner. They never start a daemon, and their reads create no namespace.
+ */
 export class Remote {
   readonly #clients = new Map<string, Client>()
 
@@ -26,13 +28,13 @@ export class Remote {
     return client
   }
 
-  /** Without this process among the clients. */
+  /** The owner's overview, with this process left out of the count of clients. */
   async overview(): Promise<OwnerOverview> {
     const overview = await this.client('\0').callOrThrow('overview', [])
     return { ...overview, clients: overview.clients - 1 }
   }
 
-  /** The namespace that the flags name, or all. */
+  /** The namespace that `--namespace` names, or all namespaces without that flag. */
   async namespaces(): Promise<OwnerOverview['namespaces']> {
     const { namespace } = this.flags
     const { namespaces } = await this.overview()

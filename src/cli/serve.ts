@@ -8,7 +8,7 @@ import { escaped, report } from './output.js'
 import { choose, describe, greet, timeoutOf } from './owners.js'
 import { formatCount } from './units.js'
 
-/** Writing a large snapshot takes a while. */
+/** How long `stop` waits by default. It is long because the daemon may be writing a large snapshot. */
 const STOP_MS = 120_000
 
 export const serve: Command = {
@@ -26,7 +26,8 @@ export const serve: Command = {
     })
 
     const starting = Daemon.start({ name, snapshot, idle: idle || undefined, defaults })
-    // From the start: a signal that came during the load would lose the snapshot.
+    // Handle signals before the daemon has started. Otherwise a signal during the snapshot's load would
+    // lose the snapshot.
     for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) {
       process.on(
         signal,
@@ -68,7 +69,8 @@ export const stop: Command = {
     await greet(found.address, timeoutOf(flags), true)
     for (const end = realNow() + (flags.timeout ?? STOP_MS); realNow() < end; await sleep(20)) {
       const now = await greet(found.address, timeoutOf(flags))
-      // Its clients may have started another already.
+      // A different pid also means that the daemon stopped: its clients may already have started
+      // another.
       if (!now || (now.welcome && now.welcome.pid !== pid)) {
         return report(flags.json, { stopped: true, name, pid }, `Stopped ${describe(found)}.`)
       }

@@ -11,12 +11,12 @@ import { formatCount, formatRate, formatShare, formatSize } from './units.js'
 
 const BARS = '▁▂▃▄▅▆▇█'
 const HISTORY = 60
-/** Columns that all but the name and the sparkline take. */
+/** The terminal width taken by every column except the name and the sparkline. */
 const FIXED_WIDTH = 50
 
 interface Row {
   readonly now: NamespaceOverview
-  /** Since the last sample. */
+  /** `hits` and `reads` are counted since the previous sample. */
   readonly hits: number
   readonly reads: number
   /** Operations a second in each sample, the latest last. */
@@ -59,7 +59,7 @@ export const top: Command = {
 }
 
 function next(last: Sample | undefined, owner: OwnerOverview, only: string | undefined): Sample {
-  // A new owner's counts start again.
+  // A different pid means a new owner, whose counts start from 0.
   const previous = last?.owner.pid === owner.pid ? last : undefined
   const seconds = (owner.uptime - (previous?.owner.uptime ?? 0)) / 1000
   const before = new Map(previous?.rows.map((row) => [row.now.name, row]))
@@ -100,7 +100,7 @@ function render({ owner, rows }: Sample, trouble: string, columns: number): stri
   const longest = rows.reduce((most, { now }) => Math.max(most, escaped(now.name).length), 9)
   const nameWidth = Math.min(longest, Math.ceil(room / 2))
   const sparkWidth = Math.min(room - nameWidth, HISTORY)
-  // By the whole history, so that rows do not change places with each sample.
+  // Sort by the whole history of rates, so that rows do not change places with each sample.
   const load = ({ rates }: Row): number => rates.reduce((sum, rate) => sum + rate, 0)
   const cells = rows
     .toSorted((a, b) => load(b) - load(a))
@@ -118,7 +118,10 @@ function render({ owner, rows }: Sample, trouble: string, columns: number): stri
   return [headline(owner), trouble, ...body].map((line) => clipped(line, columns))
 }
 
-/** Returns what redraws the screen. The terminal is given back however the process ends. */
+/**
+ * Switches to the terminal's alternate screen, and returns a function that redraws it. The terminal is
+ * restored when the process exits.
+ */
 function takeScreen(frame: () => string[]): () => void {
   const { stdin, stdout } = process
   const draw = (): void => {

@@ -1,4 +1,4 @@
-/** Sizes, counts and durations as people type and read them. A parser gives undefined for nonsense. */
+/** Parses and formats sizes, counts and durations. Each parser returns undefined for invalid text. */
 
 const AMOUNT = /^(\d+(?:\.\d+)?|\.\d+)\s*([a-z]*)$/
 const SIZE_PREFIXES = ['', 'k', 'm', 'g', 't']
@@ -24,7 +24,7 @@ function scaled(text: string, scale: (unit: string) => number): number | undefin
 const power = (base: number, prefix: string | undefined): number =>
   SIZE_PREFIXES.includes(prefix!) ? base ** SIZE_PREFIXES.indexOf(prefix!) : NaN
 
-/** `kb` and `kib` are both 1024, as the package's own bounds are. */
+/** `kb` and `kib` both mean 1024 bytes, because the package's own limits are in binary units. */
 export function parseSize(text: string): number | undefined {
   const bytes = scaled(text, (unit) => power(1024, /^([kmgt]?)(i?b|bytes?)?$/.exec(unit)?.[1]))
   return bytes && Math.ceil(bytes)
@@ -67,7 +67,7 @@ export const formatCount = (count: number): string => count.toLocaleString('en-U
 export const formatShare = (part: number, whole: number): string =>
   whole > 0 ? `${((100 * part) / whole).toFixed(1)}%` : '-'
 
-/** Its two largest units. */
+/** Formats a duration in its two largest units, such as `1h30m`. */
 export function formatDuration(ms: number): string {
   const at = TIMES.findIndex(([, size]) => ms >= size)
   if (at < 0) return '0s'

@@ -1,6 +1,6 @@
 /**
- * What `execute` can run: the methods of lru-cache 6, and those that the old package added. Each
- * sends its first request at once, so that calls keep their order whether or not they are awaited.
+ * The commands that `execute` can run: the methods of lru-cache 6, and those that the old package
+ * added. Each sends its first request at once, so that calls keep their order even if not awaited.
  */
 import type { Key } from '../common/keys.js'
 import type { EntryDetail, Page, ScanParams } from '../protocol/messages.js'
@@ -10,19 +10,25 @@ import { asResult, fromKey, fromStored, toKey, toStored, viaJson } from './diale
 import { toMax, toTTL, toWriteRules } from './options.js'
 import { type MaybePromise, type Port, then } from './port.js'
 
+/** An entry in a dump, in lru-cache 6's format. */
 export interface Dumped {
+  /** The key. */
   k: unknown
+  /** The value. */
   v: unknown
-  /** The `Date.now()` at which it expires, or 0. */
+  /** The `Date.now()` time at which the entry expires, or 0 if it never does. */
   e: number
 }
 
-/** An entry as lru-cache 6 holds it. */
+/** An entry in the shape that lru-cache 6 stores. */
 export interface Hit {
   key: unknown
   value: unknown
+  /** Always 1, because the `length` option is not supported. */
   length: number
+  /** The `Date.now()` time at which the entry's TTL started, or 0 if it has no TTL. */
   now: number
+  /** The entry's TTL in milliseconds, or 0 if it has none. */
   maxAge: number
 }
 
@@ -35,7 +41,7 @@ export class Commands {
   readonly #local: boolean
   readonly #view: () => unknown
 
-  /** `view` gives what `forEach` passes as the cache. */
+  /** `view` returns the object that `forEach` passes to its callback as the cache. */
   constructor(port: Port, view: () => unknown) {
     this.#port = port
     this.#local = port.local
@@ -111,7 +117,7 @@ export class Commands {
     return then(this.#port.run('purgeStale'), nothing)
   }
 
-  /** With the expired ones, as `values` is. */
+  /** `keys` and `values` both include expired entries. */
   keys(): MaybePromise<unknown[]> {
     return this.#list({ listing: 'keys', allowStale: true }, (page) => page.keys.map(fromKey))
   }
@@ -147,7 +153,7 @@ export class Commands {
     return this.#each(true, visit, thisArg)
   }
 
-  /** A copy of the list of entries, where lru-cache 6 gives the list itself. */
+  /** Returns a copy of the list of entries, whereas lru-cache 6 returns its own linked list. */
   dumpLru(): MaybePromise<Hit[] & { toArray(): Hit[] }> {
     return then(this.#hits({ allowStale: true }), (hits) =>
       Object.assign(hits, { toArray: () => [...hits] }),
@@ -195,7 +201,9 @@ export class Commands {
     return then(count, (count) => asResult(count, this.#local))
   }
 
-  /** If the key has been set again meanwhile, this only reads it. */
+  /**
+   * Drops an expired entry by reading it. Unlike a delete, this spares a value that was set meanwhile.
+   */
   #dropExpired(key: unknown): MaybePromise<unknown> {
     return this.#port.run('get', this.#key(key), undefined)
   }

@@ -1,13 +1,13 @@
 /**
- * Keys and values as lru-cache-for-clusters-as-promised treats them: in the primary anything goes
- * and is kept by reference, and a worker's arguments and results have been through JSON.
+ * Keys and values as lru-cache-for-clusters-as-promised treats them. In the primary (`local`), any key
+ * or value is allowed and is kept by reference. A worker's arguments and results pass through JSON.
  */
 import type { Key } from '../common/keys.js'
 import { Codec, Mark } from '../protocol/values/codec.js'
 import type { Encoded, Stored } from '../protocol/values/entry.js'
 
 const native = new Codec()
-/** Starts the keys that stand for something other than a string or a number. */
+/** The prefix of keys that stand for something other than a string or a number. */
 const ODD = '\0'
 
 const json = {
@@ -17,7 +17,10 @@ const json = {
   },
 }
 
-/** As an argument arrives in the primary: `undefined`, `NaN` and functions turn into `null`. */
+/**
+ * Passes an argument through JSON, as the old package did: `undefined`, `NaN` and functions give
+ * `null`.
+ */
 export function viaJson(argument: unknown): unknown {
   if (typeof argument === 'string' || Number.isFinite(argument)) return argument
   return JSON.parse(JSON.stringify(argument) ?? 'null')
@@ -38,7 +41,7 @@ export function fromKey(key: Key): unknown {
   try {
     return JSON.parse(key.slice(1))
   } catch {
-    // A SharedCache on the same namespace has set it.
+    // The key is not in our encoding, so a SharedCache on the same namespace must have set it.
     return key
   }
 }

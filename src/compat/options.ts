@@ -1,26 +1,29 @@
-/** The old package's options, checked with its errors, as namespace settings. */
+/** Converts the old package's options to namespace settings, and throws its errors for invalid ones. */
 import { checkOptions } from '../common/validate.js'
 import type { WriteParams } from '../protocol/messages.js'
 import { SETTING_SCHEMA, type Settings } from '../protocol/settings.js'
 
+/** The options of lru-cache-for-clusters-as-promised. */
 export interface Options {
-  /** Default: `'default'`. */
+  /** The name under which processes share the cache. Default: `'default'`. */
   namespace?: string
   /** Milliseconds that a worker waits for an answer. Default: 100. */
   timeout?: number
-  /** Whether a timeout resolves `undefined`, the default, or rejects. */
+  /** Whether a call that times out resolves to `undefined` or rejects. Default: `'resolve'`. */
   failsafe?: 'resolve' | 'reject'
   /** The most entries. Default: no bound. */
   max?: number
-  /** Milliseconds that entries live. Default: for ever. */
+  /** The TTL of entries, in milliseconds. Default: none. */
   maxAge?: number
-  /** Return an expired value once before it is removed. */
+  /** Return an expired value once before it is removed. Default: `false`. */
   stale?: boolean
+  /** Restart an entry's TTL each time `get` reads it. Default: `false`. */
   updateAgeOnGet?: boolean
-  /** A cron expression on which expired entries are dropped; `false` stops that. */
+  /** A cron schedule on which expired entries are dropped; `false` cancels it. Default: no schedule. */
   prune?: string | false
-  /** For the `Object` methods. Default: `JSON.parse`. */
+  /** Decodes values for `getObject` and `mGetObjects`. Default: `JSON.parse`. */
   parse?(this: void, text: string): unknown
+  /** Encodes values for `setObject` and `mSetObjects`. Default: `JSON.stringify`. */
   stringify?(this: void, value: unknown): string
 }
 
@@ -56,7 +59,10 @@ export function toSettings(options: Options): Partial<Settings> {
 const LAST_OF_FIELD = [59, 59, 23, 31, 11, 6]
 const MONTH = 4
 
-/** The old package's `cron` 1 counts months from 0, and reads `a/n` as "from a on, every n". */
+/**
+ * Translates a schedule written for version 1 of `cron`, which the old package used. That version
+ * counts months from 0, and reads `a/n` as "from a on, every n".
+ */
 function fromCron1(expression: string): string {
   const fields = typeof expression === 'string' ? expression.trim().split(/\s+/) : []
   if (fields.length !== 5 && fields.length !== 6) return expression

@@ -7,15 +7,15 @@ import { asResult, fromStored } from './dialect.js'
 
 export type MaybePromise<T> = T | Promise<T>
 
-/** How the commands reach a store. In the primary it answers at once, unless the work is long. */
+/** How the commands reach a store. In the primary, results are synchronous unless the work is long. */
 export interface Port {
   readonly local: boolean
   run<Op extends Operation>(op: Op, ...args: ArgsOf<Op>): MaybePromise<ResultOf<Op>>
   checkKey(key: Key): Key
   has(key: Key): MaybePromise<boolean>
-  /** These three give decoded values. */
+  /** `get`, `peekNear` and `getMany` return decoded values, whereas `run` returns them as stored. */
   get(key: Key): unknown
-  /** ASK unless this process can tell at once that the key is fresh or absent. */
+  /** Returns `ASK` unless a near read shows that the key is fresh or absent. */
   peekNear(key: Key): unknown
   getMany(keys: Key[]): MaybePromise<unknown[]>
 }
@@ -41,7 +41,7 @@ export function localPort(session: Pick<DirectSession, 'run'>): Port {
   }
 }
 
-/** The client must reject on a failure. */
+/** The port of a process that is not the owner. `client` must have `failsafe: 'reject'`. */
 export function remotePort(client: Client): Port {
   return {
     local: false,

@@ -1,4 +1,4 @@
-// For `require`, which must return the class itself.
+// The CommonJS entry point, because `require` must return the class itself.
 import LRUCacheForClustersAsPromised from './index.js'
 
 export = LRUCacheForClustersAsPromised

@@ -1,4 +1,4 @@
-/** What the parts of one LayeredCache share. */
+/** The state that the parts of one LayeredCache share. */
 import { randomBytes } from 'node:crypto'
 import { CacheError, closedError, show } from '../common/errors.js'
 import { asPrefix } from '../common/keys.js'
@@ -7,40 +7,43 @@ import { checked, invalidOption, isKey } from '../common/validate.js'
 import type { LayerState } from './layer-state.js'
 import { type AnyOptions, CALL_SCHEMA, type Compute, type LayerKey } from './options.js'
 
-/** One call's options, over the cache's. */
+/** One call's options merged over the cache's, and the layers that they select. */
 export interface CallPlan {
-  /** Those that it uses, fastest first. */
+  /** The layers that the call uses, fastest first. */
   readonly layers: LayerState[]
   readonly readable: LayerState[]
   readonly writable: LayerState[]
   /** The slowest writable layer that other processes share. Its locks decide who computes. */
   readonly lockLayer: LayerState | undefined
-  /** Infinity for none. */
+  /** In milliseconds. Infinity means no TTL. */
   readonly ttl: number
   readonly hydrate: boolean
   readonly compute: Compute<unknown, unknown> | undefined
   readonly context: unknown
 }
 
-/** What a compute came to, for the calls that waited on it. Undefined: they must look again. */
+/**
+ * A compute's result, for the calls that waited on it. Undefined tells them to read the layers again.
+ */
 export type Computed = { value: unknown } | undefined
 
 export class LayerContext {
-  /** Of every key, if there is a namespace. */
+  /** The prefix of every key, if the cache has a namespace. */
   readonly prefix: string | undefined
+  /** The plan for a call that has no options of its own. */
   readonly usual: CallPlan
   readonly computeTimeout: number
-  /** The keys that this process is computing, or waiting on another to. */
+  /** The keys that this process is computing, or is waiting for another process to compute. */
   readonly computing = new Map<LayerKey, Promise<Computed>>()
   computes = 0
-  /** Calls wait for this while there is one. */
+  /** Set until the cache's invalidation listeners have started. Calls wait for it. */
   starting: Promise<unknown> | undefined
   /** Resolves when the latest write has been given to its slowest layer. */
   lastWrite: Promise<void> | undefined
   closed = false
   readonly #id = randomBytes(8).toString('hex')
   #disowned = 0
-  /** Marks this cache's writes, so that it can ignore the word of them. */
+  /** This cache's id in invalidation messages, by which it recognises and ignores its own. */
   origin = `${this.#id} 0`
 
   constructor(
@@ -53,12 +56,18 @@ export class LayerContext {
     this.usual = this.callOf({})
   }
 
-  /** A write that was given up on may land later. Its word must then be acted on, like any other. */
+  /**
+   * Changes `origin` after a write has failed or timed out. That write may still land, and this cache
+   * must then act on its invalidation message as it would on another writer's.
+   */
   disownWrites(): void {
     this.origin = `${this.#id} ${++this.#disowned}`
   }
 
-  /** A write that leaves out a faster layer must have its copies dropped, as another's would. */
+  /**
+   * The origin to send with a write to the given layer. It is empty if the call skips a faster writable
+   * layer, so that this cache acts on its own message and drops that layer's old copy.
+   */
   originOf(call: CallPlan, { index }: LayerState): string {
     const above = this.layers.slice(0, index).filter((layer) => layer.writable)
     return above.every((layer) => call.writable.includes(layer)) ? this.origin : ''
@@ -73,7 +82,7 @@ export class LayerContext {
     return value !== undefined && (isValue === undefined || isValue(value))
   }
 
-  /** The key as the layers know it. */
+  /** Converts a query to the key that the layers store, with the namespace's prefix. */
   keyOf(query: unknown): LayerKey {
     const key = this.options.key ? this.options.key(query) : query
     const { prefix = '' } = this

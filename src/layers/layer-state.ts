@@ -7,25 +7,35 @@ import { Unsupported } from './drivers/in-process-driver.js'
 import type { AnyOptions, LayerOptions, MaybePromise } from './options.js'
 import { Timeouts } from './timeouts.js'
 
+/** One `LayeredCache` instance's counts for one layer. */
 export interface LayerStats {
+  /** The layer's `name` option, or else its kind. */
   name: string
+  /** Keys that were read and found in this layer. */
   hits: number
+  /** Keys that were read and not found in this layer. */
   misses: number
+  /** Values stored, including copies from slower layers. */
   sets: number
+  /** Deleted keys that the layer reported having. */
   deletes: number
-  /** Calls that failed, and those of them that timed out. */
+  /** Calls to the layer that failed, including those that timed out. */
   errors: number
+  /** Calls to the layer that timed out. */
   timeouts: number
-  /** False while reads leave it alone. */
+  /** False while reads skip the layer: during a cooldown, or after it has missed an invalidation. */
   available: boolean
 }
 
-/** An `ERR_CACHE_LAYER`, with the name of the layer. */
+/**
+ * A layer's failure, with the layer's name in `layer`. The code is `ERR_CACHE_LAYER`, unless a key or a
+ * value was at fault.
+ */
 export type LayerError = CacheError & { layer: string }
 
 export type Purpose = 'read' | 'write'
 
-/** These say that something is wrong with a key or a value, and nothing about the layer's health. */
+/** These error codes blame a key or a value, not the layer, so they start no cooldown. */
 const CALLERS_FAULT = /^ERR_CACHE_(INVALID_|TOO_LARGE|LIMIT|NOT_A_NUMBER|DECODE)/
 
 export class LayerState {
@@ -35,18 +45,20 @@ export class LayerState {
   readonly options: LayerOptions
   readonly writable: boolean
   readonly counts = { hits: 0, misses: 0, sets: 0, deletes: 0, errors: 0, timeouts: 0 }
-  /** It may hold copies that should have been dropped, and must not be read until they are. */
+  /**
+   * True if the layer may contain copies that should have been dropped. Reads skip it until they are.
+   */
   suspect = false
 
   readonly #timeout: number
   readonly #cooldown: number
   readonly #timeouts: Timeouts
   readonly #onFailure: (error: LayerError, isNew: boolean) => void
-  /** 0 while it is healthy. */
+  /** When the cooldown ends, or 0 while the layer is healthy. */
   #cooldownUntil = 0
   #failedTo: Purpose = 'read'
 
-  /** Throws if `given` is no layer. */
+  /** Throws if `given` is not a valid layer. */
   constructor(
     given: unknown,
     readonly index: number,
@@ -63,7 +75,7 @@ export class LayerState {
     this.writable = this.driver.writable && !this.options.readOnly
   }
 
-  /** The longest that anything lives here. */
+  /** The longest TTL that an entry can have in this layer, or Infinity. */
   get ttl(): number {
     return Math.min(this.options.ttl || Infinity, this.driver.ttl || Infinity)
   }
@@ -72,7 +84,7 @@ export class LayerState {
     return this.#timeout
   }
 
-  /** It has not failed since it last worked. */
+  /** True if the layer has not failed since it last worked. */
   get healthy(): boolean {
     return this.#cooldownUntil === 0
   }
@@ -81,14 +93,20 @@ export class LayerState {
     return !this.suspect && (this.healthy || performance.now() >= this.#cooldownUntil)
   }
 
-  /** Whether a read may go ahead. After a rest just one does, and the others wait on how it fares. */
+  /**
+   * Whether a read may use the layer. After a cooldown, one read is let through as a probe, and the
+   * others skip the layer until the probe succeeds.
+   */
   admits(): boolean {
     if (!this.available) return false
     if (!this.healthy) this.#cooldownUntil = performance.now() + this.#timeout
     return true
   }
 
-  /** Rejects with the failure, after reporting it. `abandon` gets a result that comes too late. */
+  /**
+   * Runs `start` under the layer's timeout. A failure is reported, and then rejects the promise.
+   * `abandon` receives a result that arrives after the timeout.
+   */
   call<T>(purpose: Purpose, start: () => MaybePromise<T>, abandon?: (late: T) => void): Promise<T> {
     return new Promise((resolve, reject) => {
       const waiter = this.#timeouts.add(() => {
@@ -118,14 +136,20 @@ export class LayerState {
     return (start) => this.call(purpose, start)
   }
 
-  /** A write that works says nothing of reads that hang, so it ends only a rest that a write began. */
+  /**
+   * Ends the cooldown after a call has succeeded. A successful write ends only a cooldown that a write
+   * began, because reads may still hang.
+   */
   recovered(purpose: Purpose): void {
     if (this.healthy || (purpose === 'write' && this.#failedTo === 'read')) return
     debug('the layer %j is back', this.name)
     this.#cooldownUntil = 0
   }
 
-  /** Returns the error for the caller. */
+  /**
+   * Counts and reports a failure, and starts a cooldown if the layer is at fault. Returns the error to
+   * give to the caller.
+   */
   fail(purpose: Purpose, cause: unknown): LayerError {
     const code = codeOf(cause)
     const isCallers = cause instanceof CacheError && CALLERS_FAULT.test(code!)

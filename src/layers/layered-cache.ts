@@ -1,4 +1,4 @@
-/** The methods that users call. */
+/** The public methods of the layered cache. The work behind them is in `operations/`. */
 import { EventEmitter } from 'node:events'
 import { guarded, messageOf, show, warn } from '../common/errors.js'
 import { badArgument, itemsOf, pairsOf } from '../common/iterables.js'
@@ -31,17 +31,19 @@ import {
   type LayerSource,
 } from './options.js'
 
+/** The events that a `LayeredCache` emits, with their arguments. */
 export interface LayerEvents {
   /** A layer failed or timed out, whether or not a call rejected for it. */
   failure: [error: LayerError]
-  /** A refresh in the background failed. It will be tried again. */
+  /** A background refresh by `keepFresh` failed. It will be tried again. */
   refreshError: [error: unknown, key: LayerKey]
 }
 
+/** The result of `LayeredCache.stats()`. */
 export interface LayeredStats {
-  /** Calls of `compute` in this process. */
+  /** The number of times that this instance has called `compute`. */
   computes: number
-  /** This instance's counts. */
+  /** This instance's counts for each layer, fastest first. */
   layers: LayerStats[]
 }
 
@@ -61,28 +63,45 @@ const VIEW_METHODS = [
   'clear',
 ] as const
 
-/** One layer alone, with the cache's keys and no `compute`. */
+/** The cache's methods confined to one layer. They use the cache's keys, and never call `compute`. */
 export interface LayerView<V, Q> extends Pick<LayeredCache<V, Q>, (typeof VIEW_METHODS)[number]> {
+  /** The layer's `name` option, or else its kind. */
   readonly name: string
-  /** What was given as the layer. */
+  /** The object that was given as the layer. */
   readonly source: object
-  /** Its count of entries, if it can tell. In Redis this scans the keys. */
+  /**
+   * Counts the layer's entries in the cache's namespace, or gives `undefined` if the layer cannot
+   * count. In Redis this scans the keys.
+   */
   size(): Promise<number | undefined>
 }
 
-/** Several caches as one, the fastest first. `Q` is what callers pass: a key, unless `key` maps it. */
+/**
+ * Several caches used as one. Reads go from the fastest layer to the slowest and fill the faster ones;
+ * writes go the other way. `V` is the type of values. `Q` is the type of the queries that callers pass,
+ * which are keys unless the `key` option converts them.
+ *
+ * @example
+ * const cache = new LayeredCache([new SharedCache({ max: 10_000 }), redisLayer({ url })], {
+ *   compute: (id) => db.find(id),
+ *   ttl: 60_000,
+ * })
+ * const user = await cache.get(7)
+ */
 export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerEvents> {
   readonly #ctx: LayerContext
   readonly #setBatcher: SetBatcher
   readonly #invalidations: Invalidation[] = []
   readonly #refreshers = new Map<LayerKey, () => void>()
-  /** The first layer, if `get` can try it with none of the preparation that a miss needs. */
+  /**
+   * The first readable layer, if its driver has `get`. A hit there skips the setup that a miss needs.
+   */
   readonly #quick: LayerState | undefined
   #pending = 0
   #onIdle: (() => void) | undefined
   #closing: Promise<void> | undefined
 
-  /** Throws if a layer or an option is bad. */
+  /** Takes the layers, fastest first. Throws if a layer or an option is invalid. */
   constructor(layers: ReadonlyArray<LayerSource<NoInfer<V>>>, options: LayeredOptions<V, Q> = {}) {
     super()
     if (!Array.isArray(layers))
@@ -109,7 +128,14 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
     return this.#ctx.layers.length
   }
 
-  /** From the fastest layer that has it, or else from `compute`. */
+  /**
+   * Reads the value from the fastest layer that has it, or else from `compute`, and copies it into the
+   * faster layers. A layer that fails is skipped.
+   *
+   * @example
+   * await cache.get('user:7')
+   * await cache.get('user:7', { compute: false }) // undefined if no layer has it
+   */
   get(query: Q, options?: CallOptions<V, Q>): Promise<V | undefined> {
     const ctx = this.#ctx
     const layer = this.#quick
@@ -124,7 +150,13 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
     }
   }
 
-  /** The values in the order of the queries. Each layer is asked once, for what is still missing. */
+  /**
+   * Reads several values, in the order of the queries. Each layer is asked for all the keys that are
+   * still missing in one batch.
+   *
+   * @example
+   * const [ada, alan] = await cache.getMany(['user:1', 'user:2'])
+   */
   async getMany(queries: Iterable<Q>, options?: CallOptions<V, Q>): Promise<Array<V | undefined>> {
     const [keys, all] = this.#keysOf(queries)
     const wanted = new Map(keys.map((key, i) => [key, all[i]]))
@@ -132,21 +164,34 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
     return keys.map((key) => values.get(key) as V | undefined)
   }
 
+  /** Whether any layer has the key. It fills no layer and computes nothing. */
   async has(query: Q, options?: CallOptions<V, Q>): Promise<boolean> {
     return (await this.hasMany([query], options))[0]
   }
 
+  /** Like `has` for several queries. The answers are in the order of the queries. */
   async hasMany(queries: Iterable<Q>, options?: CallOptions<V, Q>): Promise<boolean[]> {
     const [keys] = this.#keysOf(queries)
     return this.#run(options, (ctx, call) => has(ctx, call, keys))
   }
 
-  /** Writes every writable layer. Rejects, after trying all, if one did not confirm it. */
+  /**
+   * Writes the value to every writable layer, slowest first. `undefined` deletes the key. If a layer
+   * does not confirm the write, the others are still tried, and the call then rejects.
+   *
+   * @example
+   * await cache.set('user:7', { name: 'Ada' }, { ttl: 5000 })
+   */
   set(query: Q, value: V | undefined, options?: CallOptions<V, Q>): Promise<void> {
     return this.setMany([[query, value]], options)
   }
 
-  /** Takes `[query, value, { ttl }?]` items, a Map or a plain object. */
+  /**
+   * Like `set` for several entries: `[query, value, { ttl }?]` items, a Map or a plain object.
+   *
+   * @example
+   * await cache.setMany([['a', 1], ['b', 2, { ttl: 5000 }]])
+   */
   async setMany(entries: Entries<V, Q>, options?: CallOptions<V, Q>): Promise<void> {
     const ctx = this.#ctx
     const call = ctx.callOf(options)
@@ -166,11 +211,17 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
     await this.#run(options, () => this.#setBatcher.write(call, encoded))
   }
 
-  /** Resolves to whether some layer said that it had the key. */
+  /**
+   * Deletes the key from every writable layer. Resolves to whether any layer reported having it.
+   *
+   * @example
+   * await cache.delete('user:7')
+   */
   async delete(query: Q, options?: CallOptions<V, Q>): Promise<boolean> {
     return (await this.deleteMany([query], options)) > 0
   }
 
+  /** Deletes several keys. Resolves to the number of them that any layer reported having. */
   async deleteMany(queries: Iterable<Q>, options?: CallOptions<V, Q>): Promise<number> {
     const gone = [...new Set(this.#keysOf(queries)[0])].map((key) => ({
       key,
@@ -180,24 +231,41 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
     return (await this.#run(options, (ctx, call) => writes.write(ctx, call, gone))).deleted.size
   }
 
-  /** With a namespace, only its keys. */
+  /**
+   * Empties every writable layer or, if the cache has a namespace, deletes only that namespace's keys.
+   * Await it before you write again.
+   */
   async clear(options?: CallOptions<V, Q>): Promise<void> {
     return this.#run(options, writes.clear)
   }
 
-  /** Counts atomically in Redis, or without one in the SharedCache. The first TTL is kept. */
+  /**
+   * Adds `amount` (default: 1) to a counter, and resolves to the new count. The addition is atomic in
+   * the slowest Redis or `SharedCache` layer, and the other layers drop the key. A counter keeps the
+   * TTL that it was created with.
+   *
+   * @example
+   * const views = await cache.incr('views', 1, { ttl: 60_000 })
+   */
   async incr(query: Q, amount = 1, options?: CallOptions<V, Q>): Promise<number> {
     checkArgument('amount', amount, FINITE)
     const key = this.#ctx.keyOf(query)
     return this.#run(options, (ctx, call) => writes.incr(ctx, call, key, amount))
   }
 
+  /** Subtracts `amount` (default: 1) from a counter. See {@link incr}. */
   async decr(query: Q, amount = 1, options?: CallOptions<V, Q>): Promise<number> {
     checkArgument('amount', amount, FINITE)
     return this.incr(query, -amount, options)
   }
 
-  /** Computes the value again, and writes it to every layer. */
+  /**
+   * Computes the value again, writes it to every writable layer, and resolves to it. The value is not
+   * stored if another write of the key lands during the compute.
+   *
+   * @example
+   * const user = await cache.refresh('user:7')
+   */
   async refresh(query: Q, options?: CallOptions<V, Q>): Promise<V | undefined> {
     const key = this.#ctx.keyOf(query)
     return this.#run(options, (ctx, call) => {
@@ -206,11 +274,15 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
     })
   }
 
-  /** Copies what the last layer has to the others, and resolves to it. */
+  /**
+   * Copies the last layer's value to the other layers, and resolves to it. If the last layer lacks the
+   * key, the others drop it.
+   */
   async sync(query: Q, options?: CallOptions<V, Q>): Promise<V | undefined> {
     return (await this.syncMany([query], options))[0]
   }
 
+  /** Like `sync` for several queries. The values are in the order of the queries. */
   async syncMany(queries: Iterable<Q>, options?: CallOptions<V, Q>): Promise<Array<V | undefined>> {
     const [keys] = this.#keysOf(queries)
     const distinct = [...new Set(keys)]
@@ -221,7 +293,11 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
 
   /**
    * Computes the key whenever it is missing or about to expire, until the returned function is called.
-   * However many processes ask for this, one does each refresh.
+   * However many processes ask for this, only one does each refresh. Throws unless there is a writable
+   * layer, a `compute`, and a TTL longer than `ahead`.
+   *
+   * @example
+   * const stop = cache.keepFresh('rates', { compute: loadRates, ttl: 60_000, ahead: 10_000 })
    */
   keepFresh(query: Q, options?: KeepFreshOptions<V, Q>): () => void {
     const ctx = this.#ctx
@@ -238,7 +314,12 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
     }
   }
 
-  /** By index or name. */
+  /**
+   * Returns a view of one layer, chosen by index or name. Throws unless exactly one layer matches.
+   *
+   * @example
+   * await cache.layer('redis').has('user:7')
+   */
   layer(which: number | string): LayerView<V, Q> {
     const layer = this.#ctx.layerOf(which)
     const arity = { clear: 0, set: 2 } as Record<string, number | undefined>
@@ -260,11 +341,15 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
     } as LayerView<V, Q>
   }
 
+  /** This instance's count of computes, and its counts for each layer. */
   async stats(): Promise<LayeredStats> {
     return { computes: this.#ctx.computes, layers: this.#ctx.layers.map((layer) => layer.stats()) }
   }
 
-  /** Ends, once pending calls have, what it started. Caches and clients that it was given stay open. */
+  /**
+   * Waits for pending calls, and closes the connections and timers that this cache started. The caches
+   * and Redis clients that you gave it stay open.
+   */
   close(): Promise<void> {
     this.#ctx.closed = true
     for (const stop of this.#refreshers.values()) stop()
@@ -278,7 +363,7 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
     }))
   }
 
-  /** Asks the first layer, and goes on down if that has no value. */
+  /** Reads the first layer, and falls back to a full lookup if that layer has no value. */
   async #getFirst(layer: LayerState, key: LayerKey, query: unknown): Promise<unknown> {
     const ctx = this.#ctx
     let value: unknown
@@ -319,7 +404,9 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
     return [all.map((query) => this.#ctx.keyOf(query)), all]
   }
 
-  /** A layer that is down must not pass for one that always misses. */
+  /**
+   * Warns if nothing listens, so that a layer that is down is not mistaken for one that always misses.
+   */
   #failed(error: LayerError, isNew: boolean): void {
     if (isNew && this.listenerCount('failure') === 0) warn(error.code, error.message)
     guarded('failure', () => this.emit('failure', error))

@@ -8,13 +8,13 @@ interface Waiter {
 }
 
 /**
- * Times out one layer's calls. A timer for each would cost more than a near hit does, and would count
- * the time for which this process itself was blocked.
+ * Times out one layer's calls with a single watchdog. A timer for each call would cost more than a near
+ * read does, and would count the time for which this process itself was blocked.
  */
 export class Timeouts {
   readonly #ms: number
   readonly #watchdog = new Watchdog(() => this.#tick())
-  /** Closes the ring of waiters, which is in order of age. */
+  /** The sentinel of a circular list of waiters, oldest first. */
   readonly #ring = {} as Waiter
 
   constructor(ms: number) {
@@ -30,7 +30,7 @@ export class Timeouts {
     return waiter
   }
 
-  /** False if it has expired. */
+  /** Returns false if the waiter has already expired. */
   remove(waiter: Waiter): boolean {
     if (!waiter.expire) return false
     waiter.expire = undefined

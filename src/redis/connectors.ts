@@ -1,11 +1,11 @@
-/** The ways to Redis: a connection of our own, a user's client, and a user's cluster. */
+/** The three ways to reach Redis: our own connection, a user's client, and a user's cluster client. */
 import { unescape } from 'node:querystring'
 import { createClient } from 'redis'
 import { messageOf } from '../common/errors.js'
 import { realNow } from '../common/timers.js'
 import { invalidOption } from '../common/validate.js'
 
-/** As much of node-redis as is used, without its type parameters. */
+/** The part of a node-redis client that is used here, without its type parameters. */
 export interface NodeClient extends NodeJS.EventEmitter {
   readonly options?: { url?: string; password?: string; socket?: object }
   readonly isOpen: boolean
@@ -26,26 +26,34 @@ interface Cluster {
 export type Send = (args: string[]) => Promise<unknown>
 
 export interface RedisConnector {
-  /** Whether a command may name keys of only one slot. */
+  /** True for a Redis Cluster, where all the keys of a command must be in one hash slot. */
   readonly isCluster: boolean
-  /** To the server that has the key. */
+  /** Sends a command to the server that has the key. */
   send(key: string, args: string[]): Promise<unknown>
-  /** One for each server that has keys. */
+  /** Resolves to a `Send` for each server that stores keys. */
   servers(): Promise<Send[]>
-  /** A client that has not connected yet, and will not reconnect. */
+  /** Creates a client for pub/sub. It has not connected yet, and will not reconnect by itself. */
   newSubscriber(): Promise<NodeClient>
-  /** An error that says the same, and has neither a password nor a cause that may hold one. */
+  /** Copies an error with passwords masked, and without its `cause`, which may contain one. */
   redact(error: unknown): Error
   close(): void
 }
 
-/** Replies as plain strings and numbers, whatever the user's client is set to. The layer has its own timeout. */
+/**
+ * Command options that override the user's client: replies are plain strings and numbers, and there is
+ * no command timeout, because the layer has its own.
+ */
 export const PLAIN = { typeMapping: {}, timeout: undefined }
 
-/** Reconnecting is ours to do: node-redis waits on timers that would keep the process alive. */
+/**
+ * Turns off node-redis's reconnection, whose timers would keep the process alive. We reconnect instead.
+ */
 const ONE_CONNECTION = { reconnectStrategy: false }
 const MAX_QUEUED = 100_000
-/** A connection that a router has dropped may take TCP a quarter of an hour to give up on. */
+/**
+ * A connection that leaves commands unanswered for this long is replaced. TCP may take a quarter of an
+ * hour to give up on a connection that a router has dropped.
+ */
 const SILENCE_MS = 5000
 
 export function discard(client: NodeClient | undefined): void {
@@ -56,7 +64,7 @@ function redactor(options: () => NodeClient['options']): RedisConnector['redact'
   return (error) => {
     const { url, password } = options() ?? {}
     const written = url && URL.canParse(url) ? new URL(url).password : ''
-    // A refused connection to a name with two addresses has no message of its own.
+    // A refused connection to a host with two addresses is an AggregateError with an empty message.
     let message = messageOf(error) || messageOf((error as AggregateError).errors?.[0])
     for (const secret of [password, written, unescape(written)]) {
       if (secret) message = message.replaceAll(secret, '***')
@@ -94,7 +102,7 @@ export function ownConnector(url: unknown): () => RedisConnector {
       if (!client?.isOpen) {
         heardAt = realNow()
         const fresh = (client = create())
-        // Commands carry their own errors.
+        // The event's error needs no report, because each pending command rejects with its own.
         fresh.on('error', () => discard(fresh)).unref()
         ready = fresh.connect()
       }
@@ -152,7 +160,7 @@ function clusterConnector(cluster: Cluster): RedisConnector {
   }
   return {
     isCluster: true,
-    // Never a replica, which may not have a write yet whose word has already come.
+    // Never use a replica: it may still lack a write whose invalidation message has already arrived.
     send: (key, args) => cluster.sendCommand(key, false, args, PLAIN),
     servers: async () =>
       (await Promise.all(masters().map(clientOf))).map(

@@ -29,7 +29,7 @@ import {
 import { EXTEND, HOLDER, INCR, LOCK, READ, WRITE } from './scripts.js'
 import { Subscription } from './subscription.js'
 
-/** Keys in one script, during which Redis serves nobody else. */
+/** The most keys in one run of a script. Redis serves no other client while a script runs. */
 const PAGE = 500
 const CLOSE_MS = 500
 
@@ -41,9 +41,9 @@ interface Settings {
 
 interface RedisHold extends Hold {
   readonly token: string
-  /** The locks that have yet to be ended. */
+  /** The keys whose locks have not been released yet. */
   readonly locked: Set<LayerKey>
-  /** For each key granted, what to add to our clock for its server's, erring early. */
+  /** For each granted key, the offset from our clock to its server's. It errs towards earlier times. */
   readonly clocks: Map<LayerKey, number>
 }
 
@@ -60,8 +60,9 @@ export class RedisDriver implements Driver {
   readonly #settings: Settings
   readonly #codec: Codec
   readonly #channel: string
-  /** What ends each hold that has locks, and the requests that are ending some. */
+  /** The `release` function of each hold that still has locks. */
   readonly #releases = new Set<() => void>()
+  /** The pending requests that renew or release locks. */
   readonly #extending = new Set<Promise<unknown>>()
   #subscription: Subscription | undefined
 
@@ -103,7 +104,7 @@ export class RedisDriver implements Driver {
     })
   }
 
-  /** Its locks are renewed for as long as this process runs and has not released them. */
+  /** Locks the keys. The locks are renewed until they are released or this process ends. */
   async hold(keys: LayerKey[], mode: HoldMode): Promise<RedisHold> {
     const token = keys.length > 0 ? randomBytes(12).toString('hex') : ''
     const { lockTimeout } = this.#settings
@@ -120,7 +121,7 @@ export class RedisDriver implements Driver {
     const locked = new Set(clocks.keys())
     const extend = (some: LayerKey[], ms: string): void => {
       if (some.length === 0) return
-      // If it fails, they run out.
+      // A failure is ignored, because the locks then expire by themselves.
       const done = (): boolean => this.#extending.delete(request)
       const request = this.#run(
         EXTEND,
@@ -163,7 +164,8 @@ export class RedisDriver implements Driver {
   ): Promise<Written[]> {
     const { token = '', locked, clocks } = (hold ?? {}) as Partial<RedisHold>
     const now = performance.now()
-    // With a clock, a write that is slow on its way cannot outlive its source.
+    // Send an absolute deadline if the server's clock is known. A write that is delayed on its way then
+    // cannot outlive the entry that it was copied from.
     const lifeOf = ({ key, deadline }: KeyWrite): string => {
       const clock = clocks?.get(key)
       if (deadline === Infinity) return '0'
@@ -215,8 +217,8 @@ export class RedisDriver implements Driver {
   }
 
   /**
-   * The locks go first. Otherwise: the scan passes k's place, a compute that began before the clear
-   * stores k and ends its own lock, and the scan finds neither.
+   * Deletes the locks before the values. Otherwise: the scan passes k's place, a compute that began
+   * before the clear stores k and releases its own lock, and the scan finds neither.
    */
   async clear(
     start: string | undefined,
@@ -235,7 +237,7 @@ export class RedisDriver implements Driver {
       for (const pattern of patternsOf(this.#settings.prefix, start))
         await this.#scan(pattern, withTimeout, remove)
     } finally {
-      // Also after a failure, when some have gone.
+      // Publish after a failure too, because some keys may already have been deleted.
       const message = clearMessage(origin, start)
       await withTimeout(async () =>
         (await connector.servers())[0](['PUBLISH', this.#channel, message]),
@@ -259,7 +261,9 @@ export class RedisDriver implements Driver {
     return this.#channel
   }
 
-  /** Otherwise other processes would wait for its locks to run out. */
+  /**
+   * Releases all locks before disconnecting, so that other processes need not wait for them to expire.
+   */
   async close(): Promise<void> {
     this.#subscription?.close()
     for (const release of this.#releases) release()
@@ -280,7 +284,7 @@ export class RedisDriver implements Driver {
       for (let from = 0; from < items.length; from += size) {
         const page = items.slice(from, from + size)
         const names = page.flatMap((item) => keysOf(this.#settings.prefix, keyOf(item)))
-        // Not EVALSHA, whose retry on a server that lacks the script would let a later write overtake.
+        // EVALSHA needs a retry if the server lacks the script, and a later write could overtake that.
         replies.push(
           this.#connector.send(names[0], [
             'EVAL',

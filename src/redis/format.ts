@@ -14,13 +14,13 @@ const TYPED = /^(number|buffer|v8|serializer-text|serializer-bytes):/
 const spellKey = (key: LayerKey): string =>
   typeof key === 'number' ? String(key) : JSON.stringify(key)
 
-/** The braces put a value and its lock in one slot of a cluster. */
+/** The Redis keys of a value and its lock. The braces put both in one hash slot of a cluster. */
 export function keysOf(prefix: string, key: LayerKey): [value: string, lock: string] {
   const name = `${prefix}:{${spellKey(key)}}`
   return [name, `${name}:lock`]
 }
 
-/** For SCAN: the locks and the values of the keys that start with `start`. */
+/** SCAN patterns for the locks and the values of the keys that start with `start`. */
 export function patternsOf(
   prefix: string,
   start: string | undefined,
@@ -32,14 +32,14 @@ export function patternsOf(
 
 export const channelOf = (prefix: string): string => `${prefix}:changes`
 
-/** A number is its digits, which Redis can count with. */
+/** The text that Redis stores for a value. A number is stored as its digits, so Redis can add to it. */
 export function toText(encoded: Encoded): string {
   if (typeof encoded === 'string' && isJson(encoded)) return encoded
   const { type, value } = toJsonForm(encoded)
   return `${type ? `${type}:` : ''}${JSON.stringify(value)}`
 }
 
-/** Throws if it is none of ours. */
+/** Decodes the text that Redis stores. Throws if the text is not in a format that `toText` writes. */
 export function fromText(text: string, codec: Codec): unknown {
   const type = TYPED.exec(text)?.[1] as EntryLine['type']
   if (!type) return JSON.parse(text)
@@ -52,7 +52,10 @@ export const changeMessage = (origin: string, keys: LayerKey[], store?: string):
 export const clearMessage = (origin: string, prefix: string | undefined): string =>
   JSON.stringify({ origin, prefix })
 
-/** A message that makes no sense may be a later release's, and is taken to concern every key. */
+/**
+ * Passes an invalidation message to the listener. A message that cannot be understood may come from a
+ * later release, so it is treated as a clear of every key.
+ */
 export function deliver(message: string, listener: Listener): void {
   let origin = ''
   let prefix: string | undefined
@@ -72,7 +75,7 @@ export function deliver(message: string, listener: Listener): void {
     if (typeof fields.origin === 'string') origin = fields.origin
     store = fields.store
   } catch {
-    // As a clear.
+    // `keys` stays undefined, so the message is delivered as a clear.
   }
   if (keys) listener.changed(origin, keys, store)
   else listener.cleared(origin, prefix)

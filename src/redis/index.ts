@@ -14,26 +14,38 @@ import { type Serializer, SERIALIZER } from '../protocol/values/codec.js'
 import { ownConnector, usersConnector } from './connectors.js'
 import { RedisDriver } from './driver.js'
 
+/** Options for `redisLayer()`. Give either `url` or `client`. */
 export interface RedisLayerOptions<V = unknown> extends LayerOptions<V> {
-  /** `redis://` or `rediss://`, with any user, password and database. */
+  /**
+   * A `redis://` or `rediss://` URL, with any user, password and database. The layer makes its own
+   * connections, which do not keep the process alive.
+   */
   url?: string
-  /** Or a node-redis client or cluster of your own, which you connect and close. */
+  /**
+   * Your own node-redis client or cluster, instead of `url`. You connect and close it. The layer makes
+   * one more connection, to subscribe.
+   */
   client?: object
-  /** Starts every key and the channel. Default: `'hivecache'`. */
+  /** The prefix of every Redis key and of the pub/sub channel. Default: `'hivecache'`. */
   prefix?: string
+  /** Converts values to and from text or bytes. Default: the built-in encoding, which keeps types. */
   serializer?: Serializer
-  /** Milliseconds after which the lock of a process that died in a compute runs out. Default: 5000. */
+  /**
+   * Milliseconds after which a lock expires if its process dies during a compute. A running process
+   * renews its locks. Default: 5000.
+   */
   lockTimeout?: number
 }
 
-/** Give it to a `LayeredCache`, which connects when it is made and disconnects when it is closed. */
+/** A layer for a `LayeredCache`, which connects when it is created and disconnects when it is closed. */
 export interface RedisLayer {
+  /** The prefix of every Redis key and of the pub/sub channel. */
   readonly prefix: string
 }
 
 const SCHEMA: Schema<RedisLayerOptions> = {
   ...LAYER_SCHEMA,
-  // These are checked apart, since an error shows the value and they may hold a password.
+  // These two are checked separately: a schema error shows the value, which may contain a password.
   url: ANYTHING,
   client: ANYTHING,
   prefix: rule(
@@ -44,6 +56,15 @@ const SCHEMA: Schema<RedisLayerOptions> = {
   lockTimeout: WAIT,
 }
 
+/**
+ * Describes a Redis or Valkey layer for a `LayeredCache`. Throws if an option is invalid.
+ *
+ * @example
+ * const cache = new LayeredCache([
+ *   new SharedCache({ max: 10_000 }),
+ *   redisLayer({ url: 'redis://localhost:6379' }),
+ * ])
+ */
 export function redisLayer<V = unknown>(options: RedisLayerOptions<V>): RedisLayer {
   if (typeof options !== 'object' || options === null || 'sendCommand' in options) {
     throw invalidOption('redisLayer takes { url } or { client }.')

@@ -1,6 +1,12 @@
-/** Lua for what must be one withTimeout. Keys come in pairs, a value's and its lock's, and never as text. */
+/**
+ * Lua scripts for the steps that must be atomic. KEYS comes in pairs: a value's key, then its lock's.
+ * Keys are always passed in KEYS, never as part of a script's text.
+ */
 
-/** Gives each key's value, or false, and its milliseconds left. A value of another type is a miss. */
+/**
+ * Returns each key's value, or false, and its remaining TTL in ms. A key that is not a string is a
+ * miss.
+ */
 export const READ = `
 local found = {}
 for i = 1, #KEYS, 2 do
@@ -10,7 +16,10 @@ for i = 1, #KEYS, 2 do
 end
 return found`
 
-/** ARGV: token, milliseconds, and 'steal' or not. Gives the time for each lock that it got, else 0. */
+/**
+ * ARGV: the token, the locks' TTL in ms, and the hold's mode, of which only 'steal' replaces a lock.
+ * Returns for each key the server's time in ms if it got the lock, or else 0.
+ */
 export const LOCK = `
 local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
@@ -22,10 +31,10 @@ for i = 2, #KEYS, 2 do
 end
 return granted`
 
-/** Gives the token that has the lock. */
+/** Returns the token of the lock's holder. */
 export const HOLDER = `return {redis.call('GET', KEYS[2])}`
 
-/** ARGV: token, and the milliseconds that its locks now have. With 0 they end. */
+/** ARGV: the token, and a new TTL in ms for the locks that still have it. A TTL of 0 releases them. */
 export const EXTEND = `
 for i = 2, #KEYS, 2 do
   if redis.call('GET', KEYS[i]) == ARGV[1] then redis.call('PEXPIRE', KEYS[i], ARGV[2]) end
@@ -33,10 +42,12 @@ end
 return {}`
 
 /**
- * ARGV: token, condition, channel and message; then each key's value, and its milliseconds or `@` and its
- * deadline. An empty value deletes.
- * Gives a `Written` and the microsecond for each key. The word goes first, since a failing command ends a script
- * without undoing it; nobody can act on the word before the script has ended.
+ * ARGV: the token, condition, channel and message; then each key's value and expiry. An empty value
+ * deletes the key. An expiry is a TTL in ms, `@` followed by a deadline, or 0 for none. Returns for
+ * each key a `Written` and the server's time in microseconds.
+ *
+ * The message is published first, because a failing command ends a script without undoing its earlier
+ * writes. No subscriber can act on the message before the script has ended.
  */
 export const WRITE = `
 if ARGV[4] ~= '' then redis.call('PUBLISH', ARGV[3], ARGV[4]) end
@@ -56,7 +67,10 @@ for i = 1, #KEYS, 2 do
 end
 return written`
 
-/** ARGV: amount, milliseconds for a new counter, channel and message. Gives nothing for a non-number. */
+/**
+ * ARGV: the amount, a new counter's TTL in ms, the channel and the message. Returns the new count, or
+ * nothing if the old value or the sum is not a finite number.
+ */
 export const INCR = `
 local old = redis.call('GET', KEYS[1])
 if old and not tonumber(old) then return {} end

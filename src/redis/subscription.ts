@@ -6,10 +6,15 @@ import { deliver } from './format.js'
 
 const FIRST_RETRY_MS = 50
 const MAX_RETRY_MS = 1000
-/** A link that a router has dropped gives no sign, and would pass for one with no news. */
+/**
+ * The interval of pings. Without them, a connection that a router has dropped would look merely idle.
+ */
 const PING_MS = 2000
 
-/** Stays subscribed to a channel, and says when it is not. It does not keep the process alive. */
+/**
+ * Stays subscribed to a pub/sub channel, and tells the listener when the subscription is lost or
+ * regained. It does not keep the process alive.
+ */
 export class Subscription {
   readonly #connector: RedisConnector
   readonly #channel: string
@@ -33,7 +38,7 @@ export class Subscription {
   #attempt(): void {
     let client: NodeClient | undefined
     let ended = false
-    /** Beats since the last sign of life. */
+    /** The number of ping intervals since Redis last answered a ping. */
     let silence = 0
     let subscribed = false
 
@@ -46,7 +51,7 @@ export class Subscription {
       if (ended) return
       end()
       this.#retry = setTimeout(() => this.#attempt(), this.#retryMs).unref()
-      // Once for each outage.
+      // Tell the listener only of the first failure in each outage.
       if (this.#retryMs === FIRST_RETRY_MS)
         this.#listener.disconnected(this.#connector.redact(error))
       this.#retryMs = Math.min(this.#retryMs * 2, MAX_RETRY_MS)

@@ -22,7 +22,7 @@ export function parseLayer(given: unknown, index: number): [source: object, opti
     ? { layer: given }
     : { ...(given as { layer: unknown }) }
   if (!isSource(source)) {
-    // It is not shown: a client in the wrong place may hold a password.
+    // The message omits the value, because a misplaced Redis client may contain a password.
     throw invalidOption(
       `Layer ${index} must be a SharedCache, a redisLayer(), or an object with get or getMany.`,
     )
@@ -36,7 +36,10 @@ export function parseLayer(given: unknown, index: number): [source: object, opti
   return [source, options]
 }
 
-/** A user's object may well have a `name` or a `timeout` that means something else. */
+/**
+ * Reads the layer options from a user's own layer. Invalid ones are ignored, because the object may
+ * have a `name` or a `timeout` that means something else.
+ */
 function optionsOn(layer: object): LayerOptions {
   const options = Object.entries(LAYER_SCHEMA).flatMap(([name, problemWith]) => {
     const value: unknown = Reflect.get(layer, name)

@@ -1,12 +1,15 @@
-/** What every kind of layer is made to look like. Times are on this process's `performance.now()`. */
+/** The interface that every kind of layer is adapted to. Deadlines are `performance.now()` times. */
 import type { HoldMode } from '../../common/holds.js'
 import type { Condition, Written } from '../../protocol/holds.js'
 import type { LayerKey, LayerOptions, MaybePromise } from '../options.js'
 
-/** Where a `redisLayer()` keeps its `DriverFactory`. Registered, so that ESM and CJS builds agree. */
+/**
+ * The property under which a `redisLayer()` keeps its `DriverFactory`. The symbol is in the global
+ * registry, so that the ESM and CJS builds agree on it.
+ */
 export const DRIVER_FACTORY = Symbol.for('hivecache.layer')
 
-/** Makes one call of the layer, under its timeout. */
+/** Runs one call to a layer under that layer's timeout. */
 export type WithTimeout = <T>(start: () => MaybePromise<T>) => Promise<T>
 
 export interface DriverFactory {
@@ -16,42 +19,50 @@ export interface DriverFactory {
 
 export interface Found {
   readonly value: unknown
-  /** When it expires at the latest. Known only if the read asked for it. */
+  /** The latest time at which the value expires. It may be Infinity unless the read was `timed`. */
   readonly deadline: number
 }
 
-/** In the form that the driver's `encode` gives. Without `stored`, a delete. */
+/** A write of one key. `stored` is the result of the driver's `encode`, or undefined for a delete. */
 export interface KeyWrite {
   readonly key: LayerKey
   readonly stored: unknown
   readonly deadline: number
-  /** Redis sets it to the microsecond at which it took the write, for the layers above. */
+  /**
+   * The microsecond at which Redis applied the write. The Redis driver sets it, so that a faster layer
+   * can order overlapping writes as Redis did.
+   */
   version?: number
 }
 
 export interface Hold {
-  /** The generation in which a shared layer granted it: see `Namespace`. */
+  /**
+   * The generation of the SharedCache's store when the hold was granted. See the owner's `Namespace`.
+   */
   readonly generation?: string
-  /** Whether it was granted. It may have been broken since. */
+  /** Whether the hold was granted for this key. A write may have broken it since. */
   has(key: LayerKey): boolean
   isIntact(key: LayerKey): MaybePromise<boolean>
-  /** Without keys, ends it. */
+  /** Releases the given keys, or the whole hold if none are given. */
   release(keys?: LayerKey[]): void
 }
 
 export interface Writer {
   readonly context?: unknown
-  /** Goes with the word to other processes. Undefined for a copy, of which none need hear. */
+  /** The writer's id, sent in the invalidation message. Undefined for a fill, which sends none. */
   readonly origin?: string
-  /** The generation of a store that several processes share, and that this writer sees to for all of them. */
+  /**
+   * The generation of the SharedCache store that this writer updates itself. It is sent in the
+   * invalidation message, so that other processes on that store need not drop the keys.
+   */
   readonly storeGeneration?: string
 }
 
-/** Hears of changes that were made in a layer which several machines share. */
+/** Receives the invalidation messages of a layer that several machines share. */
 export interface Listener {
   changed(origin: string, keys: LayerKey[], storeGeneration: unknown): void
   cleared(origin: string, prefix: string | undefined): void
-  /** From now until `disconnected`, no change is missed. */
+  /** The subscription is active: no message will be missed until `disconnected` is called. */
   listening(): void
   disconnected(error: unknown): void
 }
@@ -61,20 +72,29 @@ export interface Driver {
   /** Who sees the same entries and the same holds. */
   readonly scope: 'process' | 'machine' | 'fleet'
   readonly writable: boolean
-  /** It cannot take away what it has been given. */
+  /** True if the layer lacks a method to delete or to clear, so its copies cannot be invalidated. */
   readonly cannotDelete?: boolean
-  /** Once entries are encoded, what fails the write of one would fail any other's. It ignores `context`. */
+  /**
+   * True if a write of encoded entries can only fail as a whole, as on a lost connection, and the
+   * driver ignores `context`. Different callers' sets can then share a batch.
+   */
   readonly canBatch?: boolean
-  /** The layer's own limit on a life, as of the last `hold`. 0 is none. */
+  /** The layer's own limit on TTLs, as of the last call of `hold`. 0 means no limit. */
   readonly ttl: number
-  /** A shared layer's generation, as of the last `hold`. */
+  /** The generation of a SharedCache's store, as of the last call of `hold`. */
   readonly generation?: string
-  /** A read of one key, for a layer that answers at once or has a timeout of its own. */
+  /**
+   * A fast read of one key. It runs without a timeout, so only a layer that answers at once or times
+   * its own calls provides it.
+   */
   readonly get?: (key: LayerKey) => MaybePromise<unknown>
   readonly has?: (keys: LayerKey[], context: unknown) => MaybePromise<boolean[]>
-  /** Throws if the layer cannot keep it. */
+  /** Converts a value to the form that the layer stores. Throws if the layer cannot store it. */
   encode(key: LayerKey, value: unknown): unknown
-  /** An Error stands for a value that cannot be decoded. */
+  /**
+   * Reads the keys, with their deadlines if `timed`. An Error stands for a value that cannot be
+   * decoded.
+   */
   read(
     keys: LayerKey[],
     timed: boolean,
@@ -87,13 +107,16 @@ export interface Driver {
     hold: Hold | undefined,
     by: Writer,
   ): MaybePromise<Written[]>
-  /** These two may take many steps, each of which they time with `withTimeout`. */
+  /** `clear` and `size` may make many calls to the layer, so they time each one with `withTimeout`. */
   clear(prefix: string | undefined, by: Writer, withTimeout: WithTimeout): Promise<unknown>
   size(prefix: string | undefined, withTimeout: WithTimeout): Promise<number | undefined>
   readonly incr?: (key: LayerKey, amount: number, ttl: number, by: Writer) => Promise<number>
-  /** Makes it mark what it stores from now on. Returns what deletes just the entries with that mark. */
+  /**
+   * Marks every entry that the driver stores from now on. Returns a function that deletes only the
+   * entries with that mark.
+   */
   markCopies?(mark: string): (withTimeout: WithTimeout) => Promise<unknown>
-  /** Returns a name for the source of the changes, the same in every process. */
+  /** Subscribes to changes. Returns a name for their source, which is the same in every process. */
   listen?(listener: Listener): string
   close?(): Promise<void>
 }

@@ -20,7 +20,7 @@ interface Lru extends Keyed {
 export const isLru = (source: object): source is Lru =>
   'purgeStale' in source && 'getRemainingTTL' in source
 
-/** Either would let a copy outlive its source. */
+/** Read options. Either flag, if on, would let a copy outlive the entry that it was copied from. */
 export const FRESH_ONLY = { allowStale: false, updateAgeOnGet: false }
 
 function clear(source: Keyed, prefix: string | undefined): void {
@@ -43,7 +43,7 @@ export function lruLayer(lru: Lru): Layer {
     getRemainingTTL: (key) => lru.getRemainingTTL(key),
     set(key, value, { ttl = 0 }) {
       lru.set(key, value, { ttl, noUpdateTTL: false })
-      // It says nothing of a value that is too large.
+      // lru-cache silently refuses a value that is too large, so check that the key is there.
       return lru.getRemainingTTL(key) > 0
     },
     delete: (key) => lru.delete(key),
@@ -52,7 +52,7 @@ export function lruLayer(lru: Lru): Layer {
   }
 }
 
-/** A Map holds the bare values, so their deadlines are kept beside it. */
+/** A Map contains only the bare values, so their deadlines are kept in a second Map. */
 const deadlinesByMap = new WeakMap<object, Map<LayerKey, number>>()
 const FIRST_SWEEP = 256
 
@@ -63,7 +63,10 @@ export function mapLayer(map: Map<LayerKey, unknown>): Layer {
   const remove = (key: LayerKey): boolean => (deadlines.delete(key), map.delete(key))
   let sweepAt = FIRST_SWEEP
 
-  /** Each time that their count has doubled, so that keys which nobody reads again do not pile up. */
+  /**
+   * Removes expired keys, so that keys which nobody reads again do not pile up. It runs each time the
+   * number of deadlines has doubled.
+   */
   function sweep(): void {
     for (const key of deadlines.keys()) if (left(key) < 0 || !map.has(key)) remove(key)
     sweepAt = Math.max(2 * deadlines.size, FIRST_SWEEP)

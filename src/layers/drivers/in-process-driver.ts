@@ -12,10 +12,10 @@ interface InProcessHold extends Hold {
   readonly held: KeyHold
 }
 
-/** What all the caches over one object share. */
+/** The state shared by all the LayeredCaches that use the same object as a layer. */
 interface Shared {
   readonly holds: Holds
-  /** Each key's latest write that has yet to end. A `clear` is under the key undefined. */
+  /** Each key's latest unfinished write. An unfinished `clear` is under the key `undefined`. */
   readonly writes: Map<LayerKey | undefined, Promise<unknown>>
 }
 
@@ -32,7 +32,10 @@ export class InProcessDriver implements Driver {
   readonly #shared: Shared
   readonly #timeout: number
 
-  /** `layer` stands for `source`, and is known to answer at once if it is another object. */
+  /**
+   * `source` is the user's object. `layer` is either that same object, or our wrapper around an
+   * lru-cache or a Map, which is known to answer synchronously.
+   */
   constructor(
     readonly kind: string,
     source: object,
@@ -106,7 +109,8 @@ export class InProcessDriver implements Driver {
               : change,
           ]
         })
-        // Also at the end: a hold taken meanwhile may go with a read that saw the old value.
+        // Break the holds both before and after the write. A hold taken during the write may belong to
+        // a read that saw the old value.
         const breakHolds = (): void => applied.forEach(({ key }) => holds.break(key))
         breakHolds()
         const results = await this.#apply(applied, condition, by).finally(breakHolds)
@@ -187,8 +191,9 @@ export class InProcessDriver implements Driver {
   }
 
   /**
-   * One key's writes take turns. Otherwise: a slow fill starts, a delete starts and ends, and the fill
-   * lands. One that hangs is waited for only until its successor's caller has been told of a failure.
+   * Runs the writes of one key one after another. Otherwise: a slow fill starts, a delete starts and
+   * ends, and the fill lands. A write waits for a hung one for at most twice the timeout, by which time
+   * its own caller has been told of a failure.
    */
   #inOrder<T>(
     keys: Array<LayerKey | undefined>,
@@ -200,7 +205,7 @@ export class InProcessDriver implements Driver {
       const ended = Promise.all(earlier)
       if (await within(Math.min(2 * this.#timeout, MAX_TIMER), ended, { keepAlive: false }))
         return write()
-      // What is overtaken here may still land on top.
+      // The hung write may still land on top of this one, so delete the keys once it ends.
       ended.then(() => this.#drop(keys)).catch(() => {})
       return write()
     }
@@ -222,7 +227,7 @@ export class InProcessDriver implements Driver {
   }
 }
 
-/** The layer works, but cannot do this. */
+/** The layer lacks a method that the call needs. The layer is not failing, so no cooldown starts. */
 export class Unsupported extends Error {
   constructor(method: string) {
     super(`it has no ${method} method`)

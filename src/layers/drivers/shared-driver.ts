@@ -13,11 +13,11 @@ interface EncodedEntry {
   size: number | undefined
 }
 
-/** A page of keys has a holdId of its own. */
+/** The keys of a hold that fit in one request. Each page has its own `holdId` in the owner. */
 interface HeldPage {
   readonly holdId: number
   readonly keys: LayerKey[]
-  /** When the owner's answer came, which is no earlier than it took the hold. */
+  /** When the owner's reply arrived, which is no earlier than when the owner took the hold. */
   answeredAt: number
   /** The owner ends a `write` hold by itself once no key is left to write. */
   readonly endsByItself: boolean
@@ -47,7 +47,7 @@ export class SharedDriver implements Driver {
   constructor(client: Client, timeout: number) {
     this.#client = client.rejecting(timeout)
     this.ttl = client.options.ttl ?? 0
-    // A value that is kept by reference is first measured when it is written.
+    // A value kept by reference is not measured until it is written, so it could fail a whole batch.
     this.canBatch = client.clone || !client.channel.direct
   }
 
@@ -108,7 +108,7 @@ export class SharedDriver implements Driver {
     try {
       await Promise.all(all.map(take))
     } catch (error) {
-      // The request may yet reach the owner.
+      // The failed request may still reach the owner, which would then keep the hold.
       release()
       throw error
     }
@@ -171,7 +171,9 @@ export class SharedDriver implements Driver {
     return this.#client.callOrThrow('incr', [key, amount, { ttl, size, tags: this.#tags }])
   }
 
-  /** By a tag, so that what the application keeps in the same namespace is left alone. */
+  /**
+   * Marks copies with a tag, so that dropping them spares the application's entries in the namespace.
+   */
   markCopies(mark: string): (withTimeout: WithTimeout) => Promise<unknown> {
     ;(this.#tags ??= []).push(mark)
     return (withTimeout) =>
@@ -183,7 +185,10 @@ export class SharedDriver implements Driver {
     return left === ASK ? this.#client.callOrThrow('remainingTTL', [key]) : left
   }
 
-  /** An owner that has answered the ping is at work, and the client times any silence after that. */
+  /**
+   * Runs work that may take longer than the layer's timeout. Only a ping is timed: an owner that
+   * answers it is working, and the client's own timeout catches any silence after that.
+   */
   async #longWork<T>(withTimeout: WithTimeout, work: (client: Client) => Promise<T>): Promise<T> {
     const ping = withTimeout(() => this.#client.callOrThrow('ping', []))
     const [, result] = await Promise.all([ping, work(this.#client).catch(failIn(withTimeout))])

@@ -5,10 +5,11 @@ import type { LayerKey } from '../options.js'
 const CHECK_MS = 20
 
 /**
- * Changed keys that were not dropped, because their writer is on this machine and updates its store
- * itself. That holds only if the store's generation still lasts after the word of the change has come.
- * Otherwise: W sends k to Redis and is killed, the owner drops k, S fills it again with the old value,
- * and W's write lands. One question to the owner serves for all the keys of a few milliseconds.
+ * Invalidations that were skipped because the writer is on this machine and updates the shared store
+ * itself. Skipping is safe only if the store's generation is unchanged after the invalidation message
+ * has arrived, so the keys are dropped if it has changed. Otherwise: W sends k to Redis and is killed,
+ * the owner drops k, S fills k again with the old value, and W's write lands. One request to the owner
+ * checks all the keys that arrive within `CHECK_MS`.
  */
 export class DeferredInvalidations {
   readonly #drop: (keys: LayerKey[]) => void

@@ -1,4 +1,4 @@
-/** Drops the copies in the layers above Redis when another process changes their source. */
+/** Drops the copies in the layers above Redis when another process changes their keys in Redis. */
 import { digest } from '../../common/digest.js'
 import { hasPrefix } from '../../common/keys.js'
 import { MAX_TIMER } from '../../common/limits.js'
@@ -13,7 +13,10 @@ import { DeferredInvalidations } from './deferred.js'
 
 const RETRY_MS = 250
 
-/** Each layer that tells of changes, with the layers above it. Throws if one of those could not drop a copy. */
+/**
+ * Returns each layer that publishes its changes, with the faster layers that keep copies from it.
+ * Throws if one of those faster layers cannot delete.
+ */
 export function sourcesOfChanges(
   layers: LayerState[],
 ): Array<[source: LayerState, above: LayerState[]]> {
@@ -32,15 +35,15 @@ export function sourcesOfChanges(
 }
 
 export class Invalidation implements Listener {
-  /** Resolves when copies that were left by an earlier process can be trusted, or Redis is out of reach. */
+  /** Resolves once any copies left by an earlier process can be trusted, or Redis proves unreachable. */
   readonly started: Promise<void>
 
   readonly #ctx: LayerContext
   readonly #source: LayerState
   readonly #mark: string
-  /** For each layer above, what drops all its copies. */
+  /** For each faster layer, the function that drops all its copies. */
   readonly #droppers = new Map<LayerState, (withTimeout: WithTimeout) => Promise<unknown>>()
-  /** Tells the machine's other processes that someone here is listening. */
+  /** A `share` hold in each SharedCache, which tells other processes that this one is subscribed. */
   readonly #presence = new Map<LayerState, Hold>()
   readonly #retries = new Map<LayerState, NodeJS.Timeout>()
   readonly #deferred = new DeferredInvalidations((keys) => this.#drop(keys))
@@ -75,7 +78,8 @@ export class Invalidation implements Listener {
     const keys = prefix === undefined ? all : all.filter((key) => hasPrefix(key, prefix))
     if (origin === this.#ctx.origin || keys.length === 0) return
     for (const key of keys) computing.delete(key)
-    // Not with a layer above that one, which could be filled from it before the writer has got there.
+    // Defer the drop only if the writer's SharedCache is the one layer above Redis. A faster layer
+    // could copy the old value from it before the writer updates it.
     const [only, ...others] = this.#droppers.keys()
     if (
       others.length === 0 &&
@@ -100,15 +104,16 @@ export class Invalidation implements Listener {
   }
 
   /**
-   * A process that starts finds the machine's copies good if another has been listening all along.
-   * One that has been disconnected does not rely on that: the others may not have noticed yet that they are.
+   * Drops the copies that may have missed an invalidation. A process that is starting keeps the
+   * machine's copies if another process has been subscribed all along. A process that reconnects always
+   * drops them, because the others may be disconnected too and not have noticed yet.
    */
   listening(): void {
     const isFirst = this.#onStarted !== undefined
     this.#source.recovered('read')
     void this.#upwards(async (layer) => {
       if (layer.driver.scope !== 'machine') return isFirst || this.#dropAll(layer)
-      // Dropping breaks every hold, this one too.
+      // Dropping all copies breaks every hold, so the presence hold is taken again afterwards.
       const isAlone = await this.#bePresent(layer)
       if (isFirst && !isAlone) return
       await this.#dropAll(layer)
@@ -130,7 +135,7 @@ export class Invalidation implements Listener {
     this.#onStarted?.()
   }
 
-  /** Resolves to whether no other process was. */
+  /** Takes the presence hold. Resolves to true if no other process had one. */
   async #bePresent(layer: LayerState): Promise<boolean> {
     this.#presence.get(layer)?.release()
     const hold = await layer.call(
@@ -159,7 +164,10 @@ export class Invalidation implements Listener {
     this.#presence.clear()
   }
 
-  /** From the slowest layer to the fastest, as every write goes. */
+  /**
+   * Runs `drop` on each faster layer, from the slowest to the fastest, which is the order of every
+   * write.
+   */
   async #upwards(drop: (layer: LayerState) => Promise<unknown>): Promise<void> {
     for (const layer of [...this.#droppers.keys()].reverse()) {
       if (this.#closed) return
@@ -167,7 +175,7 @@ export class Invalidation implements Listener {
     }
   }
 
-  /** A layer that has missed a drop is not read until all its copies are gone. */
+  /** Stops reads of a layer in which a drop failed, and retries until all its copies are dropped. */
   #distrust(layer: LayerState): void {
     layer.suspect = true
     if (this.#closed || this.#retries.has(layer)) return

@@ -4,7 +4,10 @@ import type { CallPlan, LayerContext } from '../context.js'
 import type { LayerKey } from '../options.js'
 import type { Entry } from './layer-operation.js'
 
-/** Runs the user's function, for at most `computeTimeout`. What is not a value gives none. */
+/**
+ * Runs the user's `compute` for at most `computeTimeout`. A result that fails `isValue` gives an entry
+ * whose value is undefined.
+ */
 export async function compute(
   ctx: LayerContext,
   call: CallPlan,

@@ -14,7 +14,9 @@ export interface Job {
   readonly onError: (error: unknown) => void
 }
 
-/** Returns what stops it. It does not keep the process alive. */
+/**
+ * Starts refreshing, and returns a function that stops it. Its timer does not keep the process alive.
+ */
 export function keepFresh(
   ctx: LayerContext,
   call: CallPlan,
@@ -31,7 +33,7 @@ export function keepFresh(
       `To keep ${show(key)} fresh takes a writable layer, a compute, and a ttl that is more than ahead.`,
     )
   }
-  // A layer's own TTL may turn out shorter than it seemed here.
+  // Computed at each use, because a layer's own TTL may prove shorter than it seemed at the start.
   const ahead = (): number => (given !== undefined && given < life() ? given : life() / 5)
   const knowsTTL = home.driver.kind !== 'custom' || 'getRemainingTTL' in home.source
   let refreshedAt = -Infinity
@@ -56,7 +58,7 @@ export function keepFresh(
     } catch (error) {
       if (!stopped) onError(error)
     }
-    // After an attempt, by whichever process, there is time for several more before the key expires.
+    // After an attempt by any process, check again soon enough for several retries before expiry.
     const delay =
       wait > 0 ? Math.min(wait + 1, life() - ahead()) : Math.min(ahead(), life() - ahead()) / 4
     if (!stopped) timer = setTimeout(() => void check(), Math.min(delay, MAX_TIMER)).unref()

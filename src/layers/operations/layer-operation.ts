@@ -1,9 +1,9 @@
 /**
- * One call's holds, and the writes that rest on them.
+ * One call's holds, and the writes that depend on them.
  *
- * Two params keep an old value out of every layer. A hold on a faster layer is taken before a slower
- * one is read or written, and writes go from the slowest layer to the fastest. So if a fill has read
- * a value that a write then replaces, that write has yet to reach the faster layer, where it either
+ * Two rules keep an old value out of every layer. A hold on a faster layer is taken before a slower one
+ * is read or written, and writes go from the slowest layer to the fastest. So if a fill has read a
+ * value that a write then replaces, that write has yet to reach the faster layer, where it either
  * overwrites the fill or breaks its hold.
  */
 import type { HoldMode } from '../../common/holds.js'
@@ -13,23 +13,23 @@ import type { Found, Hold, KeyWrite } from '../drivers/driver.js'
 import type { LayerError, LayerState } from '../layer-state.js'
 import type { LayerKey, MaybePromise } from '../options.js'
 
-/** Without a value, a delete. */
+/** A key and the value to write. An undefined value deletes the key. */
 export interface Entry extends Found {
   readonly key: LayerKey
-  /** The value as each layer keeps it, if it has been encoded ahead. */
+  /** The value in each layer's stored form, if it was encoded before the write began. */
   readonly encoded?: Map<LayerState, unknown>
   readonly version?: number
 }
 
 export interface Commit {
   readonly layers: LayerState[]
-  /** For the slowest of the layers, and for those above it. */
+  /** When the write applies: one condition for the slowest of `layers`, and one for the faster ones. */
   readonly conditions: [slowest: Condition, faster: Condition]
-  /** Other machines must drop their copies. */
+  /** Whether to publish an invalidation message, so that other machines drop their copies. */
   readonly announce: boolean
   /** Called when the slowest layer has been given the write. */
   readonly sent?: () => void
-  /** Every key has a `write` hold in the faster layers. */
+  /** True if every key has a `write` hold in the faster layers. */
   readonly hasWriteHolds?: boolean
 }
 
@@ -39,7 +39,7 @@ export interface Committed {
   readonly stored: Set<LayerKey>
   readonly deleted: Set<LayerKey>
   readonly failures: LayerError[]
-  /** By which the layers' own TTLs will have ended all that was written. */
+  /** The time by which the layers' own TTLs will have expired everything that was written. */
   deadline: number
 }
 
@@ -59,7 +59,7 @@ export class LayerOperation {
     readonly call: CallPlan,
   ) {}
 
-  /** Undefined if the layer is failing. */
+  /** This call's hold on the layer. Undefined if it took none, or the layer failed to grant one. */
   holdOn(layer: LayerState | undefined): Hold | undefined {
     return layer && this.#holds.get(layer)
   }
@@ -80,8 +80,8 @@ export class LayerOperation {
   }
 
   /**
-   * Commits a computed value. A layer below the lockLayer cannot tell of other processes' writes, so the
-   * lockLayer is asked before that layer is written, and again after.
+   * Commits a computed value. A layer slower than the lock layer cannot detect other processes' writes,
+   * so the lock is checked before such a layer is written, and again afterwards.
    */
   async commitComputed(entry: Entry, conditions: Commit['conditions']): Promise<Committed> {
     const { lockLayer, writable } = this.call
@@ -129,12 +129,12 @@ export class LayerOperation {
     return answers.map((answer) => {
       if (answer && !('deadline' in answer)) return void layer.fail('read', answer)
       if (!answer || !this.ctx.isValue(answer.value)) return undefined
-      // A layer that cannot say how long is left gives copies its whole TTL.
+      // If the layer cannot report the remaining TTL, copies get the layer's whole TTL.
       return answer.deadline === Infinity ? { ...answer, deadline: limit } : answer
     })
   }
 
-  /** A layer that fails does not stop the others. */
+  /** Writes the entries to the layers, slowest first. A layer that fails does not stop the others. */
   async commit(
     given: Entry[],
     { layers, conditions, announce, sent, hasWriteHolds }: Commit,
@@ -176,7 +176,10 @@ export class LayerOperation {
     return result
   }
 
-  /** A value that the layer must not keep, or that has expired, takes the old one away with it. */
+  /**
+   * Encodes the entries for one layer. A value that has expired or that `validate` refuses becomes a
+   * delete, so that the key's old value does not remain.
+   */
   async #changesFor(layer: LayerState, entries: Entry[]): Promise<KeyWrite[]> {
     const { options, driver } = layer
     const validate = async ({ key, value }: Entry): Promise<boolean> =>

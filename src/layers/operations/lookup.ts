@@ -1,4 +1,4 @@
-/** A read that goes down the layers, fills those above, and computes what none has. */
+/** A read that tries each layer in order, fills the faster ones, and computes what no layer has. */
 import { allEnded } from '../../common/all-ended.js'
 import { sleep } from '../../common/timers.js'
 import type { CallPlan, Computed, LayerContext } from '../context.js'
@@ -13,7 +13,10 @@ const MAX_POLL_MS = 200
 /** The query that each key came from. */
 export type Queries = Map<LayerKey, unknown>
 
-/** `missed` is a layer that has just been asked. Resolves to the values that there are. */
+/**
+ * Resolves to the values that were found or computed. `missed` is a layer that the caller has just read
+ * without a hit, so the search skips it.
+ */
 export async function lookUp(
   ctx: LayerContext,
   call: CallPlan,
@@ -29,9 +32,12 @@ class Lookup extends LayerOperation {
   readonly values = new Map<LayerKey, unknown>()
 
   readonly #queries: Queries
-  /** Set for a lookup that another makes while it waits on a lock: the key's place is taken already. */
+  /**
+   * True for a poll: a lookup that another lookup repeats while it waits for a lock. The waiting lookup
+   * has already entered the key in `ctx.computing`.
+   */
   readonly #isPoll: boolean
-  /** For a poll: what its own compute came to, or that the lock is still another's. */
+  /** A poll's result: that of its own compute, or 'locked' if another caller still has the lock. */
   #outcome: Computed | 'locked'
 
   constructor(ctx: LayerContext, call: CallPlan, queries: Queries, isPoll = false) {
@@ -57,7 +63,8 @@ class Lookup extends LayerOperation {
     let missing = [...this.#queries.keys()]
     const mayFill = (layer: LayerState): boolean =>
       layer.writable && (!!compute || (hydrate && layer.index < (readable.at(-1)?.index ?? 0)))
-    // These cost nothing, so they also cover a set that lands while the layer itself is being read.
+    // In-process holds cost nothing, so take them before any read. They then also detect a set that
+    // lands while their own layer is being read.
     const own = writable.filter(
       (layer) => layer.driver.scope === 'process' && layer.available && mayFill(layer),
     )
@@ -73,7 +80,7 @@ class Lookup extends LayerOperation {
     return missing
   }
 
-  /** Resolves to the keys that it does not have. */
+  /** Reads one layer, and fills the faster ones. Resolves to the keys that the layer lacks. */
   async #read(layer: LayerState, keys: LayerKey[], counts: boolean): Promise<LayerKey[]> {
     if (keys.length === 0 || !layer.admits()) return keys
     const { writable, hydrate, ttl } = this.call
@@ -81,11 +88,11 @@ class Lookup extends LayerOperation {
       ? writable.filter((other) => other.index < layer.index && this.holdOn(other))
       : []
     const answers = await this.read(layer, keys, above.length > 0).catch((error: unknown) => {
-      // Anything else is from the user's `isValue`.
+      // A layer's failure has already been reported. Any other error is from the user's `isValue`.
       if (!(error instanceof Error && 'layer' in error)) throw error
     })
     if (!answers) {
-      // It may have a value that a compute should not replace.
+      // The layer may have a value that a compute should not replace, so release the hold on it.
       this.letGoOf(layer)
       return keys
     }
@@ -109,7 +116,10 @@ class Lookup extends LayerOperation {
     return keys.filter((_key, i) => !answers[i])
   }
 
-  /** Since our miss, another compute may have stored its value and left. */
+  /**
+   * Reads the missing keys again before computing them. Between the miss and the hold, another compute
+   * may have stored its value and released its lock.
+   */
   async #readAgain(missing: LayerKey[]): Promise<void> {
     const { lockLayer, readable } = this.call
     for (const layer of readable) {
@@ -133,7 +143,7 @@ class Lookup extends LayerOperation {
       return
     }
 
-    // If the lock is ours, any compute that is still running here has been overtaken by a write.
+    // If this lookup got the lock, a write has overtaken any compute still running in this process.
     const running = locked ? undefined : computing.get(key)
     if (running) {
       const computed = await running
@@ -160,8 +170,9 @@ class Lookup extends LayerOperation {
   }
 
   /**
-   * Waiters get the value itself only if no layer took it. Otherwise they look again, since one may
-   * have come after a write that replaced it.
+   * Computes and stores one key. Waiters get the value directly only if no layer stored it and no write
+   * overtook it. Otherwise they read the layers again, because a waiter may have arrived after a write
+   * that replaced the value.
    */
   async #compute(key: LayerKey, readAgain: Promise<unknown>): Promise<Computed> {
     try {
@@ -173,7 +184,8 @@ class Lookup extends LayerOperation {
       const { lost, stored } = await this.commitComputed(entry, ['if-held', 'if-held'])
       return lost.has(key) || stored.has(key) ? undefined : entry
     } finally {
-      // At once, or two batches that each wait on the other's failed key would wait for ever.
+      // Release this key now, not at the end of the batch. Otherwise two batches that each wait for a
+      // key that the other failed to compute would deadlock.
       if (this.#queries.size > 1) this.release([key])
     }
   }
@@ -183,7 +195,7 @@ class Lookup extends LayerOperation {
   }
 }
 
-/** Fills nothing and computes nothing. */
+/** Whether any layer has each key. It fills no layer and computes nothing. */
 export async function has(ctx: LayerContext, call: CallPlan, keys: LayerKey[]): Promise<boolean[]> {
   const operation = new LayerOperation(ctx, call)
   const present = new Set<LayerKey>()

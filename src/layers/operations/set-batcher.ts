@@ -1,6 +1,6 @@
 /**
- * Makes one write of the sets that start in one turn of the event loop. A write takes three round
- * trips and a message to every process, whatever its count of keys.
+ * Batches the sets that start in one turn of the event loop into one write. A write costs three round
+ * trips and a message to every process, however many keys it has.
  */
 import { nextTurn } from '../../common/timers.js'
 import type { CallPlan, LayerContext } from '../context.js'
@@ -16,7 +16,7 @@ interface Batch {
   readonly entries: Entry[]
   readonly keys: Set<LayerKey>
   readonly done: Promise<unknown>
-  /** The ctx's `lastWrite` for as long as no other write has come after this one. */
+  /** This batch's place in the order of writes. It equals `ctx.lastWrite` until another write starts. */
   readonly place: Promise<void> | undefined
 }
 
@@ -40,7 +40,7 @@ export class SetBatcher {
     return batch.done
   }
 
-  /** A set may not overtake another kind of write, or a set of the same key. */
+  /** Whether a set may join the batch. It must not overtake another write, or a set of the same key. */
   #admits({ layers, keys, place }: Batch, { writable }: CallPlan, key: LayerKey): boolean {
     if (place !== this.#ctx.lastWrite || keys.has(key) || keys.size >= MAX_ENTRIES) return false
     return layers.length === writable.length && layers.every((layer, i) => layer === writable[i])
@@ -57,6 +57,6 @@ export class SetBatcher {
   }
 }
 
-/** One caller's entry must not be able to fail another's. */
+/** Whether a layer can take a batch, in which one caller's entry must not be able to fail another's. */
 const takesAll = ({ driver, options }: LayerState): boolean =>
   !!driver.canBatch && !options.validate

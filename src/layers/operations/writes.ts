@@ -8,7 +8,7 @@ import type { LayerKey } from '../options.js'
 import { compute } from './compute.js'
 import { type Commit, type Committed, type Entry, LayerOperation } from './layer-operation.js'
 
-/** The keys to hold in a layer and how, if any. */
+/** Gives the keys to hold in a layer and the hold's mode, or undefined to take no hold there. */
 type Plan = (layer: LayerState) => [keys: LayerKey[], mode: HoldMode] | undefined
 
 async function withHolds<T>(
@@ -31,9 +31,10 @@ async function withHolds<T>(
 }
 
 /**
- * Writes prepare for different lengths of time, yet must reach the slowest layer in the order in which
- * they were made. So each waits until the one before it has called `sent`, not until that has ended.
- * With `ready`, it takes its place in that order now, and begins then.
+ * Like `withHolds`, but writes reach the slowest layer in the order in which they were made, however
+ * long each takes to get its holds. Each write waits until the previous one has called `sent`, not
+ * until it has finished. A write with `ready` takes its place in the order now, and begins when `ready`
+ * resolves.
  */
 function withHoldsInOrder<T>(
   ctx: LayerContext,
@@ -53,7 +54,7 @@ function withHoldsInOrder<T>(
   return ready ? ready.then(begin) : begin()
 }
 
-/** Rejects unless every layer confirmed it. */
+/** Commits the entries, and rejects unless every layer confirmed the write. */
 async function commit(
   operation: LayerOperation,
   entries: Entry[],
@@ -76,7 +77,10 @@ function throwIfAny(failures: LayerError[]): void {
   throw Object.assign(error, { layer: failures[0].layer })
 }
 
-/** Ahead of a write, so that a bad value changes no layer, and a later change to a good one nothing. */
+/**
+ * Encodes the entries before the write begins. An invalid value then changes no layer, and a caller who
+ * later mutates a value does not change what was encoded.
+ */
 export function encode(ctx: LayerContext, { writable }: CallPlan, entries: Entry[]): Entry[] {
   return entries.map((entry) => {
     if (!ctx.isValue(entry.value)) return { ...entry, value: undefined }
@@ -88,9 +92,9 @@ export function encode(ctx: LayerContext, { writable }: CallPlan, entries: Entry
 }
 
 /**
- * Two sets may reach two layers in different orders. So a faster layer takes the value only if no
- * other write has come there since before the slowest was written, and otherwise drops the key.
- * Entries may be added until it is `ready`.
+ * Sets or deletes entries in every writable layer. Two sets may reach two layers in different orders,
+ * so a faster layer stores the value only if its hold, taken before the slowest layer was written, is
+ * intact. Otherwise it drops the key. The caller may add to `entries` until `ready` resolves.
  */
 export function write(
   ctx: LayerContext,
@@ -103,7 +107,7 @@ export function write(
   const plan: Plan = (layer) => {
     if (!entries.some(hasValue)) return undefined
     if (layer !== writable.at(-1)) return [entries.filter(hasValue).map(({ key }) => key), 'write']
-    // The slowest layer needs no hold, but a hold on nothing brings a SharedCache's TTL up to date.
+    // The slowest layer needs no hold, but the reply to an empty one gives a SharedCache's current TTL.
     return layer.driver.scope === 'machine' ? [[], 'write'] : undefined
   }
   const work = (operation: LayerOperation, sent: () => void): Promise<Committed> =>
@@ -168,8 +172,8 @@ export function incr(
 }
 
 /**
- * Computes and writes, unless a set or a delete lands meanwhile. With `onlyIf`, it does nothing
- * unless it gets the lock and that then says so.
+ * Computes the key and writes it, unless a set or a delete lands meanwhile. With `onlyIf`, it computes
+ * only if it gets the lock and `onlyIf` then resolves to true.
  */
 export function refresh(
   ctx: LayerContext,
@@ -192,7 +196,7 @@ export function refresh(
   })
 }
 
-/** Copies from the last layer to the others. What it lacks, they lose. */
+/** Copies the keys from the last layer to the others, which drop any key that the last layer lacks. */
 export function sync(ctx: LayerContext, call: CallPlan, keys: LayerKey[]): Promise<unknown[]> {
   const source = call.layers.at(-1)
   if (!source) return Promise.resolve(keys.map(() => undefined))
