@@ -7,25 +7,43 @@ import type { CacheOptions } from './worker/options.js'
 type Rejecting<V, K> = CacheOptions<V, K> & { failsafe: 'reject' }
 
 /**
- * A namespace of the LRU cache that the processes of this application share.
+ * A namespace of the LRU cache that the processes of this application share. One process, the owner,
+ * stores the entries, and the others are its clients.
  *
  * `V` is the type of the values. `F` is `'reject'` for a cache with `failsafe: 'reject'`, whose
  * results then lose their `| undefined`. `K` is the type of the keys.
+ *
+ * @example
+ * ```ts
+ * const users = new SharedCache<{ name: string }>({ namespace: 'users', max: 10_000, ttl: 60_000 })
+ * await users.set('7', { name: 'Ada' })
+ * await users.get('7') // { name: 'Ada' }, in every process that has the same owner
+ * ```
  */
 export class SharedCache<
   V = unknown,
   F extends Failsafe = 'resolve',
   K = string | number,
 > extends Cache<V, F, K> {
-  /** Throws if an option is bad. It does not wait for the owner: calls do. */
+  /**
+   * Throws if an option is bad or unknown. The constructor does not wait for the owner; calls do. To
+   * wait for the connection, use {@link SharedCache.open}.
+   */
   constructor(...[options]: [F] extends ['reject'] ? [Rejecting<V, K>] : [CacheOptions<V, K>?]) {
     super(openClient(options))
   }
 
-  /** Resolves once the owner has the namespace's settings, and rejects if it cannot be reached. */
+  /**
+   * Creates a cache whose calls reject when the owner does not answer. Resolves once the owner has
+   * the namespace's settings, and rejects if the owner cannot be reached.
+   */
   static open<V = unknown, K = string | number>(
     options: Rejecting<V, K>,
   ): Promise<SharedCache<V, 'reject', K>>
+  /**
+   * Creates a cache. Resolves once the owner has the namespace's settings, and rejects if the owner
+   * cannot be reached, whatever `failsafe` says.
+   */
   static open<V = unknown, K = string | number>(
     options?: CacheOptions<V, K>,
   ): Promise<SharedCache<V, 'resolve', K>>

@@ -1,15 +1,19 @@
-/** The log of a daemon that a client started. One that cannot be written is done without. */
+/**
+ * The log of a daemon that a client started. If the log cannot be written, the daemon runs without
+ * it.
+ */
 import { closeSync, openSync, readFileSync, statSync, writeFileSync, writeSync } from 'node:fs'
 import { type Address, fileOf } from '../protocol/transport/address.js'
 
 const MAX_BYTES = 256 * 1024
 
-/** Opens it for appending, after dropping its older half if it is full. */
+/** Opens the log for appending, after dropping its older half if it is full. Undefined on failure. */
 export function openLog(address: Address): number | undefined {
   const path = fileOf(address, 'log')
   try {
     if ((statSync(path, { throwIfNoEntry: false })?.size ?? 0) > MAX_BYTES) {
-      // In place, because the daemon's stderr is this very file.
+      // Rewrite the file in place rather than replace it, because the daemon has it open as its
+      // stderr.
       const newer = readFileSync(path).subarray(-MAX_BYTES / 2)
       writeFileSync(path, newer.subarray(newer.indexOf('\n') + 1))
     }

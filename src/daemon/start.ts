@@ -7,15 +7,18 @@ import { CacheError, codeOf, messageOf } from '../common/errors.js'
 import { type Address, ensureDirectory, fileOf, refusal } from '../protocol/transport/address.js'
 import { here } from './location.cjs'
 
-/** How long a start that someone has begun is given before another is tried. */
+/** How long clients wait for a daemon that one of them has started, before they start another. */
 const STARTING_MS = 750
 
-/** NODE_OPTIONS would load the application's hooks, and PM2's variables would pass for an instance. */
+/**
+ * The only environment variables that the daemon inherits. NODE_OPTIONS would load the application's
+ * hooks, and PM2's variables would make the daemon look like an instance of the application.
+ */
 const INHERITED = ['PATH', 'TZ', 'LANG', 'LC_ALL', 'LD_LIBRARY_PATH', 'SystemRoot']
 
 /** Returns at once. The caller goes on trying to connect, and calls this again if it cannot. */
 export function startDaemon(address: Address, name: string): void {
-  // A name that no bundle's folder has by chance.
+  // The launcher has a distinctive name, so that no file in a bundle's folder is mistaken for it.
   const launcher = here && join(here, 'hivecache-launcher.js')
   if (!launcher || !existsSync(launcher)) {
     throw new CacheError(
@@ -32,7 +35,7 @@ export function startDaemon(address: Address, name: string): void {
   for (const variable of INHERITED) env[variable] = process.env[variable]
   // As JSON, a name survives the command line whatever characters it has.
   spawn(process.execPath, [launcher, JSON.stringify(name)], {
-    // The application's directory may be removed by the next deploy.
+    // Run in the root directory, because the next deploy may remove the application's.
     cwd: parse(process.execPath).root,
     env,
     detached: true,
@@ -44,8 +47,9 @@ export function startDaemon(address: Address, name: string): void {
 }
 
 /**
- * Saves a crowd of clients from each starting two Node processes. It is only a hint: if several
- * daemons do start, the claim leaves one.
+ * Whether this client should start the daemon. A marker file saves a crowd of clients from each
+ * starting a launcher and a daemon. The marker is only a hint: if several daemons do start, the
+ * election in primary/server/election.ts leaves one.
  */
 function mayStart(address: Address): boolean {
   const marker = fileOf(address, 'starting')

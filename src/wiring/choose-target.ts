@@ -1,4 +1,4 @@
-/** Chooses the mode. */
+/** Chooses a cache's mode and owner, from its options, the environment and the kind of process. */
 import cluster from 'node:cluster'
 import { isMainThread } from 'node:worker_threads'
 import { daemonAddress, primaryAddress } from '../protocol/transport/address.js'
@@ -12,10 +12,15 @@ type Choice = Pick<CacheOptions, 'mode' | 'name' | 'autostart'>
 
 const LOCAL: Target = { mode: 'local' }
 
-/** `process.ppid` changes when the primary dies, to a process that may own some other cache. */
+/**
+ * The primary's pid, read once. When the primary dies, `process.ppid` changes to a process that may
+ * own some other cache.
+ */
 let primaryPid: number | undefined
 
-/** In a main thread, this also makes a primary the owner, and tells worker threads where to go. */
+/**
+ * In a main thread, this also makes a primary the owner, and tells worker threads which owner to use.
+ */
 export function chooseTarget(choice: Choice): Target {
   if (!isMainThread) return inThread(choice)
   if (cluster.isPrimary) host()

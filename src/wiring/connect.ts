@@ -1,4 +1,6 @@
-/** Joins a client to the channel for its owner and namespace, making the link if it is the first. */
+/**
+ * Joins a client to the channel for its owner and namespace, creating the channel and link if needed.
+ */
 import { isMainThread } from 'node:worker_threads'
 import { debug } from '../common/debug.js'
 import { startDaemon } from '../daemon/start.js'
@@ -20,14 +22,14 @@ type Remote = Exclude<Target, { mode: 'local' }>
 
 interface SharedLink {
   readonly link: Link
-  /** Whether any instance on the link has allowed it. */
+  /** Whether any instance on the link allows the daemon to be started. */
   autostart: boolean
 }
 
 const links = new Map<string, SharedLink>()
 const channels = new Map<string, Channel>()
 
-/** Throws if an option is bad. With `at`, the options have no say in which owner is used. */
+/** Throws if an option is bad. If `at` is given, it is the owner to use, whatever the options say. */
 export function openClient(options: unknown = {}, at?: Target): Client {
   checkCacheOptions(options)
   const namespace = options.namespace ?? 'default'
@@ -71,7 +73,8 @@ function linkTo(target: Remote, forget: () => void): SharedLink {
   const sharedLink: SharedLink = {
     autostart: false,
     link: new Link(dialer, () => {
-      // An attempt that is still under way must not start a daemon for nobody.
+      // The link is now unused, so a connection attempt that is still under way must not start a
+      // daemon.
       sharedLink.autostart = false
       forget()
     }),

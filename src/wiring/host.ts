@@ -1,4 +1,4 @@
-/** The owner inside this process, and when it lets others in. */
+/** The owner inside this process, and the server through which workers and threads reach it. */
 import cluster, { type Worker } from 'node:cluster'
 import { isMainThread } from 'node:worker_threads'
 import { CacheError, messageOf, warn } from '../common/errors.js'
@@ -31,7 +31,7 @@ class Host {
   #snapshot: Snapshot | undefined
 
   constructor() {
-    // A thread says `isPrimary` too, even inside a cluster worker.
+    // `cluster.isPrimary` is true in a worker thread too, even inside a cluster worker.
     if (!isMainThread || !cluster.isPrimary) return
     cluster.on('fork', (worker) => this.#adopt(worker))
     for (const worker of Object.values(cluster.workers ?? {})) this.#adopt(worker!)
@@ -41,7 +41,7 @@ class Host {
     return (this.#address ??= primaryAddress(process.pid))
   }
 
-  /** Lets others in, unless `close` has been called. Resolves to whether there is a socket. */
+  /** Starts to accept clients, unless `close` has been called. Resolves to whether there is a socket. */
   listen(): Promise<boolean> {
     if (this.#stopped) return Promise.resolve(false)
     return (this.#listening ??= this.#start())
@@ -53,7 +53,7 @@ class Host {
     return this.listen()
   }
 
-  /** Loads it now, and saves it at `close` and when the process ends. */
+  /** Loads the snapshot at `path` now, and saves it at `close` and when the process ends. */
   keepSnapshot(path: string): void {
     const snapshot = new Snapshot(path, this.owner)
     if (this.#snapshot?.path === snapshot.path) return
@@ -68,7 +68,8 @@ class Host {
     const snapshot = this.#snapshot
     if (!snapshot) return
     snapshot.save()
-    // Local caches go on. Otherwise: one deletes k, the process crashes, and the next loads k.
+    // Local caches still work after `close`, so a later write retracts the snapshot. Otherwise: a
+    // cache deletes k, the process crashes, and the next process loads k from the snapshot.
     for (const namespace of this.owner.namespaces.values()) namespace.wasWritten = false
     this.owner.beforeWrite = () => {
       snapshot.retract()
@@ -92,7 +93,7 @@ class Host {
     } catch (error) {
       const fallback = 'Cluster workers that connect meanwhile use the slower cluster channel.'
       if (!isRetry) warn('ERR_CACHE_DIRECTORY', `${messageOf(error)} ${fallback}`)
-      // The trouble may pass, as a lack of descriptors does. The next one to ask tries again.
+      // The error may be transient, like a lack of descriptors, so let a later `listen` try again.
       setTimeout(() => this.#server === server && (this.#listening = undefined), RETRY_MS).unref()
       return false
     }
@@ -101,7 +102,8 @@ class Host {
   readonly #adopted = new WeakSet<Worker>()
 
   #adopt(worker: Worker): void {
-    // `fork` is emitted a tick after the worker is listed, so one may come both ways.
+    // `fork` is emitted a tick after a worker appears in `cluster.workers`, so it may be adopted
+    // twice.
     if (this.#adopted.has(worker)) return
     this.#adopted.add(worker)
     void this.listen()

@@ -11,7 +11,10 @@ export function nameFromEnvironment(): string | undefined {
   return name
 }
 
-/** The same for all instances of one app, through restarts and reloads, and for no other app. */
+/**
+ * Returns a name that all instances of one PM2 app share, through restarts and reloads, and that no
+ * other app has. Undefined outside PM2.
+ */
 function pm2Name(): string | undefined {
   const { pm_id: id, name, namespace = 'default', PM2_HOME: home = '' } = process.env
   if (id === undefined || name === undefined) return undefined

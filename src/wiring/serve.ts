@@ -6,6 +6,7 @@ import { chooseTarget } from './choose-target.js'
 import { host } from './host.js'
 import { atShutdown } from './shutdown.js'
 
+/** The options of {@link serve}. */
 export interface ServeOptions {
   /**
    * Be the daemon of this name, as `hivecache serve` is, rather than the owner for this process's
@@ -13,12 +14,13 @@ export interface ServeOptions {
    */
   name?: string
   /**
-   * A file that is loaded now, and written at a clean shutdown: `close()`, the end of the process,
-   * SIGTERM or SIGINT. Call this before the first write.
+   * A file of entries that is loaded now, and written at a clean shutdown: `close()`, the end of the
+   * process, SIGTERM or SIGINT. Call `serve` before the first write to a cache. Default: no snapshot.
    */
   snapshot?: string
 }
 
+/** The running server that {@link serve} resolves to. */
 export interface CacheServer {
   /** Disconnects the other processes, and writes the snapshot. Local caches go on working. */
   close(): Promise<void>
@@ -32,9 +34,19 @@ const SERVE_SCHEMA: Schema<ServeOptions> = {
 /**
  * Makes this process the owner for its cluster workers and worker threads, as creating a
  * `SharedCache` does. It takes effect at once; the promise resolves when others can connect. It does
- * not keep the process alive.
+ * not keep the process alive, unless {@link ServeOptions.name} is given.
  *
- * In a cluster worker it only sends that worker's threads to the primary.
+ * In a cluster worker, it only directs that worker's threads to the primary.
+ *
+ * @example
+ * ```ts
+ * if (cluster.isPrimary) {
+ *   await serve({ snapshot: 'cache.snapshot' })
+ *   cluster.fork()
+ * } else {
+ *   await new SharedCache().incr('workers')
+ * }
+ * ```
  */
 export async function serve(options: ServeOptions = {}): Promise<CacheServer> {
   checkOptions<ServeOptions>(options, SERVE_SCHEMA)

@@ -4,8 +4,8 @@ import { codeOf, messageOf } from '../common/errors.js'
 const SIGNALS = ['SIGTERM', 'SIGINT'] as const
 
 /**
- * Runs `last` when the process exits, or when a signal is about to end it. Returns what cancels that.
- * It changes nothing about whether or how the process ends.
+ * Runs `last` when the process exits, or when a signal is about to end it, and returns a function
+ * that cancels this. It changes nothing about whether or how the process ends.
  */
 export function atShutdown(last: () => void): () => void {
   let cancelled = false
@@ -18,10 +18,11 @@ export function atShutdown(last: () => void): () => void {
       writeSync(2, `${codeOf(error) ?? 'hivecache'}: ${messageOf(error)}\n`)
     }
   }
-  // It goes first and leaves at once. Otherwise: another library also ends the process only if it is
-  // the one listener, each waits for the other, and the signal does nothing.
+  // This listener runs first, and is removed before it runs. Otherwise: another library also ends the
+  // process only if it is the sole listener, each defers to the other, and the signal does nothing.
   const onSignal = (signal: NodeJS.Signals): void => {
-    // The application may raise it again when it has tidied up.
+    // Another listener handles the signal. Listen again, since it may raise the signal after tidying
+    // up.
     if (process.listenerCount(signal) > 0) return process.nextTick(() => cancelled || arm(signal))
     run()
     process.kill(process.pid, signal)

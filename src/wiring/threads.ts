@@ -20,7 +20,10 @@ const SHARED = Symbol.for(NAME)
 const ASK_MS = 250
 
 interface Message {
-  /** From a thread, with a flag to raise if it is waiting. */
+  /**
+   * Set in a message from a thread. An array is a flag that the main thread raises once it has
+   * answered. `true` only asks the main thread to open its socket.
+   */
   ask?: Int32Array | true
   target?: Target
 }
@@ -30,7 +33,10 @@ interface Announcement {
   isDefault: boolean
 }
 
-/** In the main thread. The first cache in the default mode wins; until there is one, the first. */
+/**
+ * Tells worker threads which owner the main thread uses. The target of the first cache in the default
+ * mode wins. Until there is such a cache, the target of the very first cache stands.
+ */
 export function announce(target: Target, isDefault: boolean): void {
   const shared = globalThis as { [SHARED]?: Announcement }
   let current = shared[SHARED]
@@ -67,13 +73,13 @@ function seenFromThread(target: Target): Target {
 
 let known: { target: Target | undefined } | undefined
 
-/** In a worker thread. Undefined if the main thread has made no cache. */
+/** Returns, in a worker thread, the main thread's target. Undefined if that thread has made no cache. */
 export function mainThreadTarget(): Target | undefined {
   known ??= { target: (getEnvironmentData(NAME) as Target | undefined) ?? askMainThread() }
   return known.target
 }
 
-/** Blocks, because a constructor must know its mode. */
+/** Blocks for up to `ASK_MS`, because a cache's constructor must know its mode synchronously. */
 function askMainThread(): Target | undefined {
   const channel = new BroadcastChannel(NAME)
   const flag = new Int32Array(new SharedArrayBuffer(4))
@@ -99,7 +105,7 @@ function askMainThread(): Target | undefined {
   return undefined
 }
 
-/** In a worker thread: has the main thread open its socket, if it is the owner. */
+/** Asks the main thread, from a worker thread, to open its socket if it is the owner. */
 export function wakeMainThread(): void {
   const channel = new BroadcastChannel(NAME)
   channel.postMessage({ ask: true })

@@ -38,18 +38,22 @@ import * as writes from './methods/writes.js'
 /** A method's result: with `failsafe: 'resolve'`, it is `undefined` when the owner does not answer. */
 export type Answer<T, F extends Failsafe> = Promise<F extends 'reject' ? T : T | undefined>
 
-/** With `failsafe: 'resolve'`, only `client` is there when the owner does not answer. */
+/**
+ * The result of `stats()`: the namespace's counts over all processes, and under `client` this
+ * instance's own. With `failsafe: 'resolve'`, only `client` is there when the owner does not answer.
+ */
 export type CacheStats<F extends Failsafe = 'resolve'> = (F extends 'reject'
   ? NamespaceStats
   : Partial<NamespaceStats>) & { client: ClientStats }
 
-/** What a result is cast to: only the signature knows the value's type and the failsafe. */
+/** Results are cast to this type, because only a method's signature knows `V` and the failsafe. */
 type Any = Promise<never>
 
 type Visitor<V, K, Self> = (value: V, key: K, cache: Self) => unknown
 
 const PREFIX = rule('a string no longer than a key', text)
 
+/** The methods of a `SharedCache`, which adds only the ways to create one. */
 export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
   readonly #client: Client
 
@@ -66,18 +70,28 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
     refuseOlderCallers(this.prototype)
   }
 
-  /** Where the store lives. */
+  /** Where the store lives: in this process, in the cluster primary, or in a daemon. */
   get mode(): Mode {
     return this.#client.mode
   }
 
+  /** The name of the namespace that this instance uses. */
   get namespace(): string {
     return this.#client.channel.namespace
   }
 
-  /** The value, which becomes the most recently used. */
+  /**
+   * Resolves to the key's value, or to `undefined` if the key is missing or expired. The entry
+   * becomes the most recently used.
+   *
+   * @example
+   * ```ts
+   * const user = await cache.get('user:7')
+   * const evenIfExpired = await cache.get('user:7', { allowStale: true })
+   * ```
+   */
   get(key: K, options?: ReadOptions<V>): Promise<V | undefined> {
-    // Not `async`, like `set`: that would add a promise and two ticks to the hottest calls.
+    // `get` and `set` are not `async`, which would add a promise and two ticks to the hottest calls.
     try {
       const client = this.#client
       if (options === undefined) return client.get(client.key(key), undefined) as Any
@@ -87,19 +101,24 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
     }
   }
 
-  /** The value, with no effect on its place in the order or on its age. */
+  /** Like {@link Cache.get}, but changes neither the entry's place in the LRU order nor its age. */
   async peek(key: K, options?: ReadOptions<V>): Promise<V | undefined> {
     return read(this.#client, 'peek', key, options) as Any
   }
 
-  /** Whether the key has a value that has not expired. */
+  /** Resolves to whether the key has a value that has not expired. */
   async has(key: K, options?: ReadOptions<V>): Answer<boolean, F> {
     return read(this.#client, 'has', key, options) as Any
   }
 
   /**
-   * Resolves to `true` if the value was stored. One that is over `maxEntrySize` or `maxSize` is not,
-   * and removes the key's old value. So does `undefined`.
+   * Stores a value, and resolves to whether it was stored. A value over `maxEntrySize` or `maxSize`
+   * is not stored, and removes the key's old value. Setting `undefined` deletes the key.
+   *
+   * @example
+   * ```ts
+   * await cache.set('user:7', { name: 'Ada' }, { ttl: 60_000, tags: ['users'] }) // true
+   * ```
    */
   set(key: K, value: V | undefined, options?: SetOptions<V, K>): Answer<boolean, F> {
     try {
@@ -114,23 +133,29 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
     return writes.set(this.#client, 'setIfAbsent', key, value, options) as Any
   }
 
-  /** Resolves to whether the key was there. */
+  /** Deletes the key, and resolves to whether it was there. */
   async delete(key: K): Answer<boolean, F> {
     return this.#client.call('delete', [this.#client.key(key)]) as Any
   }
 
-  /** Restarts the entry's TTL, or gives it a new one, and makes it the most recently used. */
+  /**
+   * Restarts the entry's TTL, or gives it a new one of `ttl` milliseconds, and makes the entry the
+   * most recently used. Resolves to `false` if the key is missing or expired.
+   */
   async touch(key: K, ttl?: number): Answer<boolean, F> {
     if (ttl !== undefined) checkArgument('ttl', ttl, DURATION)
     return this.#client.call('touch', [this.#client.key(key), ttl]) as Any
   }
 
-  /** The values, in the order of the keys. */
+  /** Resolves to the values in the order of the keys, with `undefined` for each miss. */
   async getMany(keys: Iterable<K>, options?: ReadParams): Answer<Array<V | undefined>, F> {
     return batches.getMany(this.#client, keys, readParams(checked(options, READ_SCHEMA))) as Any
   }
 
-  /** Takes pairs, a Map or a plain object, and resolves to the count stored. */
+  /**
+   * Stores the entries, given as pairs, a Map or a plain object, and resolves to the count stored. If
+   * any entry is bad, the call rejects and changes nothing.
+   */
   async setMany(
     entries: Iterable<readonly [K, V | undefined]> | Readonly<Record<string, V | undefined>>,
     options?: WriteOptions<V, K>,
@@ -138,16 +163,26 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
     return batches.setMany(this.#client, entries, checked(options, WRITE_OPTIONS)) as Any
   }
 
-  /** Resolves to the count deleted. */
+  /** Deletes the keys, and resolves to the count deleted. */
   async deleteMany(keys: Iterable<K>): Answer<number, F> {
     return batches.deleteMany(this.#client, keys) as Any
   }
 
-  /** Adds to a number, atomically across processes. A missing or expired key counts from 0. */
+  /**
+   * Adds `amount` (default: 1) to a number, atomically across processes, and resolves to the new
+   * number. A missing or expired key counts from 0. Rejects if the key's value is not a number.
+   *
+   * @example
+   * ```ts
+   * await cache.incr('visits', 1, { ttl: 60_000 }) // 1
+   * await cache.incr('visits', 10) // 11, and the counter keeps its first deadline
+   * ```
+   */
   async incr(key: K, amount = 1, options?: CounterOptions): Answer<number, F> {
     return writes.incr(this.#client, key, amount, 1, options) as Any
   }
 
+  /** Like {@link Cache.incr}, but subtracts `amount` (default: 1). The result may be below 0. */
   async decr(key: K, amount = 1, options?: CounterOptions): Answer<number, F> {
     return writes.incr(this.#client, key, amount, -1, options) as Any
   }
@@ -166,8 +201,14 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
 
   /**
    * Stores `fn(old)` and resolves to it, atomically across processes: if the key changes meanwhile,
-   * `fn` runs again. To return `undefined` is to delete. The entry keeps its tags, its
-   * deadline and a size that it was given, unless the options give others.
+   * `fn` runs again. If `fn` returns `undefined`, the key is deleted. The entry keeps its tags, its
+   * deadline and any size that it was given, unless the options give others.
+   *
+   * @example
+   * ```ts
+   * const carts = new SharedCache<string[]>({ namespace: 'carts' })
+   * await carts.update('7', (items = []) => [...items, 'tea']) // ['tea']
+   * ```
    */
   async update(
     key: K,
@@ -177,23 +218,51 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
     return writes.update(this.#client, key, fn, options) as Any
   }
 
-  /** Deletes the entries whose keys are strings that start so, and resolves to their count. */
+  /**
+   * Deletes the entries whose keys are strings that start with `prefix`, and resolves to their count.
+   */
   async deleteByPrefix(prefix: string): Answer<number, F> {
     checkArgument('prefix', prefix, PREFIX)
     return this.#client.call('deleteByPrefix', [prefix]) as Any
   }
 
-  /** Deletes the entries that were set with this tag, and resolves to their count. */
+  /**
+   * Deletes the entries that have this tag (see {@link WriteOptions.tags}), and resolves to their
+   * count.
+   *
+   * @example
+   * ```ts
+   * await cache.setMany({ 'page:/': 'Home', 'page:/shop': 'Shop' }, { tags: ['layout'] })
+   * await cache.deleteByTag('layout') // 2
+   * ```
+   */
   async deleteByTag(tag: string): Answer<number, F> {
     checkArgument('tag', tag, NAME)
     return this.#client.call('deleteByTag', [tag]) as Any
   }
 
   /**
-   * The value, loaded if it is missing or expired. However many processes ask at once, one loader
-   * runs. Without a loader or a `fetchMethod`, this is `get`.
+   * Resolves to the key's value, which the cache's `fetchMethod` loads if it is missing or expired.
+   * However many processes ask at once, one loader runs. Without a `fetchMethod`, this is
+   * {@link Cache.get}.
+   *
+   * @example
+   * ```ts
+   * const users = new SharedCache<User>({ fetchMethod: (id) => db.findUser(id) })
+   * const user = await users.fetch(7)
+   * ```
    */
   fetch<C = unknown>(key: K, options?: FetchOptions<V, K, C>): Promise<V | undefined>
+  /**
+   * Resolves to the key's value, which `loader` loads if it is missing or expired. However many
+   * processes ask at once, one loader runs. `loader` defaults to the cache's `fetchMethod`. With
+   * neither, this is {@link Cache.get}.
+   *
+   * @example
+   * ```ts
+   * const user = await users.fetch(7, (id) => db.findUser(id), { ttl: 60_000 })
+   * ```
+   */
   fetch<C = unknown>(
     key: K,
     loader: Loader<V, K, C> | undefined,
@@ -207,8 +276,15 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
     }
   }
 
-  /** Like `fetch`, but rejects rather than resolve to `undefined`. */
+  /**
+   * Like {@link Cache.fetch}, but rejects with `ERR_CACHE_NO_VALUE` rather than resolve to
+   * `undefined`.
+   */
   forceFetch<C = unknown>(key: K, options?: FetchOptions<V, K, C>): Promise<V>
+  /**
+   * Like {@link Cache.fetch}, but rejects with `ERR_CACHE_NO_VALUE` rather than resolve to
+   * `undefined`.
+   */
   forceFetch<C = unknown>(
     key: K,
     loader: Loader<V, K, C> | undefined,
@@ -220,14 +296,26 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
     throw new CacheError('ERR_CACHE_NO_VALUE', `Fetching key ${show(key)} gave no value.`)
   }
 
-  /** `fetch`, with `memoMethod` as the loader. */
+  /** Like {@link Cache.fetch}, with the cache's `memoMethod` as the loader. Rejects if there is none. */
   async memo<C = unknown>(key: K, options?: FetchOptions<V, K, C>): Promise<V | undefined> {
     const { memoMethod } = this.#client.options
     checkOption('memoMethod', memoMethod, FUNCTION)
     return fetch(this.#client, key, memoMethod, options) as Any
   }
 
-  /** Wraps a function so that its calls go through `fetch`. */
+  /**
+   * Wraps a function so that its calls go through {@link Cache.fetch}, and all processes share its
+   * results. {@link MemoizeOptions.key} says how the arguments become a key.
+   *
+   * @example
+   * ```ts
+   * const findUser = cache.memoize((id: number) => db.findUser(id), {
+   *   key: (id) => `user:${id}`,
+   *   ttl: 60_000,
+   * })
+   * const user = await findUser(7)
+   * ```
+   */
   memoize<Args extends unknown[], R extends V | undefined>(
     fn: (...args: Args) => R | PromiseLike<R>,
     options?: MemoizeOptions<Args, V, K>,
@@ -235,28 +323,35 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
     return memoize(this.#client, fn as never, options) as never
   }
 
-  /** Most recently used first. */
+  /** Resolves to the keys, most recently used first. */
   keys(): Answer<K[], F> {
     return list(this.#client, { listing: 'keys' }, keysOf) as Any
   }
 
+  /** Resolves to the values, most recently used first. */
   values(): Answer<V[], F> {
     return list(this.#client, { listing: 'values' }, valuesOf) as Any
   }
 
+  /**
+   * Resolves to the `[key, value]` pairs, most recently used first. To read a large cache in bounded
+   * memory, iterate over it with `for await` instead.
+   */
   entries(): Answer<Array<[K, V]>, F> {
     return list(this.#client, { listing: 'entries' }, entriesOf) as Any
   }
 
-  /** Least recently used first. */
+  /** Resolves to the keys, least recently used first. */
   rkeys(): Answer<K[], F> {
     return list(this.#client, { listing: 'keys', oldestFirst: true }, keysOf) as Any
   }
 
+  /** Resolves to the values, least recently used first. */
   rvalues(): Answer<V[], F> {
     return list(this.#client, { listing: 'values', oldestFirst: true }, valuesOf) as Any
   }
 
+  /** Resolves to the `[key, value]` pairs, least recently used first. */
   rentries(): Answer<Array<[K, V]>, F> {
     return list(this.#client, { listing: 'entries', oldestFirst: true }, entriesOf) as Any
   }
@@ -266,41 +361,55 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
     return iterate(this.#client) as never
   }
 
-  /** Calls `fn` here for each entry, most recently used first. It may be async. */
+  /**
+   * Calls `fn` in this process for each entry, most recently used first. `fn` may be async, and is
+   * then awaited. `thisArg` defaults to the cache.
+   */
   forEach(fn: Visitor<V, K, this>, thisArg: unknown = this): Promise<void> {
     return this.#each(false, fn, thisArg)
   }
 
+  /** Like {@link Cache.forEach}, but starts with the least recently used entry. */
   rforEach(fn: Visitor<V, K, this>, thisArg: unknown = this): Promise<void> {
     return this.#each(true, fn, thisArg)
   }
 
-  /** The most recently used value that `fn` accepts. To find it counts as a `get`. */
+  /**
+   * Resolves to the most recently used value for which `fn` returns a truthy result. `fn` runs in
+   * this process, and may be async. A match counts as a `get` of its key.
+   */
   async find(fn: Visitor<V, K, this>, options?: ReadOptions<V>): Promise<V | undefined> {
     checkArgument('fn', fn, FUNCTION)
     const found = await search(this.#client, false, (value, key) => fn(value as V, key as K, this))
     if (!found) return undefined
-    // The key may have changed since its page was read, to a value that `fn` has not seen.
+    // Return the value that `fn` saw, not this result: the key may have changed since its page was
+    // read.
     await this.get(found[0] as K, options)
     return found[1] as V
   }
 
-  /** The entry, expired or not, with no effect on it. `ttl` is the time left. */
+  /**
+   * Resolves to the entry's value and details, expired or not, with no effect on the entry. In the
+   * result, `ttl` is the time left and `start` is now.
+   */
   async info(key: K): Promise<DumpEntry<V> | undefined> {
     return this.#client.call('info', [this.#client.key(key)], toInfo) as Any
   }
 
-  /** The count of entries, with expired ones that have not been dropped yet. */
+  /** Resolves to the count of entries, including expired ones that have not been dropped yet. */
   async size(): Answer<number, F> {
     return this.#client.call('size', []) as Any
   }
 
-  /** The total that `maxSize` bounds. */
+  /** Resolves to the total size of the entries, which is what `maxSize` bounds. */
   async calculatedSize(): Answer<number, F> {
     return this.#client.call('calculatedSize', []) as Any
   }
 
-  /** Milliseconds left: `Infinity` without a TTL, 0 for a missing key, below 0 once expired. */
+  /**
+   * Resolves to the milliseconds that the entry has left: `Infinity` without a TTL, 0 for a missing
+   * key, and below 0 once it has expired.
+   */
   async getRemainingTTL(key: K): Answer<number, F> {
     return this.#client.call('remainingTTL', [this.#client.key(key)]) as Any
   }
@@ -310,16 +419,20 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
     return this.#client.call('purgeStale', []) as Any
   }
 
+  /** Deletes every entry of the namespace, for all processes. The settings stay. */
   async clear(): Promise<void> {
     await this.#client.call('clear', [])
   }
 
-  /** Every entry, expired or not, least recently used first, in lru-cache's format. */
+  /**
+   * Resolves to every entry, expired or not, least recently used first, in lru-cache's format.
+   * {@link Cache.load} takes the result.
+   */
   dump(): Answer<Array<[K, DumpEntry<V>]>, F> {
     return dump(this.#client) as Any
   }
 
-  /** Replaces the entries with those of a dump. If any of them is bad, nothing changes. */
+  /** Replaces the entries with those of a {@link Cache.dump}. If any of them is bad, nothing changes. */
   load(entries: Iterable<readonly [K, DumpEntry<V>]>): Promise<void> {
     return load(this.#client, entries)
   }
@@ -330,13 +443,16 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
     return this.#client.call('configure', [pickSettings(settings)]) as Any
   }
 
-  /** The namespace's counts over all processes, and under `client` this instance's own. */
+  /** Resolves to the namespace's counts over all processes, and under `client` this instance's own. */
   async stats(): Promise<CacheStats<F>> {
     const counts = await this.#client.call('stats', [])
     return { ...counts, client: this.#client.stats() } as CacheStats<F>
   }
 
-  /** Releases this instance once its pending calls have settled. Its loads are aborted. The entries stay. */
+  /**
+   * Releases this instance once its pending calls have settled, and aborts its loads. The entries
+   * stay. A program need not call this to exit.
+   */
   async close(): Promise<void> {
     await this.#client.close()
     this.stopEvents()

@@ -1,4 +1,4 @@
-/** What the parts below a client (channels, links and requests) know of it. */
+/** The view of a client that the parts below it (channels, links and requests) have. */
 import type { CacheError } from '../common/errors.js'
 import type { Operation, ResultOf } from '../protocol/operations.js'
 import type { Stored } from '../protocol/values/entry.js'
@@ -15,14 +15,17 @@ export interface Caller {
   readonly connectTimeout: number
   readonly failsafe: Failsafe
   decode(stored: Stored | undefined): unknown
-  /** These two count the pending calls, which `close` waits for. */
+  /** `callStarted` and `callEnded` count the pending calls, which `close` waits for. */
   callStarted(): void
   callEnded(): void
   /** The owner did not answer a call. */
   reportFailure(error: CacheError): void
 }
 
-/** Turns the owner's result into the caller's. It gets the caller, so that one function can serve all calls of a kind. */
+/**
+ * Turns the owner's result into the value that the call resolves to. The caller is an argument, so
+ * that one function can serve all calls of a kind, with no closure for each call.
+ */
 export type MapResult<Op extends Operation, R> = (result: ResultOf<Op>, caller: Caller) => R
 
 export const asIs = <T>(result: T): T => result

@@ -1,12 +1,13 @@
 /**
- * How layers, adapters and the command get from a cache to its client. They may be of another copy of
- * the package, such as its other build, so they go by a registered symbol. But a client is no stable
- * interface, and code of one release must never call into the client of another.
+ * How layers, adapters and the CLI get from a cache to its client. They may come from another copy of
+ * the package, such as its other build (ESM or CommonJS), so they find the client under a registered
+ * symbol. The client carries a version, because it is not a stable interface: code of one release
+ * must never call into the client of another.
  */
 import { CacheError } from '../common/errors.js'
 import type { Client } from './client.js'
 
-/** Raise this whenever a client changes in a way that those callers could notice. */
+/** Raise this whenever `Client` changes in a way that layers, adapters or the CLI could notice. */
 const CLIENT_VERSION = 2
 
 const CLIENT = Symbol.for('hivecache.versionedClient')
@@ -26,7 +27,9 @@ export function refuseOlderCallers(prototype: object): void {
   Object.defineProperty(prototype, UNVERSIONED_CLIENT, { get: refuse })
 }
 
-/** Undefined for anything but a cache. Throws for a cache of another release. */
+/**
+ * Returns a cache's client, or undefined for any other object. Throws for a cache of another release.
+ */
 export function clientOf(cache: object): Client {
   const exposed = (cache as Exposed)[CLIENT]
   if (exposed ? exposed.version !== CLIENT_VERSION : UNVERSIONED_CLIENT in cache) refuse()

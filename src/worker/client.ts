@@ -14,13 +14,13 @@ import { NEAR_IS_OFF } from './memory/attachment.js'
 import { ASK, type NearReads } from './near/near-reads.js'
 import type { AnyCacheOptions } from './options.js'
 
-/** This instance's own counts. */
+/** One cache instance's own counts, which `stats()` gives under `client`. */
 export interface ClientStats {
   /** Reads that found their key in this process, with no request to the owner. */
   nearHits: number
   /** Whether this instance reads the owner's memory itself. If not, each read is a request. */
   sharedMemory: boolean
-  /** Why not, if `sharedMemory` is false. The text is for people, and may change. */
+  /** Why {@link sharedMemory} is false, if it is. The text is for people, and may change. */
   sharedMemoryReason?: string
   /** Calls that the owner did not answer, whatever `failsafe` made of them. */
   failures: number
@@ -28,12 +28,16 @@ export interface ClientStats {
   timeouts: number
   /** Calls that await an answer. */
   pending: number
+  /** Whether there is a connection to the owner. Always true in the owner's own process. */
   connected: boolean
 }
 
 const warnedOverrides = new Set<string>()
 
-/** What stands behind a cache's methods: its options, its checks of keys and values, its failures. */
+/**
+ * The state behind one cache instance. It checks keys, encodes values, tries near reads, passes
+ * requests to the channel, and counts pending and failed calls.
+ */
 export class Client implements Caller {
   readonly codec: Codec
   readonly timeout: number
@@ -67,14 +71,14 @@ export class Client implements Caller {
     const allowed = Math.max(DEFAULT_VALUE_BYTES, options.maxEntrySize ?? 0)
     this.#maxValueBytes = Math.min(allowed, MAX_VALUE_BYTES)
 
-    // What the owner's own process keeps by reference is not in the memory.
+    // With `clone: false`, the owner's own process keeps values by reference, not in shared memory.
     const readsMemory = options.near !== false && (this.clone || !channel.direct)
     this.near = readsMemory ? channel.nearReads() : undefined
     if (typeof options.near === 'object') this.near?.copies.bound(options.near)
     channel.retain()
   }
 
-  /** Gives the owner the settings among the options. */
+  /** Sends the owner those of the options that are namespace settings. */
   declare(): void {
     this.channel.declare(pickSettings(this.options), undefined).then(
       (overrides) => warnOfOverrides(this.channel.namespace, overrides),
@@ -83,8 +87,9 @@ export class Client implements Caller {
   }
 
   /**
-   * A client for code that must never take a failure for a miss, whatever the user's `failsafe`. It
-   * counts in this one's stats, and is closed when this one is. No call waits over `longest` ms.
+   * Returns a client whose calls reject when the owner does not answer, whatever the user's
+   * `failsafe`, for code that must never take a failure for a miss. It counts in this client's stats,
+   * and closes with this client. Its `timeout` and `connectTimeout` are capped at `longest` ms.
    */
   rejecting(longest = Infinity): Client {
     this.checkReady()
@@ -107,7 +112,7 @@ export class Client implements Caller {
     return this.channel.call(this, op, args, mapResult)
   }
 
-  // These three answer from the owner's memory if they can. Like `call`, they may throw.
+  // `get`, `peek` and `has` try a near read first. Like `call`, they may throw synchronously.
 
   get(key: Key, params: ReadParams | undefined): Promise<unknown> {
     this.checkOpen()
@@ -127,7 +132,7 @@ export class Client implements Caller {
     return found === ASK ? this.call('has', [key, params]) : this.channel.resolve(found)
   }
 
-  /** Like `call`, but rejects if the owner does not answer, for a caller with no `undefined` to give. */
+  /** Like `call`, but rejects if the owner does not answer, whatever `failsafe` says. */
   callOrThrow<Op extends Operation>(op: Op, args: ArgsOf<Op>): Promise<ResultOf<Op>> {
     this.checkReady()
     return this.channel.call(this, op, args, asIs, 'reject') as Promise<ResultOf<Op>>
@@ -161,14 +166,14 @@ export class Client implements Caller {
     throw new CacheError('ERR_CACHE_INVALID_KEY', problem)
   }
 
-  /** The value as the owner will hold it. `key` is for the error. */
+  /** Returns the value in the form that the owner stores. `key` is only for error messages. */
   encode(key: Key, value: unknown): Stored {
     if (typeof value === 'number') return value
     if (!this.clone && this.channel.direct) return { value, codec: this.codec }
     try {
       const encoded = this.codec.encode(value) as string
       if (encoded.length * 2 <= this.#maxValueBytes) return encoded
-      // The mark in front is not the user's.
+      // The first character is the codec's type mark, which does not count towards the limit.
       const bytes = byteSize(encoded.slice(1))
       if (bytes <= this.#maxValueBytes) return encoded
       throw new CacheError(
@@ -187,7 +192,10 @@ export class Client implements Caller {
     return isFaster ? this.near.copies.decode(this, stored) : this.codec.decode(stored)
   }
 
-  /** A call of several steps, which `close` waits for. The steps go to the channel itself. */
+  /**
+   * Counts a call of several steps as one pending call, which `close` waits for. The steps must call
+   * the channel directly, because `call` throws once the client is closing.
+   */
   async trackPending<T>(steps: () => Promise<T>): Promise<T> {
     this.checkReady()
     this.callStarted()
@@ -231,7 +239,7 @@ export class Client implements Caller {
     }
   }
 
-  /** Refuses new calls at once, and lets go of the channel when the pending ones have settled. */
+  /** Refuses new calls at once, and releases the channel when the pending calls have settled. */
   close(): Promise<void> {
     this.#closing ??= new Promise((resolve) => {
       this.#onIdle = () => {
@@ -253,7 +261,7 @@ class StrictClient extends Client {
   constructor(original: Client, longest: number) {
     const timeout = Math.min(original.timeout, longest)
     const connectTimeout = Math.min(original.connectTimeout, longest)
-    // The original calls these, and they must not run twice.
+    // The original client runs these callbacks, and they must not run twice.
     const callbacks = { dispose: undefined, disposeAfter: undefined, onInsert: undefined }
     super(
       { ...original.options, ...callbacks, failsafe: 'reject', timeout, connectTimeout },
@@ -261,11 +269,11 @@ class StrictClient extends Client {
       original.channel,
     )
     this.#original = original
-    // The original keeps the channel for both.
+    // Undo the base constructor's `retain`: the original client keeps the channel open for both.
     original.channel.release()
   }
 
-  /** The original has given the owner these settings. */
+  /** Does nothing, because the original client has sent the owner the same settings. */
   override declare(): void {}
 
   override checkOpen(): void {

@@ -1,7 +1,8 @@
 /**
- * The one door through which layers, adapters, compat and the command reach a client. They need more
- * than the public API (holds, encoded values, the owner's overview), and that should not be frozen as
- * public. When a change here could trouble another release's adapters, raise the version in client-of.ts.
+ * The only module through which layers, adapters, compat and the CLI reach a client. They need more
+ * than the public API (holds, encoded values, the owner's overview), and those parts should stay free
+ * to change. If a change here could break another release's adapters, raise `CLIENT_VERSION` in
+ * client-of.ts.
  */
 export { deleteMany, getMany, pagesOf, ranges, type Writes } from './methods/batches.js'
 export { Cache } from './cache.js'

@@ -28,45 +28,71 @@ export interface CacheOptions<V = unknown, K = string | number>
   /** Caches with the same owner and namespace share their entries. Default: `'default'`. */
   namespace?: string
   /**
-   * Default: `'auto'`, which is `'daemon'` with a `name`, with `HIVECACHE_NAME` or under PM2;
-   * otherwise `'cluster'` in a cluster worker; otherwise `'local'`.
+   * Which process is the owner. Default: `'auto'`, which is `'daemon'` with a {@link name}, with
+   * `HIVECACHE_NAME` or under PM2; otherwise `'cluster'` in a cluster worker; otherwise `'local'`.
    */
   mode?: Mode | 'auto'
-  /** The daemon to use. Any processes of one user that give the same name share a cache. */
+  /**
+   * The daemon to use. Any processes of one user that give the same name share a cache. Default:
+   * `HIVECACHE_NAME`, or under PM2 a name derived from the app's.
+   */
   name?: string
   /** Start the daemon if none answers. Default: `true`. */
   autostart?: boolean
-  /** Milliseconds of the owner's silence after which a call fails. Default: 100. */
+  /**
+   * Milliseconds of the owner's silence after which a call fails, as {@link failsafe} describes. Time
+   * for which this process is blocked does not count. Default: 100.
+   */
   timeout?: number
-  /** Milliseconds that calls wait for the first connection, before `timeout` applies. Default: 5000. */
+  /**
+   * Milliseconds that calls wait for the first connection, before {@link timeout} applies. Default:
+   * 5000.
+   */
   connectTimeout?: number
   /**
    * What a call does when the owner does not answer: resolve `undefined` (the default), or reject
    * with a `CacheError`. Either way the cache emits `failure`. Bad arguments always reject.
    */
   failsafe?: Failsafe
+  /**
+   * A `{ stringify, parse }` pair that encodes the values, such as `JSON`. Numbers bypass it, so that
+   * the owner can count. Default: a built-in encoding that returns values as `structuredClone` would.
+   */
   serializer?: Serializer
-  /** `false` skips copies where it can: do not change a value that you set or got. Default: `true`. */
+  /**
+   * With `false`, the owner's own process keeps the values that it sets by reference, and near reads
+   * return one shared object. You must then not change a value that you set or got. Default: `true`.
+   */
   clone?: boolean
   /**
-   * Reads are answered in this process, from the owner's shared memory, where the system allows it.
-   * Hot values are also kept decoded, as near copies: by default 16 MiB of them for all namespaces,
-   * while bounds given here are this namespace's own. `false` sends every read to the owner.
+   * Answer reads in this process, from the owner's shared memory, where the system allows it. Hot
+   * values are also kept decoded, as near copies. All namespaces share 16 MiB for those, unless
+   * {@link NearOptions} give this one a budget of its own. `false` sends every read to the owner.
+   * Default: `true`.
    */
   near?: boolean | NearOptions
-  /** The loader of a `fetch` that names none. */
+  /** The loader that `fetch` uses when the call passes none. */
   fetchMethod?(this: void, ...args: Parameters<Loader<V, K>>): ReturnType<Loader<V, K>>
-  /** The loader of `memo`. */
+  /** The loader that `memo` uses. */
   memoMethod?(this: void, ...args: Parameters<Loader<V, K>>): ReturnType<Loader<V, K>>
-  /** What the entries that this instance sets count towards `maxSize`, in place of their bytes. */
+  /**
+   * Returns what an entry that this instance sets counts towards `maxSize`. Default: the entry's
+   * bytes.
+   */
   sizeCalculation?(this: void, value: V, key: K): number
-  /** Called here, after the fact, with each value that leaves the namespace through any process. */
+  /**
+   * Called in this process with each value that leaves the namespace, whichever process removed it.
+   * The call comes after the removal.
+   */
   dispose?(this: void, value: V, key: K, reason: DisposeReason): unknown
-  /** The same, called after `dispose`. */
+  /** Like {@link dispose}, and called after it. */
   disposeAfter?(this: void, value: V, key: K, reason: DisposeReason): unknown
-  /** Called here, after the fact, with each value that any process sets. */
+  /** Called in this process with each value that any process sets, after the write. */
   onInsert?(this: void, value: V, key: K, reason: 'add' | 'replace' | 'update'): unknown
-  /** This instance's `dispose` and `disposeAfter` are not called for a value that was replaced. */
+  /**
+   * Do not call this instance's {@link dispose} and {@link disposeAfter} for a value that was
+   * replaced. Default: `false`.
+   */
   noDisposeOnSet?: boolean
 }
 

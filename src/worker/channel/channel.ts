@@ -6,9 +6,9 @@ import type { Caller, Failsafe, MapResult } from '../caller.js'
 import type { NearReads } from '../near/near-reads.js'
 import { FetchRegistry } from './fetch-registry.js'
 
-/** Hears what happens to a channel. */
+/** Receives a channel's changes and connection events. */
 export interface ChannelListener {
-  /** The kinds of change that it wants. It may be told of others too. */
+  /** The kinds of change that this listener wants. It may be told of others too. */
   topics: Topic[]
   changed(change: Change): void
   connected(): void
@@ -16,13 +16,13 @@ export interface ChannelListener {
 }
 
 /**
- * One process's way to one namespace of one owner. All instances of that namespace in the process
- * share it, which keeps their calls in one order. It refers only to those that listen for events,
- * so an instance that is dropped without `close()` can be collected.
+ * The client's end of one namespace of one owner. All instances of that namespace in the process
+ * share the channel, which keeps their calls in one order. The channel refers only to the instances
+ * that listen for events, so any other instance that is dropped without `close()` can be collected.
  */
 export abstract class Channel {
   readonly fetches = new FetchRegistry()
-  /** For each key, what settles when this process's latest `update` of it has ended. */
+  /** For each key, a promise that resolves when this process's next `update` of the key may start. */
   readonly updates = new Map<Key, Promise<void>>()
 
   protected readonly listeners = new Set<ChannelListener>()
@@ -44,7 +44,10 @@ export abstract class Channel {
   /** Why this process cannot read the owner's memory, if it cannot. */
   abstract readonly memoryProblem: string | undefined
 
-  /** Resolves to undefined if the owner does not answer and `failsafe`, by default the client's, says so. */
+  /**
+   * Sends a request. If the owner does not answer, the call resolves to undefined or rejects, as
+   * `failsafe` says. `failsafe` defaults to the caller's.
+   */
   abstract call<Op extends Operation, R>(
     caller: Caller,
     op: Op,
@@ -53,16 +56,19 @@ export abstract class Channel {
     failsafe?: Failsafe,
   ): Promise<R | undefined>
 
-  /** A request that needs no answer, and that means nothing to another owner. */
+  /**
+   * Sends a request that needs no answer. It is meant for the present owner only, so it is dropped if
+   * there is no connection.
+   */
   abstract sendOneWay<Op extends Operation>(op: Op, args: ArgsOf<Op>): void
 
-  /** A constructor's settings. Unlike a call, they wait for the owner however long it takes. */
+  /** Sends a constructor's settings. Unlike a call, this waits for the owner however long it takes. */
   abstract declare(...args: ArgsOf<'declare'>): Promise<Override[]>
 
-  /** Gets the owner's memory for this process, if it can be had. */
+  /** Returns the namespace's near reads, and starts to map the owner's memory if that is possible. */
   abstract nearReads(): NearReads | undefined
 
-  /** The promise of a result that `nearReads` gave. */
+  /** Wraps a near read's result in a promise, which may wait for the next turn: see pace.ts. */
   abstract resolve<T>(result: T): Promise<T>
 
   /** Throws if this process already has too much pending. */
@@ -76,7 +82,7 @@ export abstract class Channel {
       for (const listener of this.listeners) listener.changed(notice)
   }
 
-  /** Call it again when the listener's topics change. */
+  /** Adds or removes a listener, as `wanted` says. Call it again when the listener's topics change. */
   listen(listener: ChannelListener, wanted: boolean): void {
     if (wanted) this.listeners.add(listener)
     else if (!this.listeners.delete(listener)) return

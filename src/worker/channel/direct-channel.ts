@@ -57,7 +57,9 @@ export class DirectChannel extends Channel {
     return this.#near
   }
 
-  /** No call in the owner waits for I/O, so there is no reason for a near read to. */
+  /**
+   * Near reads are not paced here, because no other call in the owner's process waits for I/O either.
+   */
   resolve<T>(result: T): Promise<T> {
     return Promise.resolve(result)
   }

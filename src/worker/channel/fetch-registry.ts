@@ -7,9 +7,9 @@ import type { Caller } from '../caller.js'
 /** What the registry, and the other fetches in it, need from a fetch. */
 export interface RegisteredFetch {
   readonly client: Caller
-  /** What its loader threw. Waiters in this process get that very object. */
+  /** What this fetch's loader threw. Waiters in this process get that same object. */
   readonly error: unknown
-  /** Fetches that wait for its load, because they could not ask the owner for a lease. */
+  /** The fetches that wait for this one's load, because they could not ask the owner for a lease. */
   readonly followers: RegisteredFetch[]
   hear(news: LeaseNews): void
   ownerLost(error: CacheError): void
@@ -28,7 +28,11 @@ export class FetchRegistry {
     for (const fetchId of fetchIds) this.byId.get(fetchId)?.hear(news)
   }
 
-  /** With or without an owner, a fetch must not join a load that began before this process's write. */
+  /**
+   * Called before each call is sent, with its first argument as `subject`. Forgets the loads of the
+   * keys that the call writes, because a later fetch must not join a load that began before the
+   * write.
+   */
   before(effect: Effect, subject: unknown): void {
     if (this.loading.size === 0) return
     if (effect === 'write-key') this.loading.delete(subject as Key)
@@ -40,7 +44,10 @@ export class FetchRegistry {
     for (const fetch of [...this.byId.values()]) fetch.ownerLost(error)
   }
 
-  /** Latest first, so that none is handed the load of one that has just gone. */
+  /**
+   * Closes a client's fetches, latest first. Otherwise a closed leader would hand its load to a
+   * follower that is about to be closed too.
+   */
   close(client: Caller): void {
     const own = [...this.byId.values()].filter((fetch) => fetch.client === client)
     for (const fetch of own.reverse()) fetch.close()

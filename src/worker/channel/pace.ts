@@ -6,7 +6,7 @@
 import { nextTurn, realNow, setImmediate } from '../../common/timers.js'
 
 const TURN_MS = 4
-/** The clock costs a good part of a read, so only one read in this many looks at it. */
+/** Reading the clock costs a good part of a near read, so only one read in this many does it. */
 const READS_A_LOOK = 16
 
 /** When this turn's first read was made. */
@@ -17,7 +17,7 @@ let pause: Promise<void> | undefined
 const endTurn = (): void => void (turnStart = undefined)
 const endPause = (): void => void (pause = undefined)
 
-/** A promise of a near read's result. */
+/** Returns a promise of a near read's result, which waits for the next turn if this one has run long. */
 export function paced<T>(result: T): Promise<T> {
   if (pause !== undefined) return pause.then(() => result)
   if (turnStart === undefined) {

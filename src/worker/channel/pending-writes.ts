@@ -2,16 +2,18 @@ import type { Key } from '../../common/keys.js'
 import type { Effect } from '../../protocol/operations.js'
 
 /**
- * The keys that this process's unanswered writes to one namespace concern. A read of such a key follows
- * them through the socket. Otherwise: a caller sets k without awaiting, and reads the old k from memory.
- * A write that was sent and has timed out still counts, since the owner may yet apply it.
+ * The keys that this process's unanswered writes to one namespace may change. A read of such a key
+ * goes through the socket, behind the write. Otherwise: a caller sets k without awaiting, and reads
+ * the old k from shared memory. A write that was sent and has timed out still counts, since the owner
+ * may yet apply it.
  *
- * Reads do not count. If they did, each would send the next to the socket, and a hot key would stay there.
+ * Pending reads do not count. If they did, each read would send the next one through the socket, and
+ * a hot key would never return to near reads.
  */
 export class PendingWrites {
   /** The count of writes for each key. */
   readonly #keys = new Map<Key, number>()
-  /** Writes that may change any key. */
+  /** The count of writes that may change any key, such as `clear`. */
   #wide = 0
 
   concern(key: Key): boolean {

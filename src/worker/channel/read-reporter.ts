@@ -4,12 +4,15 @@ import type { ReadCounter } from '../../protocol/direct.js'
 import type { ArgsOf } from '../../protocol/operations.js'
 
 const REPORT_MS = 50
-/** Numbers, of which each use takes two. */
+/** The greatest length of the list of uses. Each use takes two numbers. */
 const MAX_LENGTH = 1 << 16
 const NO_USES = new Int32Array(0)
 const SEEN = 1 << 14
 
-/** For all namespaces, by the low bits of a slot: the place of its last use in the list that is being sent. */
+/**
+ * A scratch table for `flush`, shared by all namespaces. It maps the low bits of a slot to the index
+ * of that slot's last use in the list that is being sent.
+ */
 let lastUses: Int32Array | undefined
 
 /** Where reports go. */
@@ -20,9 +23,9 @@ export interface ReportSink {
 }
 
 /**
- * The near reads that the owner has yet to hear of. Without them it would take the hottest keys for
- * unused, and evict them first. They are sent ahead of the namespace's next request, which keeps one
- * client's LRU order exact, or else within 50 ms.
+ * Collects near reads and reports them to the owner. Without the reports, the owner would think the
+ * hottest keys unused, and evict them first. A report is sent ahead of the namespace's next request,
+ * which keeps one client's LRU order exact, or else within 50 ms.
  */
 export class ReadReporter implements ReadCounter {
   readonly #sink: ReportSink
@@ -48,7 +51,8 @@ export class ReadReporter implements ReadCounter {
     this.#reads++
     this.#hits += hits
     this.#misses += misses
-    // It holds the process for that moment, so that the counts of one that then ends are not lost.
+    // This timer keeps the process alive, so that a process that is about to end still sends its
+    // counts.
     this.#timer ??= setTimeout(this.#onTimer, REPORT_MS)
   }
 
@@ -57,7 +61,7 @@ export class ReadReporter implements ReadCounter {
     const uses = this.#uses
     const length = this.#length
     this.#length = 0
-    // Reads go on while the owner is stuck. Their order is then dropped, and their counts wait.
+    // Near reads go on while the owner is stuck. Drop their uses, and keep their counts for later.
     if (this.#sink.backedUp) return
     // Only an entry's last use decides its place in the order, so the earlier ones are left out.
     const last = (lastUses ??= new Int32Array(SEEN))
@@ -73,7 +77,10 @@ export class ReadReporter implements ReadCounter {
     this.#send(page)
   }
 
-  /** For when the owner has gone, and its entries and counts with it. */
+  /**
+   * Discards the unreported reads. They mean nothing once the owner has gone with its entries and
+   * counts.
+   */
   reset(): void {
     clearTimeout(this.#timer)
     this.#timer = undefined

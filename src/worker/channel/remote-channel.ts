@@ -22,7 +22,7 @@ import { ReadReporter } from './read-reporter.js'
 /** The channel to an owner in another process or thread. */
 export class RemoteChannel extends Channel implements LinkListener {
   readonly direct = false
-  /** The namespace's settings as last heard, for the next owner. */
+  /** The namespace's settings as the owner last sent them. They are passed on to the next owner. */
   settings: StampedSettings = {}
 
   readonly #link: Link
@@ -30,9 +30,10 @@ export class RemoteChannel extends Channel implements LinkListener {
   readonly #pendingWrites = new PendingWrites()
   readonly #reporter = new ReadReporter(this)
   #near: NearReads | undefined
-  /** Where the present owner keeps the namespace. */
+  /** Where the namespace's store is in the present owner's shared memory. */
   #location: StoreLocation | undefined
   #wasLost = false
+  /** The arguments of the latest `declare`, until the owner has answered it. */
   #unconfirmed: ArgsOf<'declare'> | undefined
 
   constructor(link: Link, namespace: string, onUnused: () => void) {
@@ -63,7 +64,8 @@ export class RemoteChannel extends Channel implements LinkListener {
     const { effect } = OPERATIONS[op]
     this.fetches.before(effect, args[0])
     const call = new Call(this.#handle, op, args, caller, mapResult, failsafe)
-    // Settings that equal the unconfirmed ones are no repeat once something else has changed them.
+    // After a `configure`, declaring the unconfirmed settings again may change them, so it must be
+    // sent.
     if (op === 'configure') this.#unconfirmed = undefined
     this.#send(call, effect)
     return call.promise
@@ -91,12 +93,14 @@ export class RemoteChannel extends Channel implements LinkListener {
 
   declare(...args: ArgsOf<'declare'>): Promise<Override[]> {
     const [settings] = args
-    // A program that makes an instance per request must not pile these up while the owner is away.
+    // Skip a repeat of the unconfirmed declaration. Otherwise a program that makes an instance per
+    // request would pile up declarations while the owner is away.
     const repeats = isDeepStrictEqual(args, this.#unconfirmed)
     if (repeats) return Promise.resolve([])
     this.#unconfirmed = args
     const known = unstamp(this.settings)
-    // An instance that only repeats the settings must not send the others' reads to the owner.
+    // A declaration that changes no setting counts as a read. As a pending write, it would send the
+    // other instances' near reads to the owner.
     const effect = isDeepStrictEqual({ ...known, ...settings }, known) ? 'read' : 'write'
     return new Promise<Override[]>((resolve, reject) => {
       const request = new Request(this.#handle, 'declare', args, 'standing')

@@ -4,25 +4,34 @@ import type { CacheError } from '../../common/errors.js'
 import { realNow } from '../../common/timers.js'
 import type { Mode } from '../caller.js'
 
-/** On `hivecache:operation`, when a method's promise settles. */
+/** Published on the diagnostics channel `hivecache:operation` when a method's promise settles. */
 export interface OperationMessage {
+  /** The namespace of the cache that was called. */
   namespace: string
+  /** Where that cache's store lives. */
   mode: Mode
   /** The method's name. */
   operation: string
-  /** For a method that takes one key. */
+  /** The key, if the method takes a single key. */
   key?: unknown
-  /** Milliseconds. */
+  /** Milliseconds from the call until its promise settled. */
   duration: number
+  /** What the call resolved to. */
   result?: unknown
-  /** Present if it rejected. */
+  /** What the call rejected with. Present only if it rejected. */
   error?: unknown
 }
 
-/** On `hivecache:failure`, for each call that the owner did not answer. */
+/**
+ * Published on the diagnostics channel `hivecache:failure` for each call that the owner did not
+ * answer.
+ */
 export interface FailureMessage {
+  /** The namespace of the cache that was called. */
   namespace: string
+  /** Where that cache's store lives. */
   mode: Mode
+  /** Why the call failed. The cache's `failure` event gets the same error. */
   error: CacheError
 }
 
@@ -39,10 +48,13 @@ const WITH_KEY = new Set(
 const UNPUBLISHED = new Set(['constructor', 'memoize', 'close'])
 
 type Subject = Pick<OperationMessage, 'namespace' | 'mode'>
-/** No method takes more, and a rest parameter would cost an array. */
+/** No method takes more than three arguments, and a rest parameter would cost an array for each call. */
 type Method = (this: Subject, a: unknown, b: unknown, c: unknown) => Promise<unknown>
 
-/** Wraps the methods of a cache. Without a subscriber, the wrapper is one test of a flag, which V8 inlines. */
+/**
+ * Wraps a cache's methods so that they publish their calls. Without a subscriber, a wrapper is one
+ * test of a flag, which V8 inlines.
+ */
 export function publishOperations(prototype: object): void {
   const methods = prototype as Record<string, Method>
   for (const [operation, { value }] of Object.entries(

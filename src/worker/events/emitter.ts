@@ -7,19 +7,31 @@ import type { Stored } from '../../protocol/values/entry.js'
 import type { ChannelListener } from '../channel/channel.js'
 import type { Client } from '../client.js'
 
-/** The changes are those of any process, in the owner's order, and come after the fact. */
+/**
+ * A cache's events, with their arguments. Change events report the changes that any process makes, in
+ * the owner's order, after they have happened.
+ */
 export interface CacheEvents<V = unknown, K = string | number> {
   /** The owner did not answer a call, whatever `failsafe` made of that. */
   failure: [error: CacheError]
   /** The owner has been reached, for the first time or again. */
   connect: []
+  /** The connection to the owner was lost. The cache reconnects by itself. */
   disconnect: [error: CacheError]
+  /** A value was stored. */
   set: [key: K, value: V]
+  /** An entry was deleted. */
   delete: [key: K, value: V]
+  /** An entry was evicted, to keep the namespace within its bounds or by `pop`. */
   evict: [key: K, value: V]
+  /** An expired entry was dropped. Without `ttlAutopurge`, that may be long after its deadline. */
   expire: [key: K, value: V]
+  /** The namespace was cleared. */
   clear: []
-  /** Changes went unreported: `count` as this process fell behind, or any number while disconnected. */
+  /**
+   * Some changes were not reported. `count` is their number if this process fell behind, and
+   * `undefined` after a reconnect. Without a listener, missed changes cause a warning.
+   */
   missed: [count: number | undefined]
 }
 
@@ -28,7 +40,10 @@ type AnyEvents = CacheEvents<unknown, unknown>
 
 const CHANGE_EVENTS = ['set', 'delete', 'evict', 'expire', 'clear'] as const
 
-/** A cache's events and callbacks. The channel knows of the cache only while it has any. */
+/**
+ * A cache's events and callbacks. The channel refers to the cache only while the cache has a listener
+ * or a callback.
+ */
 export class CacheEmitter<V, K> extends EventEmitter<CacheEvents<V, K>> {
   readonly #client: Client
   readonly #channelListener: ChannelListener = {
@@ -49,7 +64,8 @@ export class CacheEmitter<V, K> extends EventEmitter<CacheEvents<V, K>> {
   }
 
   static {
-    // Wrapping these is sturdier than `newListener`, whose own listener a user could remove.
+    // Wrap the methods that add and remove listeners, to keep the topics current. Listening for
+    // `newListener` would be fragile, because a user could remove that listener.
     const adding = ['on', 'addListener', 'prependListener']
     const removing = ['off', 'removeListener', 'removeAllListeners']
     for (const name of [...adding, ...removing]) {
@@ -95,7 +111,8 @@ export class CacheEmitter<V, K> extends EventEmitter<CacheEvents<V, K>> {
     }
     const [, , , outcome, disposed] = change
     if (disposed !== undefined && !noDisposeOnSet) this.#dispose(key, disposed, 'set')
-    // It was sent for its `disposed` alone, before anyone here listened for sets.
+    // The owner sent this notice only for its `disposed` value, before this process subscribed to
+    // sets.
     if (stored === undefined && disposed !== undefined) return
     if (onInsert) {
       guarded('onInsert', () => onInsert(this.#client.codec.decode(stored), key, outcome))

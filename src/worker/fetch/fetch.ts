@@ -1,4 +1,4 @@
-/** `fetch` up to the owner's first answer. A hit ends here; fetch.ts takes a miss from there. */
+/** `fetch` up to the owner's first answer. A hit ends here, and a miss goes on in pending-fetch.ts. */
 import { AsyncResource } from 'node:async_hooks'
 import { isUnanswered } from '../../common/errors.js'
 import { checkArgument, checked, FUNCTION } from '../../common/validate.js'
@@ -70,7 +70,8 @@ function acquire(call: Fetch): Promise<unknown> {
   }
   const again = (): Promise<unknown> => acquire(call)
 
-  // It runs as the reply is read, because news of the lease may be in the very next frame.
+  // `mapResult` runs as the reply is read, not in a later `then`. The fetch must be registered by the
+  // time the next frame is read, because that frame may be a notice about its lease.
   let answered = false
   const mapResult = ([stored, , grant, entry]: Acquired): unknown => {
     answered = true

@@ -3,7 +3,7 @@ import type { Key } from '../../common/keys.js'
 import { MAX_KEY_LENGTH } from '../../common/limits.js'
 import type { LoadError } from '../../protocol/messages.js'
 
-/** What of a loader's error reaches the waiters in other processes. */
+/** Reduces a loader's error to what waiters in other processes get: its name, message and code. */
 export function toLoadError(thrown: unknown): LoadError {
   try {
     return describe(thrown)

@@ -12,14 +12,19 @@ import type { Client } from '../client.js'
 import { fetch } from './fetch.js'
 import { FETCH_OPTIONS, type FetchOptions } from './options.js'
 
+/**
+ * The options of `memoize`: those of `fetch` except `status` and `context`, and a {@link key}
+ * function.
+ */
 export interface MemoizeOptions<
   Args extends unknown[],
   V = unknown,
   K = string | number,
 > extends Omit<FetchOptions<V, K>, 'status' | 'context'> {
   /**
-   * The key for these arguments. By default it is made of the function's name and source and of the
-   * arguments, which must then be plain data.
+   * Returns the cache key for these arguments. By default the key is made of the function's name, a
+   * hash of its source, and the arguments, which must then be plain data. The function gets its
+   * `this` only if this option is given.
    */
   key?: (...args: Args) => K
 }
@@ -45,7 +50,8 @@ export function memoize(client: Client, fn: AnyFunction, given: unknown): AnyFun
     }
   }
   const keyOf = defaultKey(client, fn)
-  // `fn` gets just what the key stands for: no `this`, and the arguments as they are now.
+  // The result must depend only on what is in the key. So `fn` gets no `this`, and gets a copy of the
+  // arguments, which the caller may change before `fn` runs.
   return async (...args) => {
     const key = keyOf(...args)
     const own = args.map((arg) => (typeof arg === 'object' && arg ? structuredClone(arg) : arg))
@@ -53,7 +59,7 @@ export function memoize(client: Client, fn: AnyFunction, given: unknown): AnyFun
   }
 }
 
-/** It must be the same in every process, and differ between functions that share a namespace. */
+/** A default key must be the same in every process, and differ between functions in one namespace. */
 function defaultKey(client: Client, fn: AnyFunction): (...args: unknown[]) => string {
   const prefix = `${fn.name}@${digest(Function.prototype.toString.call(fn), 8)}`
   const known = prefixes.get(client) ?? new Map<string, AnyFunction>()

@@ -3,9 +3,9 @@
  *
  *   waiting -> loading -> reporting -> ended     (and from the first two straight to `ended`)
  *
- * The caller may be answered earlier, with the old value, while the load goes on. A fetch that is
- * `alone` has no lease, because the owner is out of reach: it stores nothing, and the process's other
- * fetches of the key wait on it as they would on a lease.
+ * The fetch that runs the loader is the leader. A caller may be answered early, with the old value,
+ * while the load goes on. A fetch is "alone" when it has no lease, because the owner is out of reach.
+ * It then stores nothing, and this process's other fetches of the key wait for it as its followers.
  */
 import type { AsyncResource } from 'node:async_hooks'
 import { CacheError } from '../../common/errors.js'
@@ -36,7 +36,10 @@ export interface Fetch {
   readonly key: Key
   readonly loader: AnyLoader
   readonly options: AnyFetchOptions | undefined
-  /** The caller's async context. The loader starts from a reply, which has the connection's. */
+  /**
+   * The caller's async context, in which the loader runs. Without it the loader would inherit the
+   * connection's context, because a reply is what starts it.
+   */
   readonly scope: AsyncResource
 }
 
@@ -59,7 +62,7 @@ export class PendingFetch implements RegisteredFetch {
   #state: 'waiting' | 'loading' | 'reporting' | 'ended' = 'waiting'
   #leased = false
   #old: Stored | undefined
-  /** The old value is still fresh, so a failure must not drop it. */
+  /** True for a refresh ahead of expiry. The old value is still fresh, so a failure must not drop it. */
   #early = false
   #controller: AbortController | undefined
   #deadline: NodeJS.Timeout | undefined
@@ -173,7 +176,7 @@ export class PendingFetch implements RegisteredFetch {
     return this.#promise
   }
 
-  /** Long enough for the leader to time out, and for one waiter to try in its place. */
+  /** Waits long enough for the leader to time out, and for one waiter to try in its place. */
   #wait(): void {
     this.#limit(2 * this.#timeout)
   }
@@ -191,7 +194,7 @@ export class PendingFetch implements RegisteredFetch {
     this.#controller = new AbortController()
     this.#fetches.loading.set(this.#key, this)
     this.#limit(this.#timeout)
-    // Not at once: this may be running in the middle of the link's reading, or of an abort.
+    // Defer the loader, because this may be running while the link reads frames, or during an abort.
     microtask(() => void this.#run())
   }
 
@@ -209,9 +212,10 @@ export class PendingFetch implements RegisteredFetch {
       const details = { signal: this.#controller!.signal, options, context: options.context }
       const value: unknown = await this.#loader(key, client.codec.decode(this.#old), details)
       if (this.#state !== 'loading') return
-      // As from `expires - Date.now()`: the value is returned, and is stored as expired.
+      // A loader that computes `expires - Date.now()` may set a negative TTL. The value is then
+      // returned, and is stored as already expired.
       if (options.ttl! < 0) Object.assign(options, { ttl: 1, start: performance.now() - 2 })
-      // The loader may have changed them.
+      // Check the options again, because the loader may have changed them.
       checkOptions(options, FETCH_OPTIONS)
       params = writeParams(client, key, value, options)
       stored = value === undefined ? undefined : client.encode(key, value)
@@ -238,7 +242,7 @@ export class PendingFetch implements RegisteredFetch {
     this.#end()
   }
 
-  /** The owner must know the tags that a loader gives, for `deleteByTag` to cancel the load. */
+  /** Tells the owner of any tags that the loader sets, so that `deleteByTag` can cancel the load. */
   #watchTags(): void {
     let { tags } = this.#options
     Object.defineProperty(this.#options, 'tags', {
@@ -255,7 +259,7 @@ export class PendingFetch implements RegisteredFetch {
   async #reportFailure(error: unknown): Promise<void> {
     const { client } = this
     const described: LoadError = toLoadError(error)
-    // Waiters in this process look it up, and get the very error.
+    // Waiters in this process read this field, so that they reject with the same error object.
     this.error = error
     this.#status.fetchRejected = true
     this.#report(['failed', described, this.#fetchId])
@@ -267,7 +271,7 @@ export class PendingFetch implements RegisteredFetch {
     this.#failed(error)
   }
 
-  /** The loader has ended, and nothing can abort it any more. */
+  /** Marks the loader as ended, so that nothing can abort it any more, and tells the followers. */
   #report(news: LeaseNews): void {
     this.#state = 'reporting'
     clearTimeout(this.#deadline)
@@ -317,7 +321,10 @@ export class PendingFetch implements RegisteredFetch {
     this.#answer(this.#old)
   }
 
-  /** Always a decoded copy, so that the leader's caller gets just what the others do. */
+  /**
+   * Resolves the call with a decoded copy, so that the leader's caller gets just what the waiters
+   * get.
+   */
   #answer(stored: Stored | undefined): void {
     const caller = this.#caller
     this.#caller = undefined
@@ -334,7 +341,7 @@ export class PendingFetch implements RegisteredFetch {
     if (this.#fetches.loading.get(this.#key) === this) this.#fetches.loading.delete(this.#key)
   }
 
-  /** If the lease is still this fetch's, a waiter takes it over. */
+  /** Ends the fetch. If it still has the lease, it gives the lease up, and a waiter takes over. */
   #end(dropOld = false): void {
     if (this.#state === 'ended') return
     this.#state = 'ended'

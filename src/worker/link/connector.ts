@@ -13,20 +13,23 @@ const MAX_RETRY_MS = 200
 
 /** A way to reach one owner. */
 export interface Dialer {
-  /** For messages, such as "the cluster primary (pid 41)". */
+  /** The owner's description in messages, such as "the cluster primary (pid 41)". */
   readonly owner: string
-  /** What to do if no owner is ever found. */
+  /** What an error message tells the user to do if no owner is ever found. */
   readonly advice: string
-  /** One attempt. A `CacheError` means that waiting will not help, and calls fail with it at once. */
+  /**
+   * Makes one attempt to connect. A `CacheError` means that waiting will not help, so calls fail with
+   * it at once.
+   */
   dial(): Promise<Duplex>
   /** Where the owner's socket usually is. */
   readonly address?: Address
 }
 
 export interface ConnectorEvents {
-  /** `askedAt` is when the hello left. */
+  /** The owner has answered the hello. `askedAt` is when the hello was sent. */
   up(stream: Duplex, welcome: Welcome, askedAt: number): void
-  /** The reader holds one frame. To throw is to drop the connection. */
+  /** The reader is positioned on one whole frame. If this throws, the connection is dropped. */
   frame(reader: FrameReader): void
   /** Bytes have come, whole frames or not. */
   heard(): void
@@ -35,7 +38,10 @@ export interface ConnectorEvents {
   refused(error: CacheError): void
 }
 
-/** Keeps a greeted connection to the owner, trying again with backoff. It holds no process alive. */
+/**
+ * Connects to the owner, exchanges the hello and the welcome, and reconnects with backoff. It does
+ * not keep the process alive.
+ */
 export class Connector {
   /** Why the last attempt failed. Undefined while an owner has accepted, and has yet to answer. */
   lastError: unknown
@@ -56,7 +62,8 @@ export class Connector {
   close(): void {
     this.#closed = true
     clearTimeout(this.#retry)
-    // What was written has reached the kernel, unless the owner has stopped reading.
+    // There is no need to flush: what was written has reached the kernel, unless the owner has
+    // stopped reading.
     this.#stream?.destroy()
   }
 

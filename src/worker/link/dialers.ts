@@ -1,4 +1,4 @@
-/** The ways to a cluster primary, to the main thread and to a daemon. */
+/** The dialers that connect to a cluster primary, to the main thread and to a daemon. */
 import { randomUUID } from 'node:crypto'
 import type { Duplex } from 'node:stream'
 import { debug } from '../../common/debug.js'
@@ -15,13 +15,13 @@ import { connectTo } from '../../protocol/transport/sockets.js'
 import type { Dialer } from './connector.js'
 
 /**
- * How long one attempt waits for the primary to say where it is. A late answer serves the next. It is
- * well under the default timeout, so that a call which fails can say why.
+ * How long one attempt waits for the primary to say where its socket is. A late answer serves the
+ * next attempt. The wait is well under the default timeout, so that a call which fails can say why.
  */
 const ASK_MS = 50
 
 export async function dialSocket(address: Address): Promise<Duplex> {
-  // Whoever can write in the directory could stand in for the owner.
+  // Check the directory first, because anyone who can write in it could impersonate the owner.
   if (checkDirectory(address.directory)) return connectTo(socketPath(address), true)
   throw Object.assign(new Error(`${address.directory} does not exist`), { code: 'ENOENT' })
 }
@@ -31,7 +31,7 @@ const primary = (pid: number): Omit<Dialer, 'dial'> => ({
   advice: 'Call serve() or create a SharedCache in the primary.',
 })
 
-/** From a cluster worker's main thread. */
+/** Connects a cluster worker's main thread to its primary. */
 export function primaryDialer(address: Address, pid: number): Dialer {
   return {
     ...primary(pid),
@@ -51,7 +51,7 @@ export function primaryDialer(address: Address, pid: number): Dialer {
   }
 }
 
-/** From a worker thread. `wake` asks the main thread to listen, if it is the owner. */
+/** Connects a worker thread. `wake` asks the main thread to open its socket, if it is the owner. */
 export function threadDialer(address: Address, pid: number, wake: () => void): Dialer {
   const main = {
     owner: 'the main thread',
@@ -90,7 +90,7 @@ export function daemonDialer(address: Address, name: string, start: () => boolea
 
 type Here = Extract<IpcMessage, { type: 'here' }>
 
-/** The question that is still open, or whose answer no attempt has used yet. */
+/** The primary's answer to `where`, while it is still awaited or no attempt has used it yet. */
 let asked: Promise<Here> | undefined
 
 async function askPrimary(): Promise<Here> {
@@ -101,7 +101,7 @@ async function askPrimary(): Promise<Here> {
       resolve(message)
     })
   })
-  // Each time, because what is sent before the primary listens is lost.
+  // Ask again on every attempt, because a message sent before the primary listens is lost.
   post(process, { type: 'where' })
   const here = await within(ASK_MS, asked, { keepAlive: false })
   if (!here) throw new Error('it does not serve a cache')

@@ -1,10 +1,10 @@
 /**
  * A process's one connection to an owner, and the requests that wait on it.
  *
- * A request is first queued, then sent, then answered. All that are queued in one turn of the event
- * loop leave in one write. One that fails while queued was never sent, and one that fails later is
- * never sent again, and its late reply is dropped. The queue is written out
- * only as fast as the owner reads, so calls to a stuck owner time out and free their memory.
+ * A request is first queued, then sent, then answered. All requests that are queued in one turn of
+ * the event loop leave in one write. A call that fails while queued was never sent. A call that fails
+ * after it was sent is never sent again, and its late reply is dropped. The queue is written out only
+ * as fast as the owner reads, so calls to a stuck owner time out and free their memory.
  */
 import type { Duplex } from 'node:stream'
 import {
@@ -33,13 +33,16 @@ import { Connector, type Dialer } from './connector.js'
 import { PendingReplies } from './pending-replies.js'
 import { Call, Request } from './request.js'
 
-/** Bytes in one write. A smaller one lets a timeout see the owner's progress through the queue. */
+/**
+ * Bytes in one write. Writes are kept small because each `drain` shows that the owner is still
+ * reading, which keeps the calls in a long queue from timing out.
+ */
 const WRITE_BYTES = 256 * 1024
 /** With this many bytes waiting for an owner that does not read, the link is backed up. */
 const BACKLOG_BYTES = 2 * 1024 * 1024
-/** What a pending call is taken to cost in the heap, with its promise and its caller's frame. */
+/** The estimated heap cost of a pending call, with its promise and the async function that awaits it. */
 const CALL_BYTES = 1024
-/** How fast a slow owner copies a large frame. */
+/** How fast a slow owner is assumed to copy a large frame. */
 const BYTES_PER_MS = 50_000
 
 /** A namespace that is open on a link. */
@@ -47,7 +50,7 @@ export interface LinkListener {
   readonly namespace: string
   readonly settings: StampedSettings
   receive(notice: Notice): void
-  /** Tells a new owner what else it must know of this client. */
+  /** Sends a new owner the client's state other than its settings, such as its subscriptions. */
   restore(): void
   /** The link has got the owner's memory, or has lost it. */
   memoryChanged(): void
@@ -65,11 +68,11 @@ export class Link {
   readonly #listeners = new Map<number, LinkListener>()
   readonly #writer = new FrameWriter()
   readonly #sent = new PendingReplies()
-  /** A quarter of the heap, if that is less than the fixed limits. */
+  /** Pending calls may take a quarter of the heap, even where the fixed limits would allow more. */
   readonly #heapShare = heapLimit() / 4
   #queue: Request[] = []
   #queuedBytes = 0
-  /** Calls, queued or sent. */
+  /** The count of pending calls, whether queued or sent. */
   #calls = 0
   #stream: Duplex | undefined
   /** Whether the owner knows the frame `readPath`. */
@@ -82,7 +85,7 @@ export class Link {
   #heard = false
   /** The watchdog's time when the owner last gave a sign of life. */
   #heardAt = 0
-  /** Until when it may be copying a large frame, in one step and so in silence. */
+  /** The watchdog's time until which the owner may be copying a large frame, and so cannot answer. */
   #busyUntil = 0
   #lastHandle = 0
 
@@ -118,7 +121,9 @@ export class Link {
 
   detach(handle: number): void {
     this.#listeners.delete(handle)
-    // A program that makes an instance per request must not pile these up while the owner is stuck.
+    // If the `open` is still queued, drop the handle's requests rather than add a `release`.
+    // Otherwise a program that makes an instance per request would pile up both while the owner is
+    // stuck.
     const isOpening = ({ type, handle: its }: Request): boolean =>
       its === handle && type === FrameType.open
     if (!this.#stream || (this.#stream.writableNeedDrain && this.#queue.some(isOpening))) {
@@ -194,7 +199,8 @@ export class Link {
     const message =
       `The operation ${request.op} is newer than the hivecache of ${this.#dialer.owner}. ` +
       'Restart it with the release that this process has.'
-    // Later, because the last call of a closing cache would detach it in the middle of this flush.
+    // Refuse in a microtask, because ending the last call of a closing cache would detach its channel
+    // in the middle of this flush.
     microtask(() => request.refuse(new CacheError('ERR_CACHE_PROTOCOL', message)))
   }
 
@@ -243,7 +249,8 @@ export class Link {
       this.send(opening(handle, listener))
       listener.restore()
     }
-    // Users restore their state ahead of the calls that waited, and of any that a listener makes.
+    // The requests that restore the listeners' state go first. The calls that waited follow, and then
+    // any that an event listener makes.
     this.#queue = this.#queue.concat(waiting)
     this.attachment.connected(welcome, askedAt)
     for (const [, listener] of listeners) listener.linkUp()
@@ -273,7 +280,8 @@ export class Link {
       return this.#calls > 0
     }
     const refused = !this.connected && this.#connector.lastError instanceof CacheError
-    // On a machine that is short of cores, most ticks find a short silence.
+    // Skip the search while the silence is shorter than every timeout. On a machine that is short of
+    // cores, most ticks find such a silence.
     if (!refused && time - this.#heardAt < this.#watchdog.shortest) return this.#calls > 0
     const isDue = (request: Request): request is Call => {
       if (!(request instanceof Call)) return false
@@ -283,7 +291,8 @@ export class Link {
       return time - Math.max(request.since!.time, this.#heardAt) >= timeout
     }
 
-    // Failing a call runs listeners, which may make new calls: first take the due ones out.
+    // Take the due calls out first, because failing one runs event listeners, which may make new
+    // calls.
     const due = this.#sent.takeAll(isDue).map((call): [Call, Outcome] => [call, 'unknown'])
     for (const [call] of due) this.#sent.restore(call.remnant())
     this.#queue = this.#queue.filter((request) => {
@@ -320,7 +329,7 @@ export class Link {
     } else if (cause) {
       message = `No cache owner in ${owner} after ${Math.max(caller.connectTimeout, caller.timeout)} ms. ${advice}`
     }
-    // A set-up that can never work must not pass for a cache that always misses.
+    // Warn once. Otherwise a set-up that can never work would look like a cache that always misses.
     if (failsafe === 'resolve' && !this.#warned) {
       this.#warned = true
       warn(code, message)

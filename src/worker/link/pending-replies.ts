@@ -1,13 +1,13 @@
 import type { Request } from './request.js'
 
 const RING = 1024
-/** Ids go round within the small integers, and a whole number of rings. */
+/** Ids wrap at a multiple of `RING` that keeps them within V8's small integers. */
 const IDS = 1 << 30
 
 /**
- * The requests that await a reply, by id. Not a Map: at this rate of turnover it would replace its
- * table all the time, and each dead table keeps the next alive through minor collections, with every
- * request and value in it. Only those that outlast a lap of the ring go into one.
+ * The requests that await a reply, by id, in a ring buffer. A Map would replace its table all the
+ * time at this rate of turnover, and each dead table keeps the next alive through minor collections,
+ * with every request and value in it. Only a request that outlasts a lap of the ring moves to a Map.
  */
 export class PendingReplies {
   readonly #ring = new Array<Request | undefined>(RING).fill(undefined)
@@ -22,7 +22,7 @@ export class PendingReplies {
     this.#ring[request.id % RING] = request
   }
 
-  /** Keeps a request under the id that it has. */
+  /** Puts a request back under the id that it already has. */
   restore(request: Request): void {
     this.#older.set(request.id, request)
   }
@@ -38,7 +38,7 @@ export class PendingReplies {
     return request
   }
 
-  /** Oldest first. */
+  /** Removes and returns the requests that pass `test`, or all without one, oldest first. */
   takeAll<T extends Request>(test?: (request: Request) => request is T): T[] {
     const oldest = (this.#lastId + 1) % RING
     const all = [

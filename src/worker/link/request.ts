@@ -16,15 +16,18 @@ const FRAME_TYPES = new Map(
   OPERATION_NAMES.map((op) => [op, FrameType.request + OPERATIONS[op].code]),
 )
 
-/** The frames that are no operation. */
+/** The frames that control the link, and are not in the operation table. */
 type Control = 'open' | 'release' | 'readPath'
 
-/** What is not a call has no timeout and is not counted, so its weight must bound it. */
+/**
+ * Extra weight for a request that is not a call. Such a request has no timeout and does not count as
+ * a pending call, so only its weight limits how many can queue.
+ */
 const UNCOUNTED_BYTES = 512
 
 /**
- * - `call`: a user's. It times out, and is sent at most once.
- * - `notice`: has no result, and is dropped with the connection.
+ * - `call`: made for a user's call. It times out, and is sent at most once.
+ * - `one-way`: has no result, and is dropped with the connection.
  * - `standing`: never times out, and is sent again until an owner answers.
  */
 export type RequestKind = 'call' | 'one-way' | 'standing'
@@ -32,9 +35,9 @@ export type RequestKind = 'call' | 'one-way' | 'standing'
 /** A frame on its way to the owner. */
 export class Request {
   readonly type: number
-  /** Roughly the bytes that it holds on to until it is sent. */
+  /** Roughly the bytes that the request keeps in memory until it is sent. */
   readonly weight: number
-  /** 0 until it is sent, and for good if it wants no reply. */
+  /** The id is 0 until the request is sent, and stays 0 if it wants no reply. */
   id = 0
 
   #pendingWrites: PendingWrites | undefined
@@ -51,12 +54,12 @@ export class Request {
     this.weight = (args ? weigh(args) : 0) + (kind === 'call' ? 0 : UNCOUNTED_BYTES)
   }
 
-  /** A notice that near reads must not overtake needs a reply too, to tell when they may go on. */
+  /** A one-way write needs a reply too, which tells when near reads of its keys may resume. */
   get wantsReply(): boolean {
     return this.kind !== 'one-way' || this.#pendingWrites !== undefined
   }
 
-  /** Counts it among the `pendingWrites` until it has `ended`. */
+  /** Counts this request among the `pendingWrites` until `ended` is called. */
   track(pendingWrites: PendingWrites, effect: Effect, subject: unknown): void {
     this.#pendingWrites = pendingWrites
     this.#effect = effect
@@ -64,13 +67,20 @@ export class Request {
     pendingWrites.count(effect, subject, 1)
   }
 
-  /** It can have no further effect: it was answered, was dropped unsent, or was lost with its owner. */
+  /**
+   * Call this once the request can have no further effect: it was answered, was dropped unsent, or
+   * was lost with its owner.
+   */
   ended(): void {
     this.#pendingWrites?.count(this.#effect, this.#subject, -1)
     this.#pendingWrites = undefined
   }
 
-  /** For one that was sent and has timed out: all that must remain of it until its reply comes. */
+  /**
+   * Returns a small stand-in for a request that was sent and has timed out. The stand-in keeps the
+   * id, and counts as the pending write until the late reply comes, since the owner may yet apply the
+   * write.
+   */
   remnant(): Request {
     const remnant = new Request(this.handle, 'ping', undefined, 'one-way')
     remnant.id = this.id
@@ -86,7 +96,7 @@ export class Request {
 
 export class Call<Op extends Operation = Operation, R = unknown> extends Request {
   readonly promise: Promise<R | undefined>
-  /** The watchdog's first after the call was queued. */
+  /** The watchdog's first tick after the call was queued. The timeout counts from that tick's time. */
   since: Tick | undefined
   readonly #mapResult: MapResult<Op, R>
   #resolve!: (value: R | undefined) => void

@@ -13,7 +13,7 @@ import { openThroughProc, openThroughSocket } from './open-file.js'
 export const NEAR_IS_OFF = 'the option near is false'
 const NOT_CONNECTED = 'there is no connection to the owner'
 
-/** Errors that may pass by themselves. */
+/** The codes of transient errors, after which the mapping is tried again. */
 const PASSING = new Set(['EMFILE', 'ENFILE', 'ENOMEM', 'EAGAIN'])
 const RETRY_MS = 250
 
@@ -24,10 +24,10 @@ interface Source {
   readonly clockOffset: number
 }
 
-/** Gets a link the memory of each owner that it connects to, or else knows why it could not. */
+/** Maps the shared memory of each owner that a link connects to, or records why it could not. */
 export class Attachment {
   memory: MappedMemory | undefined
-  /** Undefined while there is `memory`. */
+  /** Why there is no `memory`. Undefined while there is. */
   reason: string | undefined = NOT_CONNECTED
 
   readonly #address: Address | undefined
@@ -48,7 +48,7 @@ export class Attachment {
     if (this.#source) void this.#attach(this.#source)
   }
 
-  /** `askedAt` is when the hello left. */
+  /** Takes a new owner's offer of its memory. `askedAt` is when the hello was sent. */
   connected(welcome: Welcome, askedAt: number): void {
     const { pid, memory: offer } = welcome
     if (!hasFeature(welcome, 'shared-memory')) return this.#set('the owner is of an older release')
@@ -67,7 +67,10 @@ export class Attachment {
     this.#set(NOT_CONNECTED)
   }
 
-  /** Through /proc it ends before it returns, so that even the first read need not go to the owner. */
+  /**
+   * Opens and maps the memory. If /proc can be used, this completes synchronously, so that even the
+   * first read need not go to the owner.
+   */
   async #attach(source: Source): Promise<void> {
     const { pid, offer } = source
     const isCurrent = (): boolean => this.#source === source

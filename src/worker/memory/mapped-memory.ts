@@ -68,7 +68,7 @@ export class MappedMemory implements ReadableMemory {
     return realNow() + this.#clockOffset
   }
 
-  /** The memory then reads as zeros, which is not live. */
+  /** Unmaps the memory. It then reads as zeros, so `isLive` returns false. */
   close(): void {
     this.#retryAt = Infinity
     for (const window of this.#windows) unmapWindow(window, PROT_READ)
@@ -87,7 +87,7 @@ export class MappedMemory implements ReadableMemory {
       this.#retryAt = realNow() + RETRY_MS
       return undefined
     }
-    // To the window's end, since a large block runs on past its first segment.
+    // The view extends to the window's end, because a large block runs on past its first segment.
     const start = (number % WINDOW_SEGMENTS) * SEGMENT_BYTES
     return (this.#segments[number] = new Segment(
       this.#windows[window],

@@ -15,12 +15,15 @@ const MAX_POLL_MS = 200
 /** Throws if this process cannot see the owner in /proc, or may not look at its descriptors. */
 export function openThroughProc(pid: number, offer: MemoryOffer): number {
   const path = `/proc/${pid}/fd/${offer.fd}`
-  // In another pid namespace, the pid is some other process's, whose files are not ours to open.
+  // In another pid namespace, this pid belongs to some other process, whose files must not be opened.
   if (!leadsToOffer(path, offer)) throw new Error(`pid ${pid} is another process here`)
   return openSync(path, constants.O_RDONLY | constants.O_NONBLOCK)
 }
 
-/** Asks for it on a connection of its own. Resolves to undefined if it is no longer `wanted`. */
+/**
+ * Asks the owner for the descriptor, on a separate connection. Resolves to undefined if `wanted`
+ * returns false before the descriptor comes.
+ */
 export async function openThroughSocket(
   address: Address,
   wanted: () => boolean,
@@ -29,7 +32,7 @@ export async function openThroughSocket(
   const socket = await withShortPath(socketPath(address), connectPaused)
   try {
     socket.write(hello({ memoryFd: true }))
-    // Node tells of no arrival on a socket that it does not read.
+    // Poll, because Node emits no event for data on a socket that it is not reading.
     for (let wait = 1; wanted(); wait = Math.min(2 * wait, MAX_POLL_MS)) {
       const fd = receiveFd(socket)
       if (fd !== undefined) return reopen(fd)
@@ -48,7 +51,10 @@ function connectPaused(path: string): Promise<Socket> {
   })
 }
 
-/** When a worker thread ends, Node closes only the descriptors that it opened itself. */
+/**
+ * Swaps a received descriptor for one that Node has opened. When a worker thread ends, Node closes
+ * only the descriptors that it opened itself.
+ */
 function reopen(fd: number): number {
   try {
     return openSync(`/proc/self/fd/${fd}`, 'r')

@@ -37,12 +37,12 @@ import {
 import type { Encoded } from '../../protocol/values/entry.js'
 
 const TRIES = 3
-/** No real run of full cells comes near this. */
+/** Bounds a search through torn data. No real run of full cells in the index comes near this length. */
 const MAX_PROBES = 4096
 /** Before it copies more than this, a read checks that the length is not nonsense. */
 const LONG_COPY_BYTES = 4096
 
-/** `unknown`: only the owner can tell. */
+/** The result of a `lookUp`. `unknown` means that only the owner can tell. */
 export const Lookup = { found: 0, absent: 1, unknown: 2 } as const
 type Lookup = (typeof Lookup)[keyof typeof Lookup]
 
@@ -53,26 +53,32 @@ export interface EntryVersion {
   stripe: number
   epoch: number
   slot: number
-  /** On the owner's clock. 0 if the entry does not expire. */
+  /** When the entry expires, on the owner's clock. 0 if it does not expire. */
   deadline: number
 }
 
-/** After a `lookUp`, its own fields describe the key, which saves each read an object. */
+/** After a `lookUp`, the reader's own fields describe the entry, so that a read allocates no result. */
 export class StoreReader implements EntryVersion {
   hash = 0
   stripe = 0
   epoch = 0
   slot = 0
   deadline = 0
-  /** The caller should take it out, so that a large value is not kept alive. */
+  /**
+   * The value that `lookUp` copied. The caller should clear it, so that a large one is not kept
+   * alive.
+   */
   value: Encoded | undefined
-  /** `StoreFlag`s. */
+  /** The store's `StoreFlag` bits. */
   flags = 0
 
   readonly #store: number
   readonly #id: number
   readonly #seed: number
-  /** The version at which the store header's fields were copied. It is odd, and `#readable` is false, if they have not been. */
+  /**
+   * The store header's version when its fields were copied. While there is no consistent copy, this
+   * is odd and `#readable` is false.
+   */
   #version = 1
   #readable = false
   #index = NO_ADDRESS
@@ -83,7 +89,7 @@ export class StoreReader implements EntryVersion {
     readonly location: StoreLocation,
   ) {
     ;[this.#store, this.#id] = location
-    // It stays the same for as long as the id does.
+    // The seed is read once, because it does not change while the store keeps its id.
     this.#seed = memory.header[this.#store + StoreHeader.seed]
   }
 
@@ -92,8 +98,9 @@ export class StoreReader implements EntryVersion {
   }
 
   /**
-   * Whether the entry is still as it was. Versions never come back, so it then was so when this call
-   * began. That holds in whatever order the words are loaded, so the loads need not be atomic.
+   * Whether the entry is unchanged since this version of it was read. Versions never repeat, so words
+   * that match now also matched when this call began. That is true in whatever order the words are
+   * loaded, so the loads need not be atomic.
    */
   isCurrent({ hash, stripe, epoch }: EntryVersion): boolean {
     const { memory } = this
@@ -105,7 +112,7 @@ export class StoreReader implements EntryVersion {
     )
   }
 
-  /** An expired entry is `found`. Without `withValue`, its value is not copied. */
+  /** Looks a key up, and copies its value if `withValue` is set. An expired entry counts as `found`. */
   lookUp(key: string | number, withValue: boolean, hash = this.hashOf(key)): Lookup {
     this.hash = hash
     for (let tries = 0; tries < TRIES; tries++) {
@@ -129,7 +136,8 @@ export class StoreReader implements EntryVersion {
   /** Whether the owner has left the key and the index alone since the `lookUp` began. */
   isUnchanged(): boolean {
     fence()
-    // No load passes an earlier atomic one, so the second can be plain.
+    // No load is reordered before an earlier atomic load, so the header's version can use a plain
+    // one.
     return this.#stripeVersion(this.hash) === this.stripe && this.#isHeaderCurrent()
   }
 
@@ -195,7 +203,7 @@ export class StoreReader implements EntryVersion {
 
   #copy(segment: Segment, at: number, withValue: boolean): Lookup {
     const ttl = ttlOf(segment, at)
-    // A deadline that happens to be 0 must not pass for none.
+    // 0 means no deadline, so a real deadline that happens to be 0 becomes -1.
     this.deadline = ttl === 0 ? 0 : startOf(segment, at) + ttl || -1
     this.slot = segment.words[at + RecordWord.slot]
     if (!withValue) return Lookup.found

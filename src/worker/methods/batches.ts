@@ -35,7 +35,7 @@ async function getPage(
   keys: Key[],
   params: ReadParams | undefined,
 ): Promise<Array<Stored | undefined> | undefined> {
-  // In the owner, a request costs no more than a read of the memory.
+  // The owner's own process skips the near read, because a request there costs no more.
   const near =
     client.near && !client.channel.direct ? client.near.getMany(client, keys, params) : ASK
   if (near !== ASK) return client.channel.resolve(near)
@@ -81,12 +81,18 @@ export function deleteMany(client: Client, given: unknown): Promise<number | und
   )
 }
 
-/** Values held by reference have not been encoded, so only the store can say whether it takes them. */
+/**
+ * Throws if the store cannot measure one of the values that would be kept by reference. Such values
+ * are not encoded, so the client cannot check them itself.
+ */
 export function checkByReference({ channel, clone }: Client, writes: Writes): void {
   if (channel.direct && !clone) channel.sendOneWay('measure', writes)
 }
 
-/** Takes params for each entry. A page whose entries all have the same sends them once. */
+/**
+ * Splits writes into pages. `params` must have one item for each entry. If all the entries of a page
+ * have the same params, the page carries them once.
+ */
 export function pagesOf([keys, values, params]: Writes): Writes[] {
   return ranges(keys, values, params).map(([from, to]) => {
     const own = params.slice(from, to)

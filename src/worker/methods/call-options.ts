@@ -1,4 +1,4 @@
-/** The options of single calls, and what of them goes to the owner. */
+/** The options of single calls, and their conversion to the params that are sent to the owner. */
 import { CacheError, show } from '../../common/errors.js'
 import type { Key } from '../../common/keys.js'
 import {
@@ -15,37 +15,55 @@ import { READ_SCHEMA } from '../../protocol/guards.js'
 import type { ReadParams, WriteParams } from '../../protocol/messages.js'
 import type { Status } from './status-fields.js'
 
-/** Each flag overrides the namespace's setting of that name, for one call. */
+/** The options of a read. Each flag overrides the namespace's setting of that name, for one call. */
 export interface ReadOptions<V = unknown> extends ReadParams {
+  /**
+   * An object that the call fills in with what it found. A read with a status always goes to the
+   * owner.
+   */
   status?: Status<V>
 }
 
-/** The methods that write many entries, or one many times, have no one status. */
+/**
+ * The options of any write. `setMany` and `update` take only these, with no `status`, because they
+ * may write more than once.
+ */
 export interface WriteOptions<V = unknown, K = string | number> {
   /** Milliseconds that the entry lives; 0 is for ever. Default: the namespace's `ttl`. */
   ttl?: number
   /** When the TTL began, as a `performance.now()` of this process. Default: now. */
   start?: number
-  /** What the entry counts towards `maxSize`, in place of its bytes. */
+  /**
+   * What the entry counts towards `maxSize`. Default: the result of {@link sizeCalculation}, or else
+   * the entry's bytes.
+   */
   size?: number
+  /** Computes the entry's size if {@link size} is not given. Default: the cache's `sizeCalculation`. */
   sizeCalculation?(this: void, value: V, key: K): number
-  /** For `deleteByTag`. They replace those of the entry that was there. */
+  /** Labels by which `deleteByTag` finds the entry. They replace the tags of the key's old entry. */
   tags?: readonly string[]
-  /** Keep the deadline of the entry that is replaced. */
+  /** Keep the deadline of the entry that is replaced. Default: the namespace's `noUpdateTTL`. */
   noUpdateTTL?: boolean
-  /** No process's `dispose` is called for the value that this replaces. */
+  /** Call no process's `dispose` for the value that this write replaces. Default: `false`. */
   noDisposeOnSet?: boolean
 }
 
+/** The options of `set` and `setIfAbsent`. */
 export interface SetOptions<V = unknown, K = string | number> extends WriteOptions<V, K> {
+  /** An object that the call fills in with what it did. */
   status?: Status<V>
 }
 
+/** The options of `incr` and `decr`. */
 export interface CounterOptions {
-  /** Applies when the counter is made, as `tags` does. Later calls keep its deadline. */
+  /**
+   * Milliseconds that the counter lives. It applies only when the call creates the counter; later
+   * calls keep the deadline. Default: the namespace's `ttl`.
+   */
   ttl?: number
+  /** Labels for `deleteByTag`. Like {@link ttl}, they apply only when the call creates the counter. */
   tags?: readonly string[]
-  /** Gets the counter's `remainingTTL`, from the same atomic step as the count. */
+  /** An object that the call fills in. Its `remainingTTL` is from the same atomic step as the count. */
   status?: Status<number>
 }
 
@@ -69,7 +87,8 @@ export const SET_OPTIONS: Schema<AnySetOptions> = { ...WRITE_OPTIONS, status: OB
 export const READ_OPTIONS: Schema<ReadOptions> = { ...READ_SCHEMA, status: OBJECT }
 export const COUNTER_OPTIONS: Schema<CounterOptions> = { ttl: DURATION, tags: TAGS, status: OBJECT }
 
-// The results are objects of our own, since a call is sent later and the caller may reuse theirs.
+// `readParams` and `writeParams` return new objects, because a request is sent later, and the user
+// may change or reuse the options meanwhile.
 
 export function readParams(options: ReadParams | undefined): ReadParams | undefined {
   if (options === undefined) return undefined
@@ -90,7 +109,7 @@ export function writeParams(
   return { ttl, age, size, tags: tags && [...new Set(tags)], noUpdateTTL, noDisposeOnSet }
 }
 
-/** Undefined if the entry is measured in bytes. */
+/** Returns the size that `sizeCalculation` gives, or undefined if the entry is measured in bytes. */
 export function sizeOf(
   client: Measurer,
   key: Key,

@@ -20,14 +20,23 @@ import { checkByReference, pagesOf, type Writes } from './batches.js'
 import { writeParams } from './call-options.js'
 import { list } from './listings.js'
 
+/** An entry as `dump` and `info` give it and `load` takes it: lru-cache's format, with `tags` added. */
 export interface DumpEntry<V> {
+  /** The entry's value. */
   value: V
-  /** Milliseconds from `start`; 0 is for ever. If absent, `load` applies the namespace's `ttl`. */
+  /**
+   * Milliseconds that the entry lives from {@link start}; 0 is for ever. If absent, `load` applies
+   * the namespace's `ttl`.
+   */
   ttl?: number
-  /** A `Date.now()`. */
+  /** When the {@link ttl} began, as a `Date.now()`. If absent, `load` starts the TTL now. */
   start?: number
-  /** Present if the namespace has an explicit `maxSize` or `maxEntrySize`. */
+  /**
+   * What the entry counts towards `maxSize`. Present if the namespace has an explicit `maxSize` or
+   * `maxEntrySize`.
+   */
   size?: number
+  /** The entry's labels for `deleteByTag`, if it has any. */
   tags?: readonly string[]
 }
 
@@ -55,9 +64,9 @@ export function dump(client: Client): Promise<Array<[unknown, DumpEntry<unknown>
 }
 
 /**
- * Checks and encodes the whole dump first, so that a bad entry leaves the cache as it was. One that is
- * no larger than a batch is sent at once, and so keeps its place among the caller's other calls. A
- * larger one makes way between its pages.
+ * Checks and encodes the whole dump first, so that a bad entry leaves the cache as it was. A dump of
+ * up to `MAX_BATCH` entries is sent at once, and so keeps its place among the caller's other calls. A
+ * larger dump yields to the event loop between its pages.
  */
 export function load(client: Client, dumped: unknown): Promise<void> {
   return client.trackPending(async () => {
@@ -67,7 +76,8 @@ export function load(client: Client, dumped: unknown): Promise<void> {
       )
     }
     const writes: Writes = [[], [], []]
-    // Until a page is sent, `age` holds the entry's start: a long load must not lengthen its life.
+    // `age` stores the entry's start time until its page is sent, and only then becomes an age.
+    // Otherwise a slow load would lengthen the entry's life.
     for (const pair of dumped) {
       const count = writes[0].length
       if (count > MAX_BATCH && count % PAGE_ITEMS === 0) await nextTurn()

@@ -9,7 +9,11 @@ let lastCursor = 0
 
 export const newCursor = (): number => ++lastCursor
 
-/** Yields undefined, and ends, if the owner does not answer and `failsafe` is `'resolve'`. */
+/**
+ * Yields a listing's pages. If the owner does not answer and `failsafe` is `'resolve'`, it yields
+ * undefined and ends. Set `trackPending` when this runs inside `Client.trackPending`, so that the
+ * listing goes on while the client is closing.
+ */
 export async function* pages(
   client: Client,
   params: ScanParams,
@@ -24,7 +28,7 @@ export async function* pages(
   try {
     for (page = await scan(params); page && !page.done;) {
       yield page
-      // In the owner, a loop of calls would never let the other clients in.
+      // Calls in the owner's own process never wait for I/O, so this loop would block other clients.
       if (client.channel.direct) await nextTurn()
       page = await scan()
     }
@@ -57,7 +61,9 @@ export const valuesOf = (page: Page, { codec }: Client): unknown[] =>
 export const entriesOf = (page: Page, { codec }: Client): Array<[unknown, unknown]> =>
   page.keys.map((key, i) => [key, codec.decode(page.values[i])])
 
-/** A failure throws, whatever `failsafe` says: to end early would pass for the end of the cache. */
+/**
+ * Throws on a failure, whatever `failsafe` says, because an early end would look like the last entry.
+ */
 export async function* iterate(client: Client): AsyncGenerator<[unknown, unknown], void> {
   for await (const page of pages(client, { listing: 'entries' }, { failsafe: 'reject' })) {
     const { keys, values } = page!
@@ -65,7 +71,9 @@ export async function* iterate(client: Client): AsyncGenerator<[unknown, unknown
   }
 }
 
-/** Calls `visit`, awaiting what it returns, until that is truthy. Resolves to that entry. */
+/**
+ * Calls and awaits `visit` for each entry until it gives a truthy result, and resolves to that entry.
+ */
 export async function search(
   client: Client,
   oldestFirst: boolean,

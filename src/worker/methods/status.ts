@@ -38,7 +38,7 @@ export function readWithStatus(
   })
 }
 
-/** Returns whether the value was stored. */
+/** Fills in `status` from the owner's report of a write, and returns whether the value was stored. */
 export function noteWrite(client: Client, status: Status, report: WriteReport): boolean {
   const { outcome, old, entry, total } = report
   status.set = outcome ?? 'miss'

@@ -14,7 +14,10 @@ import {
 } from './call-options.js'
 import { noteWrite } from './status.js'
 
-/** An update whose function hangs, or itself updates the key, holds up the next only so long. */
+/**
+ * The longest that one update delays the next of the same key. Without a limit, an update whose
+ * function hangs, or itself updates the key, would block the queue for ever.
+ */
 const MAX_QUEUED_MS = 100
 
 const notStored = (): boolean => false
@@ -70,8 +73,8 @@ export function incr(
 }
 
 /**
- * One key's updates in this process take turns. If they raced, each round would have one winner, and
- * a thousand of them would take half a million tries.
+ * This process's updates of one key run one after another. If they raced, each round of
+ * compare-and-set would have one winner, and a thousand updates would take half a million tries.
  */
 export function update(
   client: Client,

@@ -1,7 +1,10 @@
 import type { Copy } from './copy.js'
 
+/**
+ * The bounds on one namespace's near copies: the decoded values that this process keeps for hot keys.
+ */
 export interface NearOptions {
-  /** The most copies. Default: no bound. */
+  /** The most near copies to keep. Default: no bound. */
   max?: number
   /** The most bytes, by an estimate of the heap that the copies take. Default: 16 MiB. */
   maxSize?: number
@@ -9,8 +12,8 @@ export interface NearOptions {
 
 const DEFAULT_BYTES = 16 * 1024 * 1024
 /**
- * Once the budget is full, the share of new copies that it admits. A hot key soon wins the draw, while
- * traffic that does not fit pays for hardly any copies, and cannot wash out the hot ones.
+ * The share of new copies that a full budget admits, at random. A hot key is soon admitted, because
+ * it tries often. A scan of keys that do not fit makes few copies, and so cannot evict the hot ones.
  */
 const ADMITTED = 1 / 32
 
@@ -21,9 +24,12 @@ export class Budget {
 
   readonly #copies = new Set<Copy>()
   #size = 0
-  /** It has had to evict, and is still over half full. */
+  /** True from an eviction until the budget is less than half full again. */
   #full = false
-  /** Kept between evictions: a new iterator would first step over all that has been deleted. */
+  /**
+   * The clock hand of the second-chance eviction. It is kept between evictions, because a new
+   * iterator would first step over all the Set's deleted entries.
+   */
   #hand: Iterator<Copy, undefined> | undefined
 
   constructor({ max, maxSize }: NearOptions = {}) {
@@ -35,7 +41,10 @@ export class Budget {
     return !this.#full || Math.random() < ADMITTED
   }
 
-  /** For a copy that has just been filled, and now takes `size` bytes. That may evict any copy, this one too. */
+  /**
+   * Records that a copy has been filled and now takes `size` bytes. This may evict any copy,
+   * including this one.
+   */
   charge(copy: Copy, size: number): void {
     if (copy.size === 0) this.#copies.add(copy)
     this.#size += size - copy.size
@@ -69,5 +78,5 @@ export class Budget {
   }
 }
 
-/** For every namespace that has no bounds of its own. */
+/** The budget shared by all namespaces that have no bounds of their own. */
 export const processBudget = new Budget()

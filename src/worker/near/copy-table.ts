@@ -3,8 +3,8 @@ import type { Copy } from './copy.js'
 const MIN_BUCKETS = 4
 
 /**
- * Near copies by key. Not a Map: a read has the key's hash already, and a Map's lookup would miss the
- * CPU's caches several times more.
+ * A chained hash table of near copies by key. It is faster than a Map, because a read already has the
+ * key's hash, and a Map's lookup would miss the CPU's caches several times more.
  */
 export class CopyTable {
   #buckets = new Array<Copy | undefined>(MIN_BUCKETS).fill(undefined)

@@ -10,27 +10,27 @@ export interface Decoding {
 
 /** A near copy: one version of an entry, decoded. The owner's memory says whether it is still current. */
 export class Copy implements EntryVersion {
-  // What a hit reads comes first, so that it lies in few cache lines.
+  // The fields that a hit reads come first, so that they lie in few CPU cache lines.
   hash: number
   readonly key: string | number
   stripe = 0
   epoch = 0
   slot = 0
   deadline = 0
-  /** It has been read since eviction last looked at it. */
+  /** Whether the copy has been read since eviction last looked at it. */
   recent = true
-  /** Reads that it has served since it was filled. */
+  /** The count of reads that the copy has served since it was filled. */
   hits = 0
-  /** For an object, of which each read gets its own. */
+  /** For an object value: the template from which each read builds its own object. */
   #template: Template | undefined
   /** For a string, or with `clone: false`: the one value that all reads return. */
   #shared: unknown
   /** The codec that made a shared object. */
   #codec: Codec | undefined
 
-  /** The next copy in its bucket. */
+  /** The next copy in the same bucket of the `CopyTable`. */
   next: Copy | undefined
-  /** What the budget has been charged. */
+  /** The bytes that the budget has been charged for this copy. */
   size = 0
   readonly home: { remove(copy: Copy): void }
 
@@ -40,7 +40,10 @@ export class Copy implements EntryVersion {
     this.hash = hash
   }
 
-  /** Without a template, it keeps `value` itself. Only callers with that `codec` may have it, if one is given. */
+  /**
+   * Stores a version of the entry: its template if there is one, and otherwise `value` itself. If
+   * `codec` is given, only callers with that codec and `clone: false` may read the copy.
+   */
   fill(
     version: EntryVersion,
     template: Template | undefined,
@@ -57,7 +60,10 @@ export class Copy implements EntryVersion {
     this.#codec = codec
   }
 
-  /** Whether it was made for a caller like this one. */
+  /**
+   * Whether the copy was made for a caller with this `clone` option and, if that is false, this
+   * codec.
+   */
   suits({ codec, clone }: Decoding): boolean {
     return clone ? this.#codec === undefined : this.#codec === codec
   }

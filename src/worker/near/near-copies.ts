@@ -1,6 +1,7 @@
 /**
  * One namespace's near copies in this process, and the decoding of its values. A copy saves only the
- * decoding, and costs heap and collections. So a version of an entry gets one only when it is read again.
+ * decoding, and costs heap and garbage collection. So a version of an entry gets a copy only when it
+ * is read a second time.
  */
 import { isJson, isPrimitive, Mark } from '../../protocol/values/codec.js'
 import { byteSize, type Encoded } from '../../protocol/values/entry.js'
@@ -11,17 +12,18 @@ import { CopyTable } from './copy-table.js'
 import { ShapeParser } from './shape-parser.js'
 import { fromTemplate, overheadOf, templateOf } from './template.js'
 
-/** A copy's object, and its places in a table and in a budget. */
+/** The estimated bytes of a `Copy` object, with its places in a table and in a budget. */
 const COPY_BYTES = 192
-/** A shorter string is copied from memory as fast as its near copy is found. */
+/** A shorter string gets no near copy, because reading it from shared memory is just as fast. */
 const MIN_TEXT_LENGTH = 256
 /** The parser learns from one in this many of the values that it could not parse. */
 const LEARNING_PERIOD = 16
 const SIGHTINGS = 1 << 14
 
 /**
- * For all namespaces, by the low bits of a key's hash: a mark of the version that was last read without a
- * copy. A key that is rarely read loses its mark to another key before it is read again.
+ * Detects second reads, for all namespaces. It maps the low bits of a key's hash to a fingerprint of
+ * the version that was last read without a copy. A key that is rarely read loses its place to another
+ * key before it is read again.
  */
 let sightings: Int32Array | undefined
 
@@ -57,7 +59,10 @@ export class NearCopies {
     return value
   }
 
-  /** Decodes a value that has just been read, and keeps a copy if that will pay. `old` is the key's last. */
+  /**
+   * Decodes a value that has just been read, and keeps a near copy if one is likely to be used. `old`
+   * is the key's existing copy, which could not serve this read.
+   */
   decodeAndKeep(
     caller: Decoding,
     key: string | number,
@@ -104,7 +109,7 @@ export class NearCopies {
   }
 
   #deservesCopy({ hash, stripe }: EntryVersion, old: Copy | undefined): boolean {
-    // A key whose last copy was used will be read again.
+    // A key whose last copy served a read is likely to be read again.
     if (old !== undefined && old.hits > 0) return true
     sightings ??= new Int32Array(SIGHTINGS)
     const isAgain = sightings[hash & (SIGHTINGS - 1)] === (hash ^ stripe)

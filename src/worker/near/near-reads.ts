@@ -11,7 +11,10 @@ import { type EntryVersion, Lookup, StoreReader } from '../memory/store-reader.j
 import type { Decoding } from './copy.js'
 import { NearCopies } from './near-copies.js'
 
-/** It is registered, because the ESM build's layers may read through the CommonJS build's client. */
+/**
+ * Returned when a read must go to the owner. It is a registered symbol, because the ESM build's
+ * layers may read through the CommonJS build's client.
+ */
 export const ASK = Symbol.for('hivecache.ask')
 
 /** The cache instance that reads. */
@@ -36,7 +39,9 @@ export class NearReads {
     this.#earlier = earlier
   }
 
-  /** Without both, every read goes to the owner. */
+  /**
+   * Sets the memory and the store to read from. If either is undefined, every read goes to the owner.
+   */
   readFrom(memory: ReadableMemory | undefined, location: StoreLocation | undefined): void {
     const old = this.#reader
     if (old && old.memory === memory && String(old.location) === String(location)) return
@@ -53,7 +58,10 @@ export class NearReads {
     return this.#read(caller, key, 'peek', false, 0)
   }
 
-  /** Only a value with at least `margin` ms to live. A miss is the owner's, who gives out the lease. */
+  /**
+   * Returns the value only if it has more than `margin` ms to live. A miss returns ASK, because the
+   * owner must give out the lease.
+   */
   fetch(caller: NearCaller, key: Key, params: ReadParams | undefined, margin: number): unknown {
     return this.#read(caller, key, 'fetch', params?.updateAgeOnGet, margin)
   }
@@ -71,7 +79,7 @@ export class NearReads {
     return found === Lookup.found
   }
 
-  /** Milliseconds that the entry has left at least. It counts as no read. */
+  /** Returns a lower bound on the milliseconds that the entry has left. It does not count as a read. */
   remainingTTL(key: Key): number | typeof ASK {
     const reader = this.#readerFor(key)
     if (reader?.lookUp(key as string | number, false) !== Lookup.found) return ASK
@@ -152,8 +160,9 @@ export class NearReads {
 }
 
 /**
- * Only the owner can restart an entry's TTL, or drop an expired one. `updatesAge` is the call's
- * override of the setting that `flag` stands for.
+ * Whether a near read may return the entry. It may not if the entry expires within `margin` ms, or if
+ * the read must restart its TTL, because only the owner can drop an entry or restart a TTL.
+ * `updatesAge` is the call's override of the setting that `flag` stands for.
  */
 function canServe(
   reader: StoreReader,

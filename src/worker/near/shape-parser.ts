@@ -13,17 +13,17 @@ import { fieldsOf, type Make, type Template } from './template.js'
 const MAX_TEXT_LENGTH = 4096
 const MAX_FIELDS = 64
 const MAX_SHAPES = 4
-/** Each failure doubles the count of texts that are not even tried, up to this. */
+/** After a failed match, the parser skips some texts. Each failure doubles their count, up to this. */
 const MAX_SKIPS = 64
 
-/** It has two groups: a string's text, and any other primitive's. */
+/** Matches one JSON primitive. The first group captures a string's text, and the second any other. */
 const PRIMITIVE = String.raw`(?:"([^"\\\0-\x1f]*)"|(true|false|null|-?(?:0|[1-9]\d*)(?:\.\d+)?(?:e[+-]\d+)?))`
 const PRIMITIVES = `\\[(?:${PRIMITIVE}${`(?:,${PRIMITIVE}`.repeat(INLINE - 1)}${')?'.repeat(INLINE)}\\]`
 
 class Pattern {
   readonly #make: Make
   readonly #expression: RegExp
-  /** For each field that has leaves, whether it is an array. */
+  /** For each field that is a primitive or an array of primitives, whether it is the array. */
   readonly #isArray: boolean[]
   readonly #length: number
 
@@ -75,7 +75,7 @@ function literal(text: string | undefined): number | boolean | null | undefined 
   return first === 0x6e ? null : first === 0x74
 }
 
-/** Null for a shape that can have none. */
+/** The pattern for each shape, or null if the shape has too many fields or an array of objects. */
 const patterns = new WeakMap<Make, Pattern | null>()
 
 function patternFor(make: Make): Pattern | null {
@@ -95,7 +95,7 @@ export class ShapeParser {
   #skipsLeft = 0
   #skips = 0
 
-  /** Undefined if the text must go to `JSON.parse`. */
+  /** Returns the text's template, or undefined if the text must go to `JSON.parse`. */
   parse(text: string): Template | undefined {
     if (text.length > MAX_TEXT_LENGTH || this.#skipsLeft-- > 0) return undefined
     this.#skipsLeft = 0
@@ -110,7 +110,7 @@ export class ShapeParser {
     return undefined
   }
 
-  /** Takes the template of a value that `parse` did not give. */
+  /** Learns the shape of a value that `parse` could not handle, from that value's template. */
   learn([make]: Template): void {
     const pattern = patternFor(make)
     if (pattern === null || this.#patterns.includes(pattern)) return

@@ -1,6 +1,9 @@
-/** The shapes of the JSON objects that this process has read: their field names, in order, at any depth. */
+/** The shapes of the JSON objects read by this process: their field names in order, at any depth. */
 
-/** What a field holds. Nested objects are part of the shape; arrays, whose lengths vary, are not. */
+/**
+ * What a field contains: `primitives` is an array of primitives, and `items` an array with objects in
+ * it. Nested objects are part of the shape. The contents of arrays, whose lengths vary, are not.
+ */
 export enum Kind {
   primitive,
   primitives,

@@ -2,9 +2,9 @@
  * Deep copies of parsed JSON, many times faster than parsing it again.
  *
  * A template is one flat array: a function, then the value's primitives. The function is compiled
- * once for all values with the same field names, and only assigns them to new objects. A
- * spread would need no compiling, but V8 makes it fast for only four shapes in a whole program, and
- * its sources lie all over the heap.
+ * once for all values with the same field names, and only assigns the primitives to new objects.
+ * Copying with a spread would need no compiling, but V8 makes a spread fast for only four shapes in a
+ * whole program, and the objects that it copies from would lie all over the heap.
  *
  * Only field names reach the compiled text, as JSON string literals. Where a shape is rare or too
  * wide, or code may not be compiled, there is no template and the caller parses.
@@ -21,7 +21,7 @@ export const fromTemplate = (template: Template): object => template[0](template
 /** The shape that each compiled function is for. */
 export const fieldsOf = new WeakMap<Make, Field[]>()
 
-/** Compiling costs about as much as this many parses. */
+/** A shape is compiled once it has been seen this often. Compiling costs about as many parses. */
 const SIGHTINGS = 24
 /** These bound what a stream of ever new shapes can cost. */
 const MAX_FIELDS = 256
@@ -56,7 +56,10 @@ let root = new ShapeNode()
 let nodes = 0
 let compiled = 0
 
-/** Undefined if the value's shape has no compiled function. It shares nothing with `value` that could change. */
+/**
+ * Returns the value's template, or undefined if its shape has no compiled function. The template
+ * shares nothing mutable with `value`.
+ */
 export function templateOf(value: object): Template | undefined {
   if (nodes > MAX_NODES && compiled < MAX_COMPILED) [root, nodes] = [new ShapeNode(), 0]
   return build(value)
@@ -117,7 +120,7 @@ function templatesOf(items: unknown[]): unknown[] | undefined {
   const leaves = items.slice()
   for (let i = 0; i < items.length; i++) {
     const item = items[i]
-    // A copy of just the right size: an array that has grown has room to spare.
+    // `slice` trims the template to its length, because an array that has grown has spare capacity.
     if (isObject(item) && !(leaves[i] = build(item)?.slice())) return undefined
   }
   return leaves
@@ -128,7 +131,7 @@ const isObject = (value: unknown): value is object => typeof value === 'object' 
 const makePrimitives: Make = (template) => (template[1] as unknown[]).slice()
 const makeItems: Make = (template) => itemsAt(template, 1)
 
-/** Not a literal, for the reason given at `sourceOf`. */
+/** Makes an array without an array literal, for the reason given at `sourceOf`. */
 const list = (...items: unknown[]): unknown[] => items
 
 function primitivesAt(words: unknown[], at: number): unknown[] {
@@ -155,7 +158,8 @@ function makerOf(end: ShapeNode | undefined): Make | undefined {
   const fields: Field[] = []
   for (let node = end; node.before; node = node.before)
     fields.unshift({ name: node.name, kind: node.kind })
-  // To assign `__proto__` would set the prototype, and a frozen prototype refuses its other names.
+  // Do not compile a shape with a name from `Object.prototype`. Assigning `__proto__` would set the
+  // prototype, and assigning the other names fails if `Object.prototype` is frozen.
   if (fields.some(({ name }) => name in Object.prototype)) return undefined
   try {
     compiled++
@@ -171,8 +175,9 @@ function makerOf(end: ShapeNode | undefined): Make | undefined {
 }
 
 /**
- * A constructor for each object in the shape. Not literals: once many of one literal's objects have
- * lived long, as in a warm-up, V8 makes all of them in the old generation, at twice the cost.
+ * Returns source code with a constructor for each object in the shape. It avoids object literals:
+ * once many objects from one literal have lived long, as in a warm-up, V8 allocates all later ones in
+ * the old generation, at twice the cost.
  */
 function sourceOf(fields: Field[]): string {
   const bodies = ['']
