@@ -51,7 +51,7 @@ export class RateLimitStore {
   ) {
     checkOption('options', source, OBJECT)
     const { prefix = options.prefix, ...own } = (
-      isCache(source) ? wayTo(source) : source
+      isCache(source) ? connectionOptionsOf(source) : source
     ) as CacheOptions & RateLimitStoreOptions
     if (prefix !== undefined) checkOption('prefix', prefix, NAME)
     checkCacheOptions(own)
@@ -123,7 +123,7 @@ export class RateLimitStore {
 /** The date `ms` from now. The latest possible Date stands for a window that never ends. */
 const inMs = (ms = Infinity): Date => new Date(Math.min(Math.ceil(Date.now() + ms), 8.64e15))
 
-function wayTo(cache: object): CacheOptions {
+function connectionOptionsOf(cache: object): CacheOptions {
   const { namespace, mode, name, autostart, timeout, connectTimeout } = clientOf(cache).options
   return { namespace, mode, name, autostart, timeout, connectTimeout }
 }

@@ -7,7 +7,7 @@ import type { EntryDetail, Page, ScanParams } from '../protocol/messages.js'
 import type { Settings } from '../protocol/settings.js'
 import { ASK, newCursor, pagesOf, type Writes } from '../worker/internal.js'
 import { asResult, fromKey, fromStored, toKey, toStored, viaJson } from './dialect.js'
-import { toMax, toTTL, toWriteRules } from './options.js'
+import { toMax, toTTL, toWriteParams } from './options.js'
 import { type MaybePromise, type Port, then } from './port.js'
 
 /** An entry in a dump, in lru-cache 6's format. */
@@ -68,7 +68,7 @@ export class Commands {
   }
 
   set(key: unknown, value: unknown, maxAge?: unknown): MaybePromise<boolean> {
-    const params = toWriteRules(this.#argument(maxAge))
+    const params = toWriteParams(this.#argument(maxAge))
     return this.#port.run('set', this.#key(key), toStored(value, this.#local), params)
   }
 
@@ -212,7 +212,7 @@ export class Commands {
     return this.#send([
       entries.map(([key]) => this.#key(key)),
       entries.map(([, value]) => toStored(value, this.#local)),
-      entries.map(([, , maxAge]) => toWriteRules(maxAge)),
+      entries.map(([, , maxAge]) => toWriteParams(maxAge)),
     ])
   }
 

@@ -37,7 +37,7 @@ export function toTTL(maxAge: unknown): number {
   return maxAge < 0 ? Number.MIN_VALUE : maxAge || 0
 }
 
-export function toWriteRules(maxAge: unknown): WriteParams | undefined {
+export function toWriteParams(maxAge: unknown): WriteParams | undefined {
   if (!maxAge) return undefined
   if (typeof maxAge !== 'number') throw new TypeError('maxAge must be a number')
   return maxAge > 0 ? { ttl: maxAge } : { ttl: 1, age: 2 }
@@ -47,7 +47,7 @@ export function toSettings(options: Options): Partial<Settings> {
   const { max, maxAge, stale, updateAgeOnGet, prune } = options
   const settings: Partial<Settings> = {}
   if (max !== undefined) settings.max = toMax(max)
-  toWriteRules(maxAge)
+  toWriteParams(maxAge)
   if (maxAge !== undefined) settings.ttl = toTTL(maxAge)
   if (stale !== undefined) settings.allowStale = Boolean(stale)
   if (updateAgeOnGet !== undefined) settings.updateAgeOnGet = Boolean(updateAgeOnGet)

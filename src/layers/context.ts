@@ -31,7 +31,7 @@ export class LayerContext {
   /** The prefix of every key, if the cache has a namespace. */
   readonly prefix: string | undefined
   /** The plan for a call that has no options of its own. */
-  readonly usual: CallPlan
+  readonly defaultPlan: CallPlan
   readonly computeTimeout: number
   /** The keys that this process is computing, or is waiting for another process to compute. */
   readonly computing = new Map<LayerKey, Promise<Computed>>()
@@ -53,7 +53,7 @@ export class LayerContext {
     const { namespace } = options
     this.prefix = namespace && asPrefix(namespace)
     this.computeTimeout = options.computeTimeout ?? 30_000
-    this.usual = this.callOf({})
+    this.defaultPlan = this.planOf({})
   }
 
   /**
@@ -97,8 +97,8 @@ export class LayerContext {
     throw new CacheError('ERR_CACHE_INVALID_KEY', message)
   }
 
-  callOf(given: unknown): CallPlan {
-    if (given === undefined) return this.usual
+  planOf(given: unknown): CallPlan {
+    if (given === undefined) return this.defaultPlan
     const own = checked(given, CALL_SCHEMA)!
     const { options } = this
     const chosen = (own.layers ?? options.layers)?.map((which) => this.layerOf(which))

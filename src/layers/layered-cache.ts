@@ -96,7 +96,7 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
   /**
    * The first readable layer, if its driver has `get`. A hit there skips the setup that a miss needs.
    */
-  readonly #quick: LayerState | undefined
+  readonly #firstLayer: LayerState | undefined
   #pending = 0
   #onIdle: (() => void) | undefined
   #closing: Promise<void> | undefined
@@ -113,8 +113,8 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
     )
     const ctx = (this.#ctx = new LayerContext(states, own))
     this.#setBatcher = new SetBatcher(ctx)
-    const first = ctx.usual.readable.at(0)
-    this.#quick = first?.driver.get && first
+    const first = ctx.defaultPlan.readable.at(0)
+    this.#firstLayer = first?.driver.get && first
 
     for (const [source, above] of sourcesOfChanges(states))
       this.#invalidations.push(new Invalidation(ctx, source, above))
@@ -138,7 +138,7 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
    */
   get(query: Q, options?: CallOptions<V, Q>): Promise<V | undefined> {
     const ctx = this.#ctx
-    const layer = this.#quick
+    const layer = this.#firstLayer
     if (options !== undefined || !layer || ctx.starting || ctx.closed || !layer.admits()) {
       return this.getMany([query], options).then(([value]) => value)
     }
@@ -194,7 +194,7 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
    */
   async setMany(entries: Entries<V, Q>, options?: CallOptions<V, Q>): Promise<void> {
     const ctx = this.#ctx
-    const call = ctx.callOf(options)
+    const call = ctx.planOf(options)
     const now = performance.now()
     const byKey = new Map<LayerKey, Entry>()
     for (const item of itemsOf('entries', pairsOf(entries))) {
@@ -305,7 +305,7 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
     const key = ctx.keyOf(query)
     const { ahead, ...rest } = checked(options, KEEP_FRESH_SCHEMA) ?? {}
     const onError = (error: unknown): void => this.#refreshFailed(error, key)
-    const stop = keepFresh(ctx, ctx.callOf(rest), { key, query, ahead, onError })
+    const stop = keepFresh(ctx, ctx.planOf(rest), { key, query, ahead, onError })
     this.#refreshers.get(key)?.()
     this.#refreshers.set(key, stop)
     return () => {
@@ -379,13 +379,15 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
       return value
     }
     if (value !== undefined) layer.counts.misses++
-    return (await this.#track(lookUp(ctx, ctx.usual, new Map([[key, query]]), layer))).get(key)
+    return (await this.#track(lookUp(ctx, ctx.defaultPlan, new Map([[key, query]]), layer))).get(
+      key,
+    )
   }
 
   #run<T>(options: unknown, work: (ctx: LayerContext, call: CallPlan) => Promise<T>): Promise<T> {
     const ctx = this.#ctx
     ctx.checkOpen()
-    const call = ctx.callOf(options)
+    const call = ctx.planOf(options)
     return this.#track(ctx.starting ? ctx.starting.then(() => work(ctx, call)) : work(ctx, call))
   }
 

@@ -166,7 +166,7 @@ export class RedisDriver implements Driver {
     const now = performance.now()
     // Send an absolute deadline if the server's clock is known. A write that is delayed on its way then
     // cannot outlive the entry that it was copied from.
-    const lifeOf = ({ key, deadline }: KeyWrite): string => {
+    const expiryOf = ({ key, deadline }: KeyWrite): string => {
       const clock = clocks?.get(key)
       if (deadline === Infinity) return '0'
       return clock === undefined ? wholeMs(deadline - now) : `@${wholeMs(deadline + clock)}`
@@ -186,7 +186,10 @@ export class RedisDriver implements Driver {
               page.map(({ key }) => key),
               storeGeneration,
             ),
-        ...page.flatMap((change) => [(change.stored as string | undefined) ?? '', lifeOf(change)]),
+        ...page.flatMap((change) => [
+          (change.stored as string | undefined) ?? '',
+          expiryOf(change),
+        ]),
       ],
     )
     return changes.map((change, i) => {

@@ -56,6 +56,7 @@ describe('the examples', function () {
       '--capacity',
       '40',
     ])
-    expect(output).to.match(/shared, one worker +([\d,]+) +[\d.]+% +\1\n/)
+    expect(output).to.match(/shared, one worker +([\d,]+) +[\d.]+% +\1 +\1\n/)
+    expect(output).to.match(/one client of a daemon +([\d,]+) +[\d.]+% +\1 +\1\n/)
   })
 })

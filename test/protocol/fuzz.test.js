@@ -132,7 +132,7 @@ describe('fuzzing', function () {
         for (let at = 0; at < bytes.length; at += size) {
           const chunk = buffer.subarray(0, bytes.copy(buffer, 0, at))
           for (reader.push(chunk); reader.next();) found.push(reader.item)
-          reader.letGoOf(chunk)
+          reader.copyRestOf(chunk)
           buffer.fill(0xff)
         }
         deepStrictEqual(found, items)

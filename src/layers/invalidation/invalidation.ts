@@ -114,10 +114,10 @@ export class Invalidation implements Listener {
     void this.#upwards(async (layer) => {
       if (layer.driver.scope !== 'machine') return isFirst || this.#dropAll(layer)
       // Dropping all copies breaks every hold, so the presence hold is taken again afterwards.
-      const isAlone = await this.#bePresent(layer)
+      const isAlone = await this.#announcePresence(layer)
       if (isFirst && !isAlone) return
       await this.#dropAll(layer)
-      return this.#bePresent(layer)
+      return this.#announcePresence(layer)
     }).then(() => this.#onStarted?.())
   }
 
@@ -136,7 +136,7 @@ export class Invalidation implements Listener {
   }
 
   /** Takes the presence hold. Resolves to true if no other process had one. */
-  async #bePresent(layer: LayerState): Promise<boolean> {
+  async #announcePresence(layer: LayerState): Promise<boolean> {
     this.#presence.get(layer)?.release()
     const hold = await layer.call(
       'write',

@@ -31,7 +31,7 @@ export class SetBatcher {
   write(call: CallPlan, entries: Entry[]): Promise<unknown> {
     const [entry] = entries
     const batches =
-      entries.length === 1 && entry.value !== undefined && call.writable.every(takesAll)
+      entries.length === 1 && entry.value !== undefined && call.writable.every(canShareWrite)
     if (!batches) return write(this.#ctx, call, entries)
     const open = this.#open
     const batch = open && this.#admits(open, call, entry.key) ? open : this.#begin(call)
@@ -58,5 +58,5 @@ export class SetBatcher {
 }
 
 /** Whether a layer can take a batch, in which one caller's entry must not be able to fail another's. */
-const takesAll = ({ driver, options }: LayerState): boolean =>
+const canShareWrite = ({ driver, options }: LayerState): boolean =>
   !!driver.canBatch && !options.validate

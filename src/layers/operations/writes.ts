@@ -126,7 +126,7 @@ export function clear(ctx: LayerContext, call: CallPlan): Promise<void> {
     ctx,
     call,
     () => undefined,
-    async (_transaction, sent) => {
+    async (_operation, sent) => {
       const failures: LayerError[] = []
       ctx.computing.clear()
       for (const layer of call.writable.toReversed()) {

@@ -61,7 +61,7 @@ export class Connection {
   #paused = false
   #flushDue = false
   #jobs = 0
-  #warnedAt = 0
+  #announcedAt = 0
   #heartbeat: NodeJS.Timeout | undefined
 
   constructor(owner: Owner, stream: Duplex, events: ConnectionEvents) {
@@ -107,7 +107,7 @@ export class Connection {
           break
         }
         if (!this.#reader.next()) {
-          this.#warnIfLarge(this.#reader.awaited)
+          this.#announceIfLarge(this.#reader.awaited)
           break
         }
         this.#receive()
@@ -239,7 +239,7 @@ export class Connection {
   }
 
   #answer(id: number, result: unknown): void {
-    this.#warnIfLarge(roughSize(Array.isArray(result) ? result[0] : result))
+    this.#announceIfLarge(roughSize(Array.isArray(result) ? result[0] : result))
     this.#writer.write(FrameType.result, id, 0, result)
   }
 
@@ -247,9 +247,9 @@ export class Connection {
    * Sends a `working` frame ahead of a large request or reply. Copying a large frame is one long step,
    * and the client must not count that silence towards a timeout.
    */
-  #warnIfLarge(bytes: number): void {
-    if (bytes < LARGE_BYTES || this.#backlog > BACKLOG || realNow() - this.#warnedAt < 1) return
-    this.#warnedAt = realNow()
+  #announceIfLarge(bytes: number): void {
+    if (bytes < LARGE_BYTES || this.#backlog > BACKLOG || realNow() - this.#announcedAt < 1) return
+    this.#announcedAt = realNow()
     this.#writer.write(FrameType.working, 0, 0, bytes)
     this.#flush()
   }

@@ -3,7 +3,7 @@ import { MAX_TIMER } from '../../common/limits.js'
 import type { Settings } from '../../protocol/settings.js'
 import { daemonAddress } from '../../protocol/transport/address.js'
 import { Owner } from '../owner.js'
-import { passOverSnapshot, Snapshot } from '../snapshot/snapshot.js'
+import { markSnapshotOutdated, Snapshot } from '../snapshot/snapshot.js'
 import { Server } from './server.js'
 
 export interface DaemonOptions {
@@ -35,7 +35,7 @@ export class Daemon {
     this.#idle = idle
     this.stopped = new Promise((resolve) => (this.#onStopped = resolve))
     this.#server = new Server(this.owner, address, {
-      clients: () => this.#wait(),
+      clients: () => this.#restartIdleTimer(),
       stop: () => this.stop('asked to by a client'),
       displaced: () =>
         this.stop('its socket was removed, and another daemon has taken the name', false),
@@ -47,7 +47,7 @@ export class Daemon {
     const daemon = new Daemon(options)
     const prepare = (): void => {
       daemon.snapshot?.load()
-      passOverSnapshot(daemon.#server.address)
+      markSnapshotOutdated(daemon.#server.address)
     }
     const listening = await daemon.#server.listen(prepare).catch((error: unknown) => {
       daemon.owner.close()
@@ -60,7 +60,7 @@ export class Daemon {
           'its clients autostart: false, or they will start another.',
       )
     }
-    daemon.#wait()
+    daemon.#restartIdleTimer()
     return daemon
   }
 
@@ -84,12 +84,12 @@ export class Daemon {
   }
 
   /** Restarts the idle timer. This timer also keeps the process alive, so it runs even with clients. */
-  #wait(): void {
+  #restartIdleTimer(): void {
     if (!this.#onStopped) return
     clearTimeout(this.#timer)
     this.#timer =
       this.owner.clients.size === 0 && this.#idle <= MAX_TIMER
         ? setTimeout(() => this.stop(`no client for ${this.#idle} ms`), this.#idle)
-        : setTimeout(() => this.#wait(), MAX_TIMER)
+        : setTimeout(() => this.#restartIdleTimer(), MAX_TIMER)
   }
 }

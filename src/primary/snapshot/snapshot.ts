@@ -149,7 +149,7 @@ export class Snapshot {
  * Marks as out of date a snapshot that an earlier daemon at this address saved and nobody has loaded.
  * Every daemon calls this before it serves, and after loading any snapshot of its own.
  */
-export function passOverSnapshot(address: Address): void {
+export function markSnapshotOutdated(address: Address): void {
   const note = fileOf(address, 'saved')
   const path = readText(note)
   const stats = path ? statSync(path, { throwIfNoEntry: false }) : undefined

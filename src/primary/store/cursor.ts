@@ -31,7 +31,7 @@ export class Cursor {
     this.#links = table.slots.copyLinks(!!params.oldestFirst)
     this.#freed = new Uint8Array(table.extent)
     this.#slot = this.#links[0]
-    table.tombstones.push(this.#freed)
+    table.freedSlots.push(this.#freed)
   }
 
   /** Returns the next page. With `remote`, it leaves out object keys, which cannot leave this process. */
@@ -70,8 +70,8 @@ export class Cursor {
   }
 
   close(): void {
-    const { tombstones } = this.#table
-    tombstones.splice(tombstones.indexOf(this.#freed), 1)
+    const { freedSlots } = this.#table
+    freedSlots.splice(freedSlots.indexOf(this.#freed), 1)
     this.#store.sweeper.packIfSparse()
   }
 }

@@ -152,11 +152,11 @@ export class Sweeper {
 
   get #canPack(): boolean {
     const { extent, size } = this.#store.table
-    return extent >= MIN_PACKED_EXTENT && size < extent / 2 && !this.#slotsAreHeld
+    return extent >= MIN_PACKED_EXTENT && size < extent / 2 && !this.#slotsAreInUse
   }
 
-  get #slotsAreHeld(): boolean {
-    return this.#jobs > 0 || this.#store.table.tombstones.length > 0
+  get #slotsAreInUse(): boolean {
+    return this.#jobs > 0 || this.#store.table.freedSlots.length > 0
   }
 
   #run<T>(work: Work<T>): T | Promise<T> {
@@ -181,7 +181,7 @@ export class Sweeper {
     this.#packing = true
     if (this.#canPack) {
       const packing = table.pack()
-      while (this.#store.table === table && !this.#slotsAreHeld && !packing.next().done) yield
+      while (this.#store.table === table && !this.#slotsAreInUse && !packing.next().done) yield
     }
     this.#packing = false
   }

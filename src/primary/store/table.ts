@@ -39,7 +39,7 @@ export class Table implements BlockUser {
   /** The heap of expiry times. It exists only while `ttlAutopurge` is on. */
   deadlines: Deadlines | undefined
   /** For each open cursor, the slots freed since it opened. */
-  readonly tombstones: Uint8Array[] = []
+  readonly freedSlots: Uint8Array[] = []
   readonly slots = new Slots()
 
   readonly #arena: Arena
@@ -181,7 +181,7 @@ export class Table implements BlockUser {
     this.#setReference(slot, undefined)
     this.deadlines?.delete(slot)
     this.tags?.set(slot, undefined)
-    for (const tombstones of this.tombstones) if (slot < tombstones.length) tombstones[slot] = 1
+    for (const freedSlots of this.freedSlots) if (slot < freedSlots.length) freedSlots[slot] = 1
     this.#index!.trim(hash)
   }
 

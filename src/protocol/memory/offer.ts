@@ -23,7 +23,7 @@ export const F_SEAL_SHRINK = 2
 /**
  * Whether the mutex is locked, given the value of that word. The kernel clears the id if the owner dies.
  */
-export const isHeld = (mutexWord: number): boolean => (mutexWord & 0x3fffffff) !== 0
+export const isLocked = (mutexWord: number): boolean => (mutexWord & 0x3fffffff) !== 0
 
 /** The time in milliseconds, on a clock that all processes share unless their time namespaces differ. */
 export const machineTime = (): number => Number(process.hrtime.bigint() / 1000n) / 1000

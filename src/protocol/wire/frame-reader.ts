@@ -52,7 +52,7 @@ export class FrameReader {
    * Copies the unread part of the latest chunk, because the caller is about to reuse that chunk's
    * memory.
    */
-  letGoOf(chunk: Buffer): void {
+  copyRestOf(chunk: Buffer): void {
     if (this.#waiting.at(-1) === chunk) this.#waiting.push(Buffer.from(this.#waiting.pop()!))
     if (this.#bytes !== chunk) return
     this.#bytes = Buffer.from(chunk.subarray(this.#at))

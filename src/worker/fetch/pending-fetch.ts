@@ -58,15 +58,15 @@ export class PendingFetch implements RegisteredFetch {
   readonly #fetches: FetchRegistry
   readonly #promise: Promise<unknown>
   readonly #onSignal = (): void => this.#abort(this.#options.signal!.reason)
-  #caller: { resolve(value: unknown): void; reject(error: unknown): void } | undefined
+  #resolvers: { resolve(value: unknown): void; reject(error: unknown): void } | undefined
   #state: 'waiting' | 'loading' | 'reporting' | 'ended' = 'waiting'
   #leased = false
   #old: Stored | undefined
   /** True for a refresh ahead of expiry. The old value is still fresh, so a failure must not drop it. */
-  #early = false
+  #refreshesAhead = false
   #controller: AbortController | undefined
   #deadline: NodeJS.Timeout | undefined
-  #patience: NodeJS.Timeout | undefined
+  #staleTimer: NodeJS.Timeout | undefined
 
   /** `again` starts the fetch afresh. */
   constructor(
@@ -83,12 +83,12 @@ export class PendingFetch implements RegisteredFetch {
     this.#fetchId = fetchId
     this.#again = again
     this.#fetches = client.channel.fetches
-    this.#promise = new Promise((resolve, reject) => (this.#caller = { resolve, reject }))
+    this.#promise = new Promise((resolve, reject) => (this.#resolvers = { resolve, reject }))
   }
 
   start({ state, usable, ttl }: Grant, old: Stored | undefined): Promise<unknown> {
     this.#old = old
-    this.#early = state === 'hit'
+    this.#refreshesAhead = state === 'hit'
     this.#options.ttl ??= ttl
     this.#status.fetch = state
     if (usable) this.#answerOld(state === 'stale' || state === 'inflight')
@@ -132,7 +132,7 @@ export class PendingFetch implements RegisteredFetch {
     if (this.#state !== 'waiting') return
     this.client.reportFailure(error)
     if (this.client.failsafe === 'resolve') return this.goAlone()
-    this.#caller?.reject(error)
+    this.#resolvers?.reject(error)
     this.#end()
   }
 
@@ -140,7 +140,7 @@ export class PendingFetch implements RegisteredFetch {
     if (this.#state === 'reporting' || this.#state === 'ended') return
     const error = new CacheError('ERR_CACHE_CLOSED', 'The cache was closed during the load.')
     this.#controller?.abort(error)
-    this.#caller?.reject(error)
+    this.#resolvers?.reject(error)
     this.#end()
   }
 
@@ -150,7 +150,7 @@ export class PendingFetch implements RegisteredFetch {
 
   get #keepsOld(): boolean {
     const { noDeleteOnFetchRejection, allowStaleOnFetchRejection } = this.#options
-    return this.#early || !!noDeleteOnFetchRejection || !!allowStaleOnFetchRejection
+    return this.#refreshesAhead || !!noDeleteOnFetchRejection || !!allowStaleOnFetchRejection
   }
 
   #begin(proceed: () => void): Promise<unknown> {
@@ -161,10 +161,10 @@ export class PendingFetch implements RegisteredFetch {
       this.close()
       return this.#promise
     }
-    if (staleFetchTimeout && this.#old !== undefined && this.#caller) {
-      this.#patience = setTimeout(
+    if (staleFetchTimeout && this.#old !== undefined && this.#resolvers) {
+      this.#staleTimer = setTimeout(
         () => {
-          if (this.#caller) this.#status.fetchTimedOut = true
+          if (this.#resolvers) this.#status.fetchTimedOut = true
           this.#answerOld()
         },
         Math.min(staleFetchTimeout, MAX_TIMER),
@@ -208,7 +208,7 @@ export class PendingFetch implements RegisteredFetch {
     let params
     try {
       status.fetchDispatched = true
-      this.#watchTags()
+      this.#reportTags()
       const details = { signal: this.#controller!.signal, options, context: options.context }
       const value: unknown = await this.#loader(key, client.codec.decode(this.#old), details)
       if (this.#state !== 'loading') return
@@ -237,13 +237,13 @@ export class PendingFetch implements RegisteredFetch {
       }
       this.#answer(stored)
     } catch (error) {
-      this.#caller?.reject(error)
+      this.#resolvers?.reject(error)
     }
     this.#end()
   }
 
   /** Tells the owner of any tags that the loader sets, so that `deleteByTag` can cancel the load. */
-  #watchTags(): void {
+  #reportTags(): void {
     let { tags } = this.#options
     Object.defineProperty(this.#options, 'tags', {
       enumerable: true,
@@ -282,12 +282,12 @@ export class PendingFetch implements RegisteredFetch {
   #failed(error: unknown): void {
     this.#status.fetchError = error
     if (this.#options.allowStaleOnFetchRejection) this.#answerOld()
-    else this.#caller?.reject(error)
+    else this.#resolvers?.reject(error)
     this.#end()
   }
 
   #retry(): void {
-    const caller = this.#caller
+    const caller = this.#resolvers
     caller?.resolve(this.#again())
     this.#end()
   }
@@ -304,7 +304,7 @@ export class PendingFetch implements RegisteredFetch {
     const { allowStaleOnFetchAbort, allowStaleOnFetchRejection } = this.#options
     Object.assign(this.#status, { fetchAborted: true, fetchError: reason })
     if (allowStaleOnFetchAbort || allowStaleOnFetchRejection) this.#answerOld()
-    else this.#caller?.reject(reason)
+    else this.#resolvers?.reject(reason)
     this.#end(!allowStaleOnFetchAbort && !this.#keepsOld)
     this.#controller?.abort(reason)
   }
@@ -313,11 +313,11 @@ export class PendingFetch implements RegisteredFetch {
     clearTimeout(this.#deadline)
     const expire = (): void => this.#giveUp(timedOut(this.#key, ms))
     this.#deadline = setTimeout(expire, Math.min(ms, MAX_TIMER))
-    if (!this.#caller) this.#deadline.unref()
+    if (!this.#resolvers) this.#deadline.unref()
   }
 
   #answerOld(isStale = true): void {
-    if (this.#caller && this.#old !== undefined && isStale) this.#status.returnedStale = true
+    if (this.#resolvers && this.#old !== undefined && isStale) this.#status.returnedStale = true
     this.#answer(this.#old)
   }
 
@@ -326,8 +326,8 @@ export class PendingFetch implements RegisteredFetch {
    * get.
    */
   #answer(stored: Stored | undefined): void {
-    const caller = this.#caller
-    this.#caller = undefined
+    const caller = this.#resolvers
+    this.#resolvers = undefined
     // A load in the background does not keep the process alive.
     this.#deadline?.unref()
     try {
@@ -345,9 +345,9 @@ export class PendingFetch implements RegisteredFetch {
   #end(dropOld = false): void {
     if (this.#state === 'ended') return
     this.#state = 'ended'
-    this.#caller = undefined
+    this.#resolvers = undefined
     clearTimeout(this.#deadline)
-    clearTimeout(this.#patience)
+    clearTimeout(this.#staleTimer)
     this.#options.signal?.removeEventListener('abort', this.#onSignal)
     this.#fetches.byId.delete(this.#fetchId)
     this.#unlist()

@@ -96,7 +96,7 @@ export class Connector {
           up = true
           this.#events.up(stream, reader.item as Welcome, askedAt)
         }
-        reader.letGoOf(chunk)
+        reader.copyRestOf(chunk)
       } catch (error) {
         stream.destroy(error as Error)
       }

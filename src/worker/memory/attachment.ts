@@ -14,7 +14,7 @@ export const NEAR_IS_OFF = 'the option near is false'
 const NOT_CONNECTED = 'there is no connection to the owner'
 
 /** The codes of transient errors, after which the mapping is tried again. */
-const PASSING = new Set(['EMFILE', 'ENFILE', 'ENOMEM', 'EAGAIN'])
+const TRANSIENT = new Set(['EMFILE', 'ENFILE', 'ENOMEM', 'EAGAIN'])
 const RETRY_MS = 250
 
 /** What the present connection's owner has offered. */
@@ -84,7 +84,7 @@ export class Attachment {
       try {
         fd = openThroughProc(pid, offer)
       } catch (error) {
-        if (!this.#address || PASSING.has(codeOf(error)!)) throw error
+        if (!this.#address || TRANSIENT.has(codeOf(error)!)) throw error
         debug('cannot open the shared memory through /proc: %s', messageOf(error))
         this.#set('the owner has yet to send the memory')
         fd = await openThroughSocket(this.#address, isCurrent)
@@ -95,7 +95,7 @@ export class Attachment {
     } catch (error) {
       if (!isCurrent()) return
       this.#set(`the owner's memory cannot be mapped: ${messageOf(error)}`)
-      if (PASSING.has(codeOf(error)!)) {
+      if (TRANSIENT.has(codeOf(error)!)) {
         setTimeout(() => void (isCurrent() && this.#attach(source)), RETRY_MS).unref()
       }
     }

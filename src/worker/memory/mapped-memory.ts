@@ -15,7 +15,7 @@ import { mapWindow, PROT_READ, unmapWindow } from '../../protocol/memory/mapping
 import {
   F_GET_SEALS,
   F_SEAL_SHRINK,
-  isHeld,
+  isLocked,
   type MemoryOffer,
 } from '../../protocol/memory/offer.js'
 
@@ -61,7 +61,7 @@ export class MappedMemory implements ReadableMemory {
   }
 
   isLive(): boolean {
-    return isHeld(this.header[this.#mutexWord])
+    return isLocked(this.header[this.#mutexWord])
   }
 
   now(): number {

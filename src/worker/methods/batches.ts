@@ -96,7 +96,7 @@ export function checkByReference({ channel, clone }: Client, writes: Writes): vo
 export function pagesOf([keys, values, params]: Writes): Writes[] {
   return ranges(keys, values, params).map(([from, to]) => {
     const own = params.slice(from, to)
-    const shared = own.every((rule) => rule === own[0])
+    const shared = own.every((each) => each === own[0])
     return [keys.slice(from, to), values.slice(from, to), shared ? [own[0]] : own]
   })
 }

@@ -11,17 +11,17 @@ export const newCursor = (): number => ++lastCursor
 
 /**
  * Yields a listing's pages. If the owner does not answer and `failsafe` is `'resolve'`, it yields
- * undefined and ends. Set `trackPending` when this runs inside `Client.trackPending`, so that the
+ * undefined and ends. Set `isTracked` when this runs inside `Client.trackPending`, so that the
  * listing goes on while the client is closing.
  */
 export async function* pages(
   client: Client,
   params: ScanParams,
-  { failsafe = client.failsafe, trackPending = false } = {},
+  { failsafe = client.failsafe, isTracked = false } = {},
 ): AsyncGenerator<Page | undefined, void> {
   const cursor = newCursor()
   const scan = (opening?: ScanParams): Promise<Page | undefined> => {
-    if (!trackPending) client.checkReady()
+    if (!isTracked) client.checkReady()
     return client.channel.call(client, 'scan', [cursor, opening], asIs, failsafe)
   }
   let page: Page | undefined
@@ -45,7 +45,7 @@ export function list<T>(
 ): Promise<T[] | undefined> {
   return client.trackPending(async () => {
     const items: T[] = []
-    for await (const page of pages(client, params, { trackPending: true })) {
+    for await (const page of pages(client, params, { isTracked: true })) {
       if (!page) return undefined
       for (const item of itemsOf(page, client)) items.push(item)
     }

@@ -55,7 +55,7 @@ export class Budget {
 
   drop(copy: Copy): void {
     if (!this.#copies.delete(copy)) return
-    copy.home.remove(copy)
+    copy.table.remove(copy)
     this.#size -= copy.size
     if (this.#size < this.maxSize / 2 && this.#copies.size < this.max / 2) {
       this.#full = false

@@ -32,10 +32,10 @@ export class Copy implements EntryVersion {
   next: Copy | undefined
   /** The bytes that the budget has been charged for this copy. */
   size = 0
-  readonly home: { remove(copy: Copy): void }
+  readonly table: { remove(copy: Copy): void }
 
-  constructor(home: Copy['home'], key: string | number, hash: number) {
-    this.home = home
+  constructor(table: Copy['table'], key: string | number, hash: number) {
+    this.table = table
     this.key = key
     this.hash = hash
   }

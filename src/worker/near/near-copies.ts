@@ -18,7 +18,7 @@ const COPY_BYTES = 192
 const MIN_TEXT_LENGTH = 256
 /** The parser learns from one in this many of the values that it could not parse. */
 const LEARNING_PERIOD = 16
-const SIGHTINGS = 1 << 14
+const SIGHTING_PLACES = 1 << 14
 
 /**
  * Detects second reads, for all namespaces. It maps the low bits of a key's hash to a fingerprint of
@@ -111,9 +111,9 @@ export class NearCopies {
   #deservesCopy({ hash, stripe }: EntryVersion, old: Copy | undefined): boolean {
     // A key whose last copy served a read is likely to be read again.
     if (old !== undefined && old.hits > 0) return true
-    sightings ??= new Int32Array(SIGHTINGS)
-    const isAgain = sightings[hash & (SIGHTINGS - 1)] === (hash ^ stripe)
-    sightings[hash & (SIGHTINGS - 1)] = hash ^ stripe
+    sightings ??= new Int32Array(SIGHTING_PLACES)
+    const isAgain = sightings[hash & (SIGHTING_PLACES - 1)] === (hash ^ stripe)
+    sightings[hash & (SIGHTING_PLACES - 1)] = hash ^ stripe
     return isAgain && (old !== undefined || this.#budget.admits())
   }
 

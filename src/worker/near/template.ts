@@ -22,7 +22,7 @@ export const fromTemplate = (template: Template): object => template[0](template
 export const fieldsOf = new WeakMap<Make, Field[]>()
 
 /** A shape is compiled once it has been seen this often. Compiling costs about as many parses. */
-const SIGHTINGS = 24
+const SIGHTINGS_TO_COMPILE = 24
 /** These bound what a stream of ever new shapes can cost. */
 const MAX_FIELDS = 256
 const MAX_NAME_LENGTH = 128
@@ -153,7 +153,7 @@ function itemsAt(words: unknown[], at: number): unknown[] {
 }
 
 function makerOf(end: ShapeNode | undefined): Make | undefined {
-  if (!end || end.make || compiled >= MAX_COMPILED || ++end.sightings !== SIGHTINGS)
+  if (!end || end.make || compiled >= MAX_COMPILED || ++end.sightings !== SIGHTINGS_TO_COMPILE)
     return end?.make
   const fields: Field[] = []
   for (let node = end; node.before; node = node.before)

@@ -2,8 +2,8 @@
 import { readdirSync, readFileSync, readlinkSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 import { expect } from 'chai'
-import { ROOT, unshared, useStage } from '../../support/stage.js'
-import { range, rejects, until } from '../../support/tools.js'
+import { ROOT, unshared, useStage } from '../support/stage.js'
+import { range, rejects, until } from '../support/tools.js'
 
 const MiB = 2 ** 20
 const DAEMON = { name: 'test', autostart: false }

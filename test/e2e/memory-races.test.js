@@ -1,6 +1,6 @@
 /** A real reader at full speed, against an owner that does one kind of change at full speed. */
 import { expect } from 'chai'
-import { useStage } from '../../support/stage.js'
+import { useStage } from '../support/stage.js'
 
 const KEYS = 8
 
