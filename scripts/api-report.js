@@ -1,5 +1,6 @@
 // Writes etc/api-report.txt: every type that a user can reach from the package's exports. With
-// --check it fails if the file differs, so that no change to the public API goes unseen.
+// --check it fails if the file differs, so that no change to the public API goes unseen. It also fails if a
+// public method or option has no doc comment.
 import { readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import ts from 'typescript'
@@ -62,6 +63,22 @@ const lists = entries.map(([path, file]) => {
 })
 const declarations = [...reached.values()].sort().map(([, text]) => text)
 const report = `${['Made by `npm run api`.', ...lists, ...declarations].join('\n\n')}\n`
+
+const hasDoc = (member) =>
+  checker.getSymbolAtLocation(member.name).getDocumentationComment(checker).length > 0
+const isPublic = (member) =>
+  member.name &&
+  !ts.isPrivateIdentifier(member.name) &&
+  !(ts.getCombinedModifierFlags(member) & ts.ModifierFlags.NonPublicAccessibilityModifier)
+const undocumented = [...reached].flatMap(([{ members = [] }, [name]]) =>
+  members
+    .filter((member) => isPublic(member) && !hasDoc(member))
+    .map((member) => `${name}.${member.name.getText()}`),
+)
+if (undocumented.length > 0) {
+  console.error(`These have no doc comment: ${undocumented.join(', ')}.`)
+  process.exitCode = 1
+}
 
 if (!process.argv.includes('--check')) {
   writeFileSync(reportFile, report)

@@ -22,7 +22,9 @@ export interface Dumped {
 
 /** An entry in the shape that lru-cache 6 stores. */
 export interface Hit {
+  /** The key, as it was given to `set`. */
   key: unknown
+  /** The stored value, whether or not it has expired. */
   value: unknown
   /** Always 1, because the `length` option is not supported. */
   length: number

@@ -233,7 +233,11 @@ export default class LRUCacheForClustersAsPromised<A = Value, B = never, C = nev
     return this.execute('itemCount')
   }
 
-  /** @deprecated Use `allowStale`. */
+  /**
+   * The older name of {@link allowStale}.
+   *
+   * @deprecated Use `allowStale`.
+   */
   stale(stale?: boolean): Promise<boolean> {
     return this.allowStale(stale)
   }

@@ -12,6 +12,8 @@ export interface DirectSession {
   /** Returns a promise only for work that did not fit in one slice. */
   run<Op extends Operation>(op: Op, args: ArgsOf<Op>): ResultOf<Op> | Promise<ResultOf<Op>>
   close(): void
+  /** The count of operation codes that the owner knows. An owner of release 0.1.0 does not say. */
+  readonly operations?: number
   /** What the client needs for near reads. An owner of release 0.1.0 does not provide it. */
   readonly reads?: ReadCounter & { readonly layout: number; readonly memory: ReadableMemory }
 }

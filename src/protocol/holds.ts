@@ -16,10 +16,3 @@ export type Condition = (typeof CONDITIONS)[number]
  */
 export const Written = { lost: 0, done: 1, deleted: 2, refused: 3 } as const
 export type Written = (typeof Written)[keyof typeof Written]
-
-/**
- * A `deleteByTag` whose tag starts with this also breaks every hold, because a write under a hold may be
- * about to add that tag. The signal is a tag prefix, and not an argument, because released clients and
- * owners already rely on the prefix.
- */
-export const BREAKS_HOLDS_PREFIX = 'hivecache/layers '

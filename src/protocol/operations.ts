@@ -8,6 +8,7 @@
  * change. A new row takes the next unused code. The owner's greeting says how many codes it knows, and a
  * call of a newer operation is refused in the client, without being sent.
  */
+import { CacheError } from '../common/errors.js'
 import type { HoldMode } from '../common/holds.js'
 import type { Key } from '../common/keys.js'
 import * as is from './guards.js'
@@ -141,6 +142,8 @@ export const OPERATIONS = {
   letGo: row<(holdId: number, keys: Key[] | undefined) => void>(38, 'owner', is.count, is.optional(is.page(is.key))),
   /** Only clients of release 0.1.0 set `wantsCopy`, and it is ignored. */
   writeHeld: row<(keys: Key[], values: Found[], params: Write[], holdId: number, condition: Condition, wantsCopy: boolean) => [Written[]]>(39, 'write-keys', ...entries, is.count, is.condition, is.flag),
+  /** `deleteByTag`, which also breaks every hold, because a write under a hold may be about to add the tag. */
+  deleteHeldByTag: row<(tag: string) => number>(49, 'write', is.text),
 
   // The whole store.
 
@@ -167,3 +170,12 @@ export type ArgsOf<Op extends Operation> = Parameters<NonNullable<Table[Op]['sig
 export type ResultOf<Op extends Operation> = ReturnType<NonNullable<Table[Op]['signature']>>
 
 export const OPERATION_NAMES = Object.keys(OPERATIONS) as Operation[]
+
+/** The count of operation codes that release 0.1.0 knows. Later owners give their own count. */
+export const FIRST_RELEASE_OPERATIONS = 48
+
+/** The error for a call that the owner, being of an older release, does not know. */
+export function tooNew(op: Operation, owner: string): CacheError {
+  const message = `The operation ${op} is newer than the hivecache of ${owner}. Bring both to one release.`
+  return new CacheError('ERR_CACHE_PROTOCOL', message)
+}

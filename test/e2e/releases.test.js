@@ -5,7 +5,7 @@ import { expect } from 'chai'
 import { OPERATIONS } from '../../dist/esm/protocol/operations.js'
 import { checkOutRelease, useRelease } from '../support/released.js'
 import { ACTOR, ROOT, useStage } from '../support/stage.js'
-import { until } from '../support/tools.js'
+import { rejects, until } from '../support/tools.js'
 
 const DAEMON = { name: 'test', autostart: false }
 
@@ -40,6 +40,18 @@ describe('beside the last release', function () {
     ).done
     expect(code, stdout + stderr).to.equal(0)
     expect(Number(/(\d+) passing/.exec(stdout)[1])).to.be.above(500)
+  })
+
+  it('a call that the old owner does not know is refused, and the connection stays', async () => {
+    await stage.daemon('test', {}, { program: release.actor })
+    const cache = await (await stage.process()).cache(DAEMON)
+    const callNewOperation = async (cache, s) => {
+      const { clientOf } = await s.import('../../dist/esm/worker/client-of.js')
+      return clientOf(cache).call('reportReads', [[], 0, 0, 0])
+    }
+    await rejects(cache.use(callNewOperation), 'ERR_CACHE_PROTOCOL', /newer than/)
+    await cache.set('k', 1)
+    expect((await cache.stats()).client).to.include({ failures: 0, pending: 0 })
   })
 
   for (const [ownerAge, clientAge] of [
@@ -106,6 +118,31 @@ describe('beside the last release', function () {
         await (await stage.daemon('test', {}, { program: programOf(clientAge) })).cache(DAEMON)
       ).set('k', 'second')
       expect(await unblock()).to.be.oneOf(['second', undefined])
+    })
+
+    /** In an actor, with a cache of the release at `root`: a layered cache's deletion of its copies. */
+    async function dropCopies(s, root, path, options) {
+      const from = (path) => s.import(`${root}/dist/esm/${path}.js`)
+      const cache = await (await from('index')).SharedCache.open({ timeout: 20_000, ...options })
+      const client =
+        cache[Symbol.for('hivecache.versionedClient')]?.client ??
+        cache[Symbol.for('hivecache.client')]
+      const driver = new (await from(path)).SharedDriver(client, 20_000)
+      await cache.set('copy', 1, { tags: ['hivecache/layers mark'] })
+      const hold = await driver.hold(['k'], 'watch', 0)
+      await driver.markCopies('hivecache/layers mark')((start) => start())
+      return [await cache.has('copy'), await hold.isIntact('k')]
+    }
+
+    it(`the ${clientAge} layers' deletion of their copies breaks holds in the ${ownerAge} owner`, async () => {
+      const from =
+        clientAge === 'old'
+          ? [release.root, 'layers/shared-driver']
+          : [ROOT, 'layers/drivers/shared-driver']
+      await stage.daemon('test', {}, { program: programOf(ownerAge) })
+      const primary = await withBoth()
+      for (const options of [DAEMON, {}])
+        expect(await primary.run(dropCopies, ...from, options)).to.eql([false, false])
     })
 
     /** A process in which the first release is the owner, and the second is `s.other`. */

@@ -212,6 +212,16 @@ describe('LayeredCache', () => {
     }
   })
 
+  it("does not let a compute overwrite what a SharedCache's fetch stored meanwhile", async () => {
+    const [top, started, computed] = [shared(), gate(), gate()]
+    const getting = layered([top], { compute: () => (started.open(), computed) }).get('k')
+    await started
+    await top.fetch('k', () => 'newer', { forceRefresh: true })
+    computed.open('older')
+    await getting
+    expect(await top.get('k')).to.equal('newer')
+  })
+
   it('aborts a compute that hangs, and recovers', async () => {
     const cache = layered([shared()], { computeTimeout: 20 })
     let signal

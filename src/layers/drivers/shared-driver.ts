@@ -1,4 +1,5 @@
 /** Drives a SharedCache. Its holds live in the owner, so they see the writes of every process. */
+import { codeOf } from '../../common/errors.js'
 import type { HoldMode } from '../../common/holds.js'
 import type { Condition, Written } from '../../protocol/holds.js'
 import type { WriteParams } from '../../protocol/messages.js'
@@ -176,8 +177,13 @@ export class SharedDriver implements Driver {
    */
   markCopies(mark: string): (withTimeout: WithTimeout) => Promise<unknown> {
     ;(this.#tags ??= []).push(mark)
-    return (withTimeout) =>
-      this.#longWork(withTimeout, (client) => client.callOrThrow('deleteByTag', [mark]))
+    const deleteCopies = (client: Client): Promise<number> =>
+      client.callOrThrow('deleteHeldByTag', [mark]).catch((error: unknown) => {
+        if (codeOf(error) !== 'ERR_CACHE_PROTOCOL') throw error
+        // An owner of release 0.1.0 does the same for a tag that starts as a mark does.
+        return client.callOrThrow('deleteByTag', [mark])
+      })
+    return (withTimeout) => this.#longWork(withTimeout, deleteCopies)
   }
 
   #remainingTTL(key: LayerKey): number | Promise<number> {

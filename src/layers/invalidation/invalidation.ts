@@ -4,13 +4,14 @@ import { hasPrefix } from '../../common/keys.js'
 import { MAX_TIMER } from '../../common/limits.js'
 import { clearTimeout, setTimeout } from '../../common/timers.js'
 import { invalidOption } from '../../common/validate.js'
-import { BREAKS_HOLDS_PREFIX } from '../../protocol/holds.js'
 import type { LayerContext } from '../context.js'
 import type { Hold, Listener, WithTimeout } from '../drivers/driver.js'
 import type { LayerState } from '../layer-state.js'
 import type { LayerKey } from '../options.js'
 import { DeferredInvalidations } from './deferred.js'
 
+/** It must stay as it is: other releases on the machine mark their copies so, and an owner of 0.1.0 knows it. */
+const MARK_PREFIX = 'hivecache/layers '
 const RETRY_MS = 250
 
 /**
@@ -61,8 +62,7 @@ export class Invalidation implements Listener {
         resolve()
       }
     })
-    this.#mark =
-      BREAKS_HOLDS_PREFIX + digest(JSON.stringify([source.driver.listen!(this), ctx.prefix]), 12)
+    this.#mark = MARK_PREFIX + digest(JSON.stringify([source.driver.listen!(this), ctx.prefix]), 12)
     for (const layer of above) {
       const { driver } = layer
       this.#droppers.set(

@@ -10,7 +10,7 @@ import { CacheError } from '../../common/errors.js'
 import { type HoldMode, Holds, type KeyHold } from '../../common/holds.js'
 import type { Key } from '../../common/keys.js'
 import { MAX_PENDING_CALLS } from '../../common/limits.js'
-import { BREAKS_HOLDS_PREFIX, type Condition, Written } from '../../protocol/holds.js'
+import { type Condition, Written } from '../../protocol/holds.js'
 import type { WriteOutcome, WriteParams } from '../../protocol/messages.js'
 import type { Stored } from '../../protocol/values/entry.js'
 import type { Peer } from '../peer.js'
@@ -114,8 +114,8 @@ export class LayerHolds implements ChangeHook {
     this.#holds.breakAll(prefix)
   }
 
-  beforeTagDeletion(tag: string): void {
-    if (tag.startsWith(BREAKS_HOLDS_PREFIX)) this.#holds.breakAll()
+  breakAll(): void {
+    this.#holds.breakAll()
   }
 
   #writeOne(

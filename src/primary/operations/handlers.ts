@@ -6,7 +6,7 @@ import { encodeFor, tryToEncodeFor } from '../peer.js'
 import type { Session } from '../session.js'
 import { NONE } from '../store/slots.js'
 import { acquire } from './acquire.js'
-import { LEGACY_HANDLERS } from './legacy.js'
+import { LEGACY_HANDLERS, meansDeleteHeld } from './legacy.js'
 import * as reports from './reports.js'
 import * as writes from './writes.js'
 
@@ -144,10 +144,17 @@ export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
   writeHeld: ({ namespace, peer }, keys, values, params, holdId, condition) => [
     namespace.holds.write(peer, holdId, condition, keys, values, params),
   ],
+  deleteHeldByTag({ namespace, store }, tag) {
+    namespace.holds.breakAll()
+    return store.deleteByTag(tag)
+  },
 
   clear: ({ namespace }) => namespace.clear(),
   deleteByPrefix: ({ store }, prefix) => store.deleteByPrefix(prefix),
-  deleteByTag: ({ store }, tag) => store.deleteByTag(tag),
+  deleteByTag({ namespace, store }, tag) {
+    if (meansDeleteHeld(tag)) namespace.holds.breakAll()
+    return store.deleteByTag(tag)
+  },
   purgeStale: ({ store }) => store.sweeper.purgeStale(),
   size: ({ store }) => store.table.size,
   calculatedSize: ({ store }) => store.table.totalSize,

@@ -16,6 +16,9 @@ import type { Session } from '../session.js'
 /** Such a client trusts a change log for this long after it last saw the file in its place. */
 const LOG_TRUSTED_MS = 25
 
+/** Such a client has no `deleteHeldByTag`. It sends `deleteByTag`, and the start of the tag tells the two apart. */
+export const meansDeleteHeld = (tag: string): boolean => tag.startsWith('hivecache/layers ')
+
 export const LEGACY_HANDLERS = {
   getAndCopy(
     session: Session,

@@ -18,6 +18,7 @@ export class LocalOwner extends Owner implements DirectOwner {
     return {
       run: <Op extends Operation>(op: Op, args: ArgsOf<Op>) =>
         dispatch(ROUTES[OPERATIONS[op].code], session, args) as ResultOf<Op>,
+      operations: ROUTES.length,
       close: () => session.close(),
       reads: {
         layout: LAYOUT_VERSION,

@@ -45,7 +45,7 @@ export interface ChangeHook {
   beforeKeyChange(key: Key, how: 'replaced' | 'deleted'): void
   /** Without a prefix, all keys are about to be deleted. */
   beforePrefixDeletion(prefix: string | undefined): void
-  beforeTagDeletion(tag: string): void
+  beforeTagDeletion?(tag: string): void
 }
 
 /** Receives every write and removal, to pass them on to the clients that subscribe. */
@@ -236,7 +236,7 @@ export class Store {
   }
 
   deleteByTag(tag: string): number | Promise<number> {
-    for (const hook of this.hooks) hook.beforeTagDeletion(tag)
+    for (const hook of this.hooks) hook.beforeTagDeletion?.(tag)
     return this.sweeper.deleteByTag(tag)
   }
 

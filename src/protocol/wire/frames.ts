@@ -29,9 +29,6 @@ export function hasFeature(
   return Array.isArray(features) && features.includes(feature)
 }
 
-/** The count of operations to assume when an owner's welcome does not give `operations`. */
-export const FIRST_RELEASE_OPERATIONS = 48
-
 export const HEADER_BYTES = 13
 
 export const FrameType = {

@@ -2,7 +2,14 @@ import { microtask } from '../../common/timers.js'
 import type { DirectOwner, DirectSession } from '../../protocol/direct.js'
 import { LAYOUT_VERSION, type StoreLocation } from '../../protocol/memory/layout.js'
 import type { Notice, Override } from '../../protocol/messages.js'
-import type { ArgsOf, Operation } from '../../protocol/operations.js'
+import {
+  type ArgsOf,
+  FIRST_RELEASE_OPERATIONS,
+  type Operation,
+  OPERATION_NAMES,
+  OPERATIONS,
+  tooNew,
+} from '../../protocol/operations.js'
 import type { Caller, MapResult } from '../caller.js'
 import { NearReads } from '../near/near-reads.js'
 import { Channel } from './channel.js'
@@ -14,6 +21,8 @@ export class DirectChannel extends Channel {
   readonly session: DirectSession
   readonly memoryProblem: string | undefined
 
+  readonly #knownCodes: number
+  readonly #isOwnerOlder: boolean
   readonly #near: NearReads | undefined
   #location: StoreLocation | undefined
   #notices: Notice[] = []
@@ -21,7 +30,9 @@ export class DirectChannel extends Channel {
   constructor(owner: DirectOwner, namespace: string, onUnused: () => void) {
     super(namespace, onUnused)
     this.session = owner.openDirect(namespace, (notice) => this.#hear(notice))
-    const { reads } = this.session
+    const { reads, operations = FIRST_RELEASE_OPERATIONS } = this.session
+    this.#knownCodes = operations
+    this.#isOwnerOlder = operations < OPERATION_NAMES.length
     if (reads?.layout !== LAYOUT_VERSION) {
       this.memoryProblem = 'another release of hivecache in this process is the owner'
       return
@@ -37,6 +48,8 @@ export class DirectChannel extends Channel {
     mapResult: MapResult<Op, R>,
   ): Promise<R> {
     try {
+      if (this.#isOwnerOlder && OPERATIONS[op].code >= this.#knownCodes)
+        throw tooNew(op, "this process's owner")
       const result = this.session.run(op, args)
       if (result instanceof Promise) return result.then((late) => mapResult(late, caller))
       return Promise.resolve(mapResult(result, caller))

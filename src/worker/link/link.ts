@@ -19,15 +19,11 @@ import { MAX_PENDING_BYTES, MAX_PENDING_CALLS } from '../../common/limits.js'
 import { microtask, setImmediate } from '../../common/timers.js'
 import { Watchdog } from '../../common/watchdog.js'
 import type { Notice } from '../../protocol/messages.js'
+import { FIRST_RELEASE_OPERATIONS, type Operation, tooNew } from '../../protocol/operations.js'
 import type { StampedSettings } from '../../protocol/settings.js'
 import { type FrameReader, malformed } from '../../protocol/wire/frame-reader.js'
 import { FrameWriter } from '../../protocol/wire/frame-writer.js'
-import {
-  FIRST_RELEASE_OPERATIONS,
-  FrameType,
-  hasFeature,
-  type Welcome,
-} from '../../protocol/wire/frames.js'
+import { FrameType, hasFeature, type Welcome } from '../../protocol/wire/frames.js'
 import { Attachment } from '../memory/attachment.js'
 import { Connector, type Dialer } from './connector.js'
 import { PendingReplies } from './pending-replies.js'
@@ -196,12 +192,10 @@ export class Link {
     request.ended()
     if (!(request instanceof Call)) return
     this.#calls--
-    const message =
-      `The operation ${request.op} is newer than the hivecache of ${this.#dialer.owner}. ` +
-      'Restart it with the release that this process has.'
+    const error = tooNew(request.op as Operation, this.#dialer.owner)
     // Refuse in a microtask, because ending the last call of a closing cache would detach its channel
     // in the middle of this flush.
-    microtask(() => request.refuse(new CacheError('ERR_CACHE_PROTOCOL', message)))
+    microtask(() => request.refuse(error))
   }
 
   #receive({ type, id, handle, item }: FrameReader): void {

@@ -93,10 +93,6 @@ export class StoreReader implements EntryVersion {
     this.#seed = memory.header[this.#store + StoreHeader.seed]
   }
 
-  hashOf(key: string | number): number {
-    return hashKey(this.#seed, key)
-  }
-
   /**
    * Whether the entry is unchanged since this version of it was read. Versions never repeat, so words
    * that match now also matched when this call began. That is true in whatever order the words are
@@ -113,8 +109,8 @@ export class StoreReader implements EntryVersion {
   }
 
   /** Looks a key up, and copies its value if `withValue` is set. An expired entry counts as `found`. */
-  lookUp(key: string | number, withValue: boolean, hash = this.hashOf(key)): Lookup {
-    this.hash = hash
+  lookUp(key: string | number, withValue: boolean): Lookup {
+    this.hash = hashKey(this.#seed, key)
     for (let tries = 0; tries < TRIES; tries++) {
       if (!this.#refresh()) continue
       this.stripe = this.#stripeVersion(this.hash)

@@ -55,7 +55,7 @@ export class Budget {
 
   drop(copy: Copy): void {
     if (!this.#copies.delete(copy)) return
-    copy.table.remove(copy)
+    copy.table.delete(copy.key)
     this.#size -= copy.size
     if (this.#size < this.maxSize / 2 && this.#copies.size < this.max / 2) {
       this.#full = false

@@ -11,8 +11,7 @@ export interface Decoding {
 /** A near copy: one version of an entry, decoded. The owner's memory says whether it is still current. */
 export class Copy implements EntryVersion {
   // The fields that a hit reads come first, so that they lie in few CPU cache lines.
-  hash: number
-  readonly key: string | number
+  hash = 0
   stripe = 0
   epoch = 0
   slot = 0
@@ -28,16 +27,15 @@ export class Copy implements EntryVersion {
   /** The codec that made a shared object. */
   #codec: Codec | undefined
 
-  /** The next copy in the same bucket of the `CopyTable`. */
-  next: Copy | undefined
   /** The bytes that the budget has been charged for this copy. */
   size = 0
-  readonly table: { remove(copy: Copy): void }
+  /** The namespace's copies, from which the budget removes this one. */
+  readonly table: Map<string | number, Copy>
+  readonly key: string | number
 
-  constructor(table: Copy['table'], key: string | number, hash: number) {
+  constructor(table: Copy['table'], key: string | number) {
     this.table = table
     this.key = key
-    this.hash = hash
   }
 
   /**
@@ -50,6 +48,7 @@ export class Copy implements EntryVersion {
     value: unknown,
     codec: Codec | undefined,
   ): void {
+    this.hash = version.hash
     this.stripe = version.stripe
     this.epoch = version.epoch
     this.slot = version.slot

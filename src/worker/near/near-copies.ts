@@ -8,12 +8,13 @@ import { byteSize, type Encoded } from '../../protocol/values/entry.js'
 import type { EntryVersion } from '../memory/store-reader.js'
 import { Budget, type NearOptions, processBudget } from './budget.js'
 import { Copy, type Decoding } from './copy.js'
-import { CopyTable } from './copy-table.js'
 import { ShapeParser } from './shape-parser.js'
 import { fromTemplate, overheadOf, templateOf } from './template.js'
 
 /** The estimated bytes of a `Copy` object, with its places in a table and in a budget. */
 const COPY_BYTES = 192
+/** V8 hashes a very long string by its length alone, so in a Map all such keys of one length would collide. */
+const MAX_KEY_LENGTH = 2048
 /** A shorter string gets no near copy, because reading it from shared memory is just as fast. */
 const MIN_TEXT_LENGTH = 256
 /** The parser learns from one in this many of the values that it could not parse. */
@@ -30,7 +31,7 @@ let sightings: Int32Array | undefined
 const isJsonObject = (encoded: string): boolean => isJson(encoded) && !isPrimitive(encoded)
 
 export class NearCopies {
-  readonly #table = new CopyTable()
+  readonly #table = new Map<string | number, Copy>()
   readonly #parser = new ShapeParser()
   #budget = processBudget
   #unparsed = 0
@@ -45,8 +46,8 @@ export class NearCopies {
   }
 
   /** The key's copy, current or not. */
-  find(key: string | number, hash: number): Copy | undefined {
-    return this.#table.find(key, hash)
+  find(key: string | number): Copy | undefined {
+    return this.#table.get(key)
   }
 
   /** Gives what the caller's codec would, but faster if the value has a shape that is known. */
@@ -71,6 +72,7 @@ export class NearCopies {
     old: Copy | undefined,
   ): unknown {
     if (typeof encoded === 'number') return encoded
+    if (typeof key === 'string' && key.length > MAX_KEY_LENGTH) return this.decode(caller, encoded)
     // `clone: false` promises one object, from the first read on.
     if (!caller.clone) return this.#keepShared(caller, key, version, encoded)
     const isText = encoded[0] === Mark.text && encoded.length >= MIN_TEXT_LENGTH
@@ -81,14 +83,14 @@ export class NearCopies {
     const value = parsed ? fromTemplate(parsed) : caller.codec.decode(encoded)
     const template = isText ? undefined : (parsed ?? this.#templateOf(value as object))
     if (!isText && template === undefined) return value
-    const copy = old ?? this.#newCopy(key, version.hash)
+    const copy = old ?? this.#newCopy(key)
     copy.fill(version, template, value, undefined)
     this.#charge(copy, byteSize(encoded) + (template ? overheadOf(template) : 0))
     return value
   }
 
   clear(): void {
-    for (const copy of this.#table.all()) this.#budget.drop(copy)
+    for (const copy of this.#table.values()) this.#budget.drop(copy)
   }
 
   #keepShared(
@@ -100,9 +102,9 @@ export class NearCopies {
     // A user's serializer may read the cache, and so change `version` and the copies.
     const { hash, stripe, epoch, slot, deadline } = version
     const value = codec.decode(encoded)
-    const old = this.find(key, hash)
+    const old = this.find(key)
     if (old === undefined && !this.#budget.admits()) return value
-    const copy = old ?? this.#newCopy(key, hash)
+    const copy = old ?? this.#newCopy(key)
     copy.fill({ hash, stripe, epoch, slot, deadline }, undefined, value, codec)
     this.#charge(copy, 3 * byteSize(encoded))
     return value
@@ -123,9 +125,9 @@ export class NearCopies {
     return template
   }
 
-  #newCopy(key: string | number, hash: number): Copy {
-    const copy = new Copy(this.#table, key, hash)
-    this.#table.add(copy)
+  #newCopy(key: string | number): Copy {
+    const copy = new Copy(this.#table, key)
+    this.#table.set(key, copy)
     return copy
   }
 

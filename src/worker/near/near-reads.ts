@@ -128,12 +128,11 @@ export class NearReads {
   ): unknown {
     const reader = this.#readerFor(key)
     if (reader === undefined) return ASK
-    const hash = reader.hashOf(key as string | number)
-    const copy = this.copies.find(key as string | number, hash)
+    const copy = this.copies.find(key as string | number)
     const isCopy = copy !== undefined && copy.suits(caller) && reader.isCurrent(copy)
     let encoded: Encoded | undefined
     if (!isCopy) {
-      const found = reader.lookUp(key as string | number, true, hash)
+      const found = reader.lookUp(key as string | number, true)
       encoded = reader.value
       reader.value = undefined
       if (found === Lookup.unknown || (found === Lookup.absent && kind === 'fetch')) return ASK
