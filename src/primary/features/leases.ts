@@ -44,8 +44,8 @@ export class Leases implements ChangeHook {
   readonly #byKey = new Map<Key, Lease>()
   /** Each client's fetches that lead or wait, by their ids. */
   readonly #byPeer = new Map<Peer, Map<number, LeaseRequest>>()
-  /** True during a lease's own write, which must not cancel that lease. */
-  #isOwnWrite = false
+  /** The lease whose own write is under way. That write must not cancel it. */
+  #writing: Lease | undefined
 
   constructor(store: Store) {
     this.#store = store
@@ -96,7 +96,7 @@ export class Leases implements ChangeHook {
     const outcome =
       value === undefined
         ? undefined
-        : this.#write(() => this.#store.set(request.key, value, params))
+        : this.#write(lease, () => this.#store.set(request.key, value, params))
     this.#end(lease, (peer) => {
       try {
         return peer.hasRoom() ? ['loaded', encodeFor(peer, value)] : ['retry']
@@ -117,7 +117,7 @@ export class Leases implements ChangeHook {
     this.#forget(request)
     if (lease.leader !== request) return void lease.waiters.delete(request)
 
-    if (dropValue) this.#write(() => this.#store.delete(request.key, 'fetch'))
+    if (dropValue) this.#write(lease, () => this.#store.delete(request.key, 'fetch'))
     const [next] = lease.waiters
     if (error || !next) {
       const { peer: own, fetchId } = request
@@ -142,7 +142,7 @@ export class Leases implements ChangeHook {
 
   beforeKeyChange(key: Key, by: 'replaced' | 'deleted'): void {
     const lease = this.#byKey.size > 0 ? this.#byKey.get(key) : undefined
-    if (!lease || this.#isOwnWrite) return
+    if (!lease || lease === this.#writing) return
     notify(lease.leader, ['cancelled', by])
     this.#end(lease, () => ['cancelled', by])
   }
@@ -163,12 +163,12 @@ export class Leases implements ChangeHook {
     }
   }
 
-  #write<T>(write: () => T): T {
-    this.#isOwnWrite = true
+  #write<T>(lease: Lease, write: () => T): T {
+    this.#writing = lease
     try {
       return write()
     } finally {
-      this.#isOwnWrite = false
+      this.#writing = undefined
     }
   }
 
