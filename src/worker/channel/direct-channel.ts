@@ -22,6 +22,7 @@ export class DirectChannel extends Channel {
   readonly memoryProblem: string | undefined
 
   readonly #knownCodes: number
+  /** Spares each call a lookup in the operation table when, as is usual, the owner knows them all. */
   readonly #isOwnerOlder: boolean
   readonly #near: NearReads | undefined
   #location: StoreLocation | undefined

@@ -176,7 +176,8 @@ export class Link {
   }
 
   #keepQueued(test: (request: Request) => boolean): void {
-    this.#queue = this.#queue.filter((request) => test(request) || request.ended())
+    for (const request of this.#queue) if (!test(request)) request.ended()
+    this.#queue = this.#queue.filter(test)
     this.#queuedBytes = this.#queue.reduce((bytes, request) => bytes + request.weight, 0)
   }
 
