@@ -1,8 +1,7 @@
-import { spawnSync } from 'node:child_process'
 import { mkdirSync } from 'node:fs'
 import { join } from 'node:path'
 import { expect } from 'chai'
-import { useStage } from '../support/stage.js'
+import { unshared, useStage } from '../support/stage.js'
 import { range, rejects, until } from '../support/tools.js'
 
 const HOUR = 3_600_000
@@ -70,12 +69,9 @@ describe('in a hard environment', function () {
     /** Options for a process that, with its children, has a tmpfs of its own as the runtime directory. */
     function mounted(test, options) {
       mkdirSync(stage.runtime)
-      const script = `mount -t tmpfs -o mode=700,${options} none "$HIVECACHE_DIR" && exec "$@"`
-      const prefix = ['unshare', '--map-root-user', '--mount', 'sh', '-c', script, 'sh']
-      // Only Linux can, and some containers forbid it. The tests above fake the same faults.
-      const trial = spawnSync(prefix[0], [...prefix.slice(1), 'true'], { env: stage.env })
-      if (trial.status !== 0) test.skip()
-      return { prefix }
+      const script = `mount -t tmpfs -o mode=700,${options} none "${stage.runtime}" && exec "$@"`
+      // Where this is skipped, the tests above still fake the same faults.
+      return unshared(test, '--mount', 'sh', '-c', script, 'sh')
     }
 
     const DISKS = { 'read-only': 'ro', 'out of inodes': 'nr_inodes=1', 'out of space': 'size=4k' }

@@ -11,15 +11,9 @@ describe('a test process that is killed', function () {
   it('leaves no PM2, no daemon and no folder behind', async () => {
     const runner = await stage.process()
     const folder = await runner.run(async (s) => {
-      const { ROOT, Stage } = await s.import('./stage.js')
+      const { Stage } = await s.import('./stage.js')
       const inner = await new Stage().open()
-      const env = {
-        PM2_HOME: inner.file('pm2'),
-        PM2_DISCRETE_MODE: 'true',
-        PM2_DISABLE_VERSION_CHECK: 'true',
-      }
-      await inner.spawn(process.execPath, [`${ROOT}/node_modules/pm2/bin/pm2`, 'ping'], { env })
-        .done
+      await inner.pm2('ping')
       await (await inner.process()).cache({ name: 'left behind' })
       return inner.directory
     })

@@ -11,13 +11,7 @@ describe('under PM2', function () {
   const stage = useStage()
 
   async function pm2(...args) {
-    const env = {
-      PM2_HOME: stage.file('pm2'),
-      PM2_DISCRETE_MODE: 'true',
-      PM2_DISABLE_VERSION_CHECK: 'true',
-    }
-    const bin = join(ROOT, 'node_modules/pm2/bin/pm2')
-    const result = await stage.spawn(process.execPath, [bin, ...args], { env }).done
+    const result = await stage.pm2(...args)
     expect(result.code, result.stdout + result.stderr).to.equal(0)
   }
 

@@ -2,9 +2,9 @@
  * How much more memory the owner may take. Linux grants memory that it does not have, and later kills
  * a process for it. So the owner looks at what is left before it grows, and evicts when that is little.
  */
-import { readFileSync } from 'node:fs'
 import { freemem, totalmem } from 'node:os'
 import { realNow } from '../../common/timers.js'
+import { readText } from '../../files/read-text.js'
 
 const MiB = 1024 * 1024
 /** The owner may take this many bytes between two checks of the available memory. */
@@ -78,12 +78,4 @@ function pageCache(): number {
   const stat = readText(`${root}${group}/memory.stat`) || readText(`${root}/memory.stat`)
   const fields = stat.matchAll(/^(?:in)?active_file (\d+)$/gm)
   return [...fields].reduce((sum, [, bytes]) => sum + Number(bytes), 0)
-}
-
-function readText(path: string): string {
-  try {
-    return readFileSync(path, 'utf8')
-  } catch {
-    return ''
-  }
 }

@@ -14,7 +14,6 @@ import {
   closeSync,
   fsyncSync,
   openSync,
-  readFileSync,
   renameSync,
   rmSync,
   type Stats,
@@ -23,6 +22,7 @@ import {
 } from 'node:fs'
 import { dirname, resolve } from 'node:path'
 import { CacheError, codeOf, messageOf, warn } from '../../common/errors.js'
+import { readText } from '../../files/read-text.js'
 import { type Address, fileOf, WINDOWS } from '../../protocol/transport/address.js'
 import type { Owner } from '../owner.js'
 import { discard } from '../server/election.js'
@@ -186,14 +186,6 @@ function syncDirectory(path: string): void {
     fsyncSync(fd)
   } finally {
     closeSync(fd)
-  }
-}
-
-function readText(path: string): string {
-  try {
-    return readFileSync(path, 'utf8')
-  } catch {
-    return ''
   }
 }
 
