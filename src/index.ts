@@ -1,3 +1,4 @@
+export type { ClassOptions } from './protocol/values/classes.js'
 export type { Serializer } from './protocol/values/codec.js'
 export { CacheError, type CacheErrorCode } from './common/errors.js'
 export type { NamespaceStats } from './protocol/messages.js'

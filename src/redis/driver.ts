@@ -15,6 +15,7 @@ import type {
 } from '../layers/drivers/driver.js'
 import type { LayerKey } from '../layers/options.js'
 import type { Condition, Written } from '../protocol/holds.js'
+import type { ClassList } from '../protocol/values/classes.js'
 import { Codec, type Serializer } from '../protocol/values/codec.js'
 import type { RedisConnector, Send } from './connectors.js'
 import {
@@ -36,6 +37,7 @@ const CLOSE_MS = 500
 interface Settings {
   readonly prefix: string
   readonly serializer: Serializer | undefined
+  readonly classes: ClassList | undefined
   readonly lockTimeout: number
 }
 
@@ -70,7 +72,7 @@ export class RedisDriver implements Driver {
     this.canBatch = !connector.isCluster
     this.#connector = connector
     this.#settings = settings
-    this.#codec = new Codec(settings.serializer)
+    this.#codec = new Codec(settings)
     this.#channel = channelOf(settings.prefix)
   }
 

@@ -10,6 +10,7 @@ import {
 } from '../common/validate.js'
 import { DRIVER_FACTORY, type DriverFactory } from '../layers/drivers/driver.js'
 import { LAYER_SCHEMA, type LayerOptions } from '../layers/options.js'
+import { checkClasses, CLASSES, type ClassList } from '../protocol/values/classes.js'
 import { type Serializer, SERIALIZER } from '../protocol/values/codec.js'
 import { ownConnector, usersConnector } from './connectors.js'
 import { RedisDriver } from './driver.js'
@@ -28,6 +29,11 @@ export interface RedisLayerOptions<V = unknown> extends LayerOptions<V> {
   client?: object
   /** The prefix of every Redis key and of the pub/sub channel. Default: `'hivecache'`. */
   prefix?: string
+  /**
+   * Your classes whose instances must come back as instances, as in the option of a `SharedCache`.
+   * Default: the classes of the `SharedCache` layers beside this one.
+   */
+  classes?: ClassList
   /** Converts values to and from text or bytes. Default: the built-in encoding, which keeps types. */
   serializer?: Serializer
   /**
@@ -52,6 +58,7 @@ const SCHEMA: Schema<RedisLayerOptions> = {
     'a string without braces',
     (prefix) => isName(prefix) && !/[{}\p{Cs}]/u.test(prefix),
   ),
+  classes: CLASSES,
   serializer: SERIALIZER,
   lockTimeout: WAIT,
 }
@@ -70,13 +77,23 @@ export function redisLayer<V = unknown>(options: RedisLayerOptions<V>): RedisLay
     throw invalidOption('redisLayer takes { url } or { client }.')
   }
   checkOptions<RedisLayerOptions>(options, SCHEMA)
-  const { url, client, prefix = 'hivecache', serializer, lockTimeout = 5000, ...layer } = options
+  checkClasses(options)
+  const {
+    url,
+    client,
+    prefix = 'hivecache',
+    classes,
+    serializer,
+    lockTimeout = 5000,
+    ...layer
+  } = options
   if ((url === undefined) === (client === undefined))
     throw invalidOption('redisLayer takes either url or client.')
   const connect = client === undefined ? ownConnector(url) : usersConnector(client)
   const factory: DriverFactory = {
     options: layer,
-    open: () => new RedisDriver(connect(), { prefix, serializer, lockTimeout }),
+    open: (beside) =>
+      new RedisDriver(connect(), { prefix, classes: classes ?? beside, serializer, lockTimeout }),
   }
   return Object.defineProperty({ prefix }, DRIVER_FACTORY, { value: factory })
 }

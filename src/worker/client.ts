@@ -62,7 +62,7 @@ export class Client implements Caller {
     readonly mode: Mode,
     readonly channel: Channel,
   ) {
-    this.codec = new Codec(options.serializer)
+    this.codec = new Codec(options)
     this.timeout = options.timeout ?? 100
     this.connectTimeout = options.connectTimeout ?? 5000
     this.failsafe = options.failsafe ?? 'resolve'

@@ -14,6 +14,7 @@ import {
   WAIT,
 } from '../common/validate.js'
 import { SETTING_SCHEMA, type Settings } from '../protocol/settings.js'
+import { checkClasses, CLASSES, type ClassList } from '../protocol/values/classes.js'
 import { SERIALIZER, type Serializer } from '../protocol/values/codec.js'
 import type { Failsafe, Mode } from './caller.js'
 import { LOAD_BEHAVIOUR, type LoadBehaviour, type Loader } from './fetch/options.js'
@@ -55,8 +56,19 @@ export interface CacheOptions<V = unknown, K = string | number>
    */
   failsafe?: Failsafe
   /**
+   * Your classes whose instances must come back as instances, at any depth in a value. Give every cache
+   * on the namespace the same list. An instance of any other class comes back as a plain object, with
+   * one warning. JavaScript's own data types, Buffers and URLs need no listing.
+   *
+   * @example
+   * ```ts
+   * classes: [User, { type: Decimal, encode: String, decode: (text) => new Decimal(text) }]
+   * ```
+   */
+  classes?: ClassList
+  /**
    * A `{ stringify, parse }` pair that encodes the values, such as `JSON`. Numbers bypass it, so that
-   * the owner can count. Default: a built-in encoding that returns values as `structuredClone` would.
+   * the owner can count. Default: a built-in encoding, which keeps types and {@link classes}.
    */
   serializer?: Serializer
   /**
@@ -108,6 +120,7 @@ const CACHE_SCHEMA: Schema<AnyCacheOptions> = {
   timeout: WAIT,
   connectTimeout: DURATION,
   failsafe: oneOf('resolve', 'reject'),
+  classes: CLASSES,
   serializer: SERIALIZER,
   clone: FLAG,
   near: rule(
@@ -125,6 +138,7 @@ const CACHE_SCHEMA: Schema<AnyCacheOptions> = {
 
 export function checkCacheOptions(options: unknown): asserts options is AnyCacheOptions {
   checkOptions<AnyCacheOptions>(options, CACHE_SCHEMA)
+  checkClasses(options)
   if (typeof options.near === 'object') {
     checkOptions<NearOptions>(options.near, { max: BOUND, maxSize: BOUND }, 'near.')
   }

@@ -1,6 +1,7 @@
 import { PATIENT } from '../support/stage.js'
 import batches from './batches.js'
 import bounds from './bounds.js'
+import classes from './classes.js'
 import entries from './entries.js'
 import events from './events.js'
 import expiry from './expiry.js'
@@ -13,6 +14,7 @@ import values from './values.js'
 const GROUPS = {
   entries,
   values,
+  classes,
   bounds,
   expiry,
   batches,

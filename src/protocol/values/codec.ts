@@ -9,9 +9,13 @@
 import { types } from 'node:util'
 import { CacheError, messageOf, show } from '../../common/errors.js'
 import { rule } from '../../common/validate.js'
+import { Classes, type ClassList } from './classes.js'
+import { classify } from './classify.js'
 import type { Encoded, Stored } from './entry.js'
-import { isJsonExact } from './json-exact.js'
-import { readStructured, writeStructured } from './structured.js'
+import { Flattener } from './flatten.js'
+import { warnOfLoss } from './losses.js'
+import { instancesOf, type MakeInstance, standIn } from './revive.js'
+import { readStructured, writePlain, writeStructured } from './structured.js'
 
 export const Mark = {
   text: '\x01',
@@ -44,11 +48,23 @@ export const bytesOf = (encoded: string): Buffer => Buffer.from(encoded.slice(1)
 export const textOf = (bytes: Uint8Array): string =>
   Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength).toString('latin1')
 
+/**
+ * Looking for symbol-keyed and non-enumerable fields would take as long as the rest of encoding plain
+ * data. It only leads to one warning, so a codec does it for its first values and then for a sample.
+ */
+const FIRST_AUDITS = 256
+const AUDIT_PERIOD = 257
+
 export class Codec {
   readonly #serializer: Serializer | undefined
+  readonly #classes: Classes
+  readonly #makeInstance: MakeInstance
+  #plainValues = 0
 
-  constructor(serializer?: Serializer) {
+  constructor({ serializer, classes }: { serializer?: Serializer; classes?: ClassList } = {}) {
     this.#serializer = serializer
+    this.#classes = new Classes(classes)
+    this.#makeInstance = instancesOf(this.#classes)
   }
 
   encode(value: unknown): Encoded {
@@ -57,8 +73,11 @@ export class Codec {
       if (this.#serializer) return serialized(this.#serializer.stringify(value as never))
       if (typeof value === 'string') return Mark.text + value
       if (Buffer.isBuffer(value)) return Mark.buffer + value.toString('latin1')
-      if (isJsonExact(value)) return JSON.stringify(value)
-      return Mark.structured + textOf(writeStructured(value))
+      const kind = classify(value)
+      if (kind !== 'other') this.#audit(value)
+      if (kind === 'json') return JSON.stringify(value)
+      const plain = kind === 'plain' ? writePlain(value) : undefined
+      return Mark.structured + textOf(plain ?? writeStructured(value, this.#classes))
     } catch (cause) {
       if (cause instanceof CacheError) throw cause
       const message = `The value cannot be stored: ${messageOf(cause)}`
@@ -78,7 +97,7 @@ export class Codec {
         case Mark.buffer:
           return bytesOf(stored)
         case Mark.structured:
-          return readStructured(bytesOf(stored))
+          return readStructured(bytesOf(stored), this.#makeInstance)
         case Mark.serializerText:
           return this.#parse(stored.slice(1))
         case Mark.serializerBytes:
@@ -92,11 +111,22 @@ export class Codec {
     }
   }
 
+  #audit(value: unknown): void {
+    if (++this.#plainValues > FIRST_AUDITS && this.#plainValues % AUDIT_PERIOD !== 0) return
+    const flattener = new Flattener(this.#classes)
+    flattener.flatten(value)
+    flattener.losses.forEach(warnOfLoss)
+  }
+
   #parse(data: string | Buffer): unknown {
     if (!this.#serializer) throw new Error('it was set with a serializer, and this cache has none')
     return this.#serializer.parse(data as never)
   }
 }
+
+/** Decodes a structured value in a process that has none of its classes, to check or to print it. */
+export const decodeWithStandIns = (encoded: string): unknown =>
+  readStructured(bytesOf(encoded), standIn)
 
 function serialized(output: unknown): string {
   if (typeof output === 'string') return Mark.serializerText + output

@@ -1,0 +1,157 @@
+/** The `classes` option: the classes whose instances come back as instances. */
+import { show } from '../../common/errors.js'
+import {
+  checkOptions,
+  FUNCTION,
+  invalidOption,
+  isName,
+  isRecord,
+  NAME,
+  rule,
+  type Schema,
+} from '../../common/validate.js'
+import { isCloneableBuiltIn, isNative } from './built-ins.js'
+
+/** Any class, even one whose constructor is private. */
+interface Class {
+  /** The prototype of its instances. */
+  readonly prototype: object
+  /** Its name. */
+  readonly name: string
+}
+
+/* eslint-disable @typescript-eslint/no-explicit-any -- Each item of the list has its own types. */
+/** An item of the `classes` option, for a class that needs a name or an encoding of its own. */
+export interface ClassOptions {
+  /** The class. An instance of a subclass does not match: list each subclass. */
+  type: Class
+  /**
+   * The name by which other processes, and later deploys, know the class. Give one if a minifier
+   * renames your classes, or if two have the same name. Default: the class's own name.
+   */
+  name?: string
+  /**
+   * Returns the data to store for an instance: any value that the cache can store. Default: the
+   * instance's own enumerable fields are stored, and come back without a call of the constructor.
+   */
+  encode?(this: void, instance: any): unknown
+  /** Makes an instance from what {@link encode} returned. Give both functions or neither. */
+  decode?(this: void, data: any): unknown
+}
+/* eslint-enable @typescript-eslint/no-explicit-any */
+
+/** The value of the `classes` option. */
+export type ClassList = ReadonlyArray<Class | ClassOptions>
+
+export interface ListedClass extends ClassOptions {
+  name: string
+}
+
+export const CLASSES = rule(
+  'an array of classes, or of { type, name, encode, decode }',
+  (list) =>
+    Array.isArray(list) && Array.from(list).every((item) => isRecord(item) || !FUNCTION(item)),
+)
+
+const CLASS_SCHEMA: Schema<ClassOptions> = {
+  type: FUNCTION,
+  name: NAME,
+  encode: FUNCTION,
+  decode: FUNCTION,
+}
+
+/** The prefix keeps these names apart from a user's class that is also called URL. */
+const BUILT_IN: ListedClass[] = [URL, URLSearchParams].map((type) => ({
+  type,
+  name: `node:${type.name}`,
+  encode: String,
+  decode: (text: string) => new type(text),
+}))
+
+/** classify.ts takes the instances of these for plain data, without a look at the list. */
+const UNLISTABLE: unknown[] = [Object, Array, Date, Buffer]
+
+export class Classes {
+  readonly #byPrototype = new Map<unknown, ListedClass>()
+  readonly #byName = new Map<string, ListedClass>()
+
+  /** Throws if an item could not give its instances back whole. */
+  constructor(list: ClassList = []) {
+    for (const listed of [...BUILT_IN, ...list.map(checkItem)]) {
+      const other = this.#byName.get(listed.name)
+      if (other && other.type !== listed.type) {
+        throw invalidOption(
+          `Option classes has two classes named ${show(listed.name)}. ` +
+            "Give each a name of its own: { type, name: '…' }.",
+        )
+      }
+      this.#byName.set(listed.name, listed)
+      this.#byPrototype.set(listed.type.prototype, listed)
+    }
+  }
+
+  withPrototype(prototype: unknown): ListedClass | undefined {
+    return this.#byPrototype.get(prototype)
+  }
+
+  named(name: string): ListedClass | undefined {
+    return this.#byName.get(name)
+  }
+}
+
+/** Throws unless `classes` and `serializer`, which have passed their schema, can be used. */
+export function checkClasses(options: { classes?: ClassList; serializer?: unknown }): void {
+  if (options.classes === undefined) return
+  if (options.serializer !== undefined) {
+    throw invalidOption(
+      'Option classes belongs to the built-in encoding, which option serializer replaces. ' +
+        'Give one of the two.',
+    )
+  }
+  new Classes(options.classes)
+}
+
+function checkItem(item: Class | ClassOptions, index: number): ListedClass {
+  const options: unknown = typeof item === 'function' ? { type: item } : item
+  checkOptions<ClassOptions>(options, CLASS_SCHEMA, `classes[${index}].`)
+  const { type, encode, decode } = options
+  const refuse = (problem: string): Error => invalidOption(`Option classes[${index}] ${problem}`)
+  if (typeof type?.prototype !== 'object' || UNLISTABLE.includes(type)) {
+    throw refuse(`must be a class, or { type: TheClass }. Plain data needs no listing.`)
+  }
+  const name = options.name ?? type.name
+  if (!isName(name)) throw refuse("is a class with no name. Write { type, name: '…' }.")
+  if (!encode !== !decode) throw refuse(`(${name}) needs both encode and decode, or neither.`)
+  const state = encode ? undefined : unreachableState(type)
+  if (state) {
+    throw refuse(
+      `(${name}) keeps ${state}, which cannot be read from outside. ` +
+        `Write { type: ${name}, encode: (instance) => data, decode: (data) => instance }.`,
+    )
+  }
+  return { type, name, encode, decode }
+}
+
+/** What TypeScript, Babel, SWC and esbuild turn a private field into, for older targets. */
+const COMPILED_PRIVATE = /_+(?:class_?)?private_?(?:field|get|add|method)\w*\)?\(\s*this\b/i
+const PRIVATE_USE = /\bthis\.(#[\w$]+)/g
+
+/**
+ * Describes state that an instance has besides its fields, if the class or an ancestor has any. An
+ * instance without that state would have the right prototype, and methods that throw. JavaScript cannot
+ * list private fields, so this reads the class's source.
+ */
+function unreachableState(type: unknown): string | undefined {
+  for (; typeof type === 'function' && type.prototype; type = Object.getPrototypeOf(type)) {
+    if (isNative(type)) {
+      return isCloneableBuiltIn(type) ? undefined : `the internal state of a ${type.name}`
+    }
+    const source = Function.prototype.toString.call(type)
+    if (COMPILED_PRIVATE.test(source)) return 'private fields'
+    const statics: string[] = source.match(/(?<=\bstatic\s*(?:async|get|set)?[\s*]*)#[\w$]+/g) ?? []
+    for (const [, member] of source.matchAll(PRIVATE_USE)) {
+      if (!statics.includes(member)) return `the private member ${member}`
+    }
+  }
+  return undefined
+}
