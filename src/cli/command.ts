@@ -1,7 +1,6 @@
 /** What a command is, and the flags that commands take. */
-import { parseArgs } from 'node:util'
-import { CacheError, messageOf } from '../common/errors.js'
-import { parseCount, parseDuration, parseSize } from './units.js'
+import { CacheError } from '../common/errors.js'
+import { parseCount, parseDuration, parseSize } from '../common/units.js'
 
 export const Exit = { notFound: 1, usage: 2, unreachable: 3, failed: 4 } as const
 
@@ -83,64 +82,7 @@ export interface Command {
   /** The positional arguments as the help shows them, such as `KEY`, `[FILE]` and `[KEY...]`. */
   readonly operands: string[]
   readonly flags: FlagName[]
+  /** Says what to type in place of operands beyond the last. */
+  adviseOnExtra?(extra: string[]): string | undefined
   run(args: string[], flags: Flags): Promise<void>
-}
-
-const EXAMPLES = {
-  COUNT: '1000 or 10k',
-  PID: '4121',
-  TIME: '500ms, 30s, 10m or 1h30m',
-  SIZE: '64kb or 512mb',
-}
-
-export function parseCommandLine(
-  argv: string[],
-  commands: Map<string, Command>,
-): { name: string | undefined; args: string[]; flags: Flags } {
-  const { values, positionals } = split(argv)
-  if (positionals[0] === 'help') values.help = positionals.shift() !== undefined
-  const [name, ...args] = positionals as [string | undefined, ...string[]]
-  if (name === undefined) return { name, args, flags: values }
-  const command = commands.get(name)
-  if (!command) {
-    throw new Failure(
-      'usage',
-      `There is no command "${name}". Use one of: ${[...commands.keys()].join(', ')}.`,
-    )
-  }
-  if (values.help || values.version) return { name, args, flags: values }
-
-  for (const [flag, given] of Object.entries(values)) {
-    if (![...command.flags, ...COMMON_FLAGS].includes(flag as FlagName)) {
-      throw new Failure('usage', `${name} has no flag --${flag}. See hivecache ${name} --help.`)
-    }
-    const { parse, value }: Flag = FLAGS[flag as FlagName]
-    if (parse && (values[flag] = parse(given as string)) === undefined) {
-      const example = EXAMPLES[value as keyof typeof EXAMPLES]
-      throw new Failure(
-        'usage',
-        `--${flag} takes a value such as ${example}, not "${given as string}".`,
-      )
-    }
-  }
-  const { operands } = command
-  const least = operands.filter((operand) => !operand.startsWith('[')).length
-  if (args.length < least || (args.length > operands.length && !operands.at(-1)?.includes('...'))) {
-    throw new Failure('usage', `Usage: hivecache ${[name, ...operands].join(' ')} [flags]`)
-  }
-  return { name, args, flags: values }
-}
-
-function split(args: string[]): { values: Record<string, unknown>; positionals: string[] } {
-  const options = Object.entries(FLAGS).map(
-    ([name, { short, value, multiple }]: [string, Flag]) => {
-      const type = value ? 'string' : 'boolean'
-      return [name, { type, multiple: multiple ?? false, ...(short && { short }) }] as const
-    },
-  )
-  try {
-    return parseArgs({ args, options: Object.fromEntries(options), allowPositionals: true })
-  } catch (error) {
-    throw new Failure('usage', messageOf(error).replaceAll('\n', ' '))
-  }
 }

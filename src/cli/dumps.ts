@@ -1,22 +1,15 @@
 /** The commands that move entries to and from JSON Lines, a page at a time. */
-import { messageOf } from '../common/errors.js'
 import { PAGE_BYTES, PAGE_ITEMS } from '../common/limits.js'
-import {
-  paramsOf,
-  type ParsedEntry,
-  parseEntry,
-  parseObject,
-  toEntryLine,
-} from '../files/entry-line.js'
-import { readLines } from '../files/lines.js'
+import { formatCount } from '../common/units.js'
+import { paramsOf, type ParsedEntry, toEntryLine } from '../files/entry-line.js'
 import { Codec } from '../protocol/values/codec.js'
 import { type Encoded, roughSize } from '../protocol/values/entry.js'
 import { pages, pagesOf } from '../worker/internal.js'
 import { type Command, Failure, OWNER_FLAGS } from './command.js'
 import { type Input, isStandard, withInput, withOutput } from './files.js'
-import { jsonLine, Progress, report } from './output.js'
+import { hint, jsonLine, Progress, report } from './output.js'
+import { BadFile, type FileEntry, readEntries } from './read-entries.js'
 import { type Remote, withOwner } from './remote.js'
-import { formatCount } from './units.js'
 
 export const dump: Command = {
   summary: 'Write the entries of all namespaces, or of one, as JSON Lines',
@@ -40,13 +33,15 @@ export const dump: Command = {
           }
         }
       }).finally(() => progress.end())
+      if (dumped === 0) hint(flags.json, await remote.whyEmpty())
       if (!isStandard(file))
         await report(flags.json, { dumped }, `Dumped ${formatCount(dumped)} entries.`)
     }),
 }
 
 export const load: Command = {
-  summary: 'Add the entries of a dump. If any line is bad, nothing changes',
+  summary:
+    'Add the entries of a dump, or of a dump() saved as JSON. If any is bad, nothing changes',
   operands: ['[FILE]'],
   flags: [...OWNER_FLAGS, 'namespace', 'replace'],
   run: ([file], flags) =>
@@ -65,12 +60,18 @@ export const load: Command = {
           if (flags.replace && namespaces.size === 0) {
             throw new Failure('usage', `${input.name} has no entries. To delete all, use clear.`)
           }
+          // A file that names no namespace goes into the default one, which may be a surprise too.
+          const into =
+            flags.namespace ??
+            (namespaces.has('default') && namespaces.size === 1 ? 'default' : undefined)
+          const note = into === undefined ? undefined : await remote.noteIfNew(into)
           const cleared = flags.namespace === undefined ? namespaces : [flags.namespace]
           if (flags.replace)
             for (const name of cleared) await remote.client(name).callOrThrow('clear', [])
           const counts = await send(remote, input, progress)
           progress.end()
           await report(flags.json, counts, summary(counts))
+          if (counts.loaded > 0) hint(flags.json, note)
         } finally {
           progress.end()
         }
@@ -83,21 +84,16 @@ function* entriesOf(
   verb: string,
   progress: Progress,
   check?: (entry: ParsedEntry) => unknown,
-): Generator<ParsedEntry, void> {
-  for (const { number, text, position } of readLines(input.fd)) {
-    let entry
-    try {
-      entry = parseEntry(parseObject(text))
+): Generator<FileEntry, void> {
+  try {
+    yield* readEntries(input, (entry, position) => {
       check?.(entry)
-    } catch (error) {
-      const problem = `Line ${number} of ${input.name} is bad: ${messageOf(error).replace(/\.$/, '')}.`
-      throw new Failure(
-        'usage',
-        `${problem} ${check ? 'Nothing was loaded.' : 'The file changed during the load.'}`,
-      )
-    }
-    progress.update(verb, position, input.size)
-    yield entry
+      progress.update(verb, position, input.size)
+    })
+  } catch (error) {
+    if (!(error instanceof BadFile)) throw error
+    const outcome = check ? 'Nothing was loaded.' : 'The file changed during the load.'
+    throw new Failure('usage', `${error.message} ${outcome}`)
   }
 }
 
@@ -121,13 +117,16 @@ interface Counts {
 
 async function send(remote: Remote, input: Input, progress: Progress): Promise<Counts> {
   const counts = { loaded: 0, expired: 0, tooLarge: 0 }
-  let batch: ParsedEntry[] = []
+  let batch: FileEntry[] = []
   let bytes = 0
   const flush = async (): Promise<void> => {
     if (batch.length === 0) return
     const client = remote.client(remote.flags.namespace ?? batch[0].namespace)
     const [keys, values] = [batch.map(({ key }) => key), batch.map(({ value }) => value)]
-    for (const page of pagesOf([keys, values, batch.map(({ line }) => paramsOf(line))])) {
+    const params = batch.map(({ line, inheritsTTL }) =>
+      inheritsTTL ? { ...paramsOf(line), ttl: undefined } : paramsOf(line),
+    )
+    for (const page of pagesOf([keys, values, params])) {
       const stored = await client.callOrThrow('setMany', page)
       counts.loaded += stored
       counts.tooLarge += page[0].length - stored

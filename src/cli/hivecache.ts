@@ -2,11 +2,12 @@
 /** The `hivecache` command. docs/cli.md is its manual. */
 import { readFileSync } from 'node:fs'
 import { codeOf, messageOf } from '../common/errors.js'
-import { type Command, Exit, exitCodeOf, Failure, parseCommandLine } from './command.js'
+import { type Command, Exit, exitCodeOf, Failure } from './command.js'
 import { dump, load } from './dumps.js'
 import { clear, del, get, keys, set } from './entries.js'
 import { commandHelp, generalHelp } from './help.js'
-import { escaped, jsonLine, print } from './output.js'
+import { escaped, hint, jsonLine, print } from './output.js'
+import { parseCommandLine } from './parse.js'
 import { serve, stop } from './serve.js'
 import { list, status } from './status.js'
 import { top } from './top.js'
@@ -16,7 +17,9 @@ const COMMANDS = new Map<string, Command>(
 )
 
 async function main(argv: string[]): Promise<void> {
-  const { name, flags, args } = parseCommandLine(argv, COMMANDS)
+  const { name, flags, args, hints } = parseCommandLine(argv, COMMANDS)
+  // The command may yet fail, and with --json its error must then be all that stderr holds.
+  if (!flags.json) for (const text of hints) hint(false, text)
   if (flags.version) {
     const manifest = readFileSync(new URL('../../../package.json', import.meta.url), 'utf8')
     return print((JSON.parse(manifest) as { version: string }).version)
@@ -34,6 +37,9 @@ process.stdout.on('error', (error: Error) => {
   process.stderr.write(`hivecache: ${error.message}\n`)
   process.exit(Exit.failed)
 })
+
+// A hint that nobody reads must not change the exit code.
+process.stderr.on('error', () => {})
 
 const argv = process.argv.slice(2)
 main(argv).catch((error: unknown) => {

@@ -31,6 +31,12 @@ export function report(json: boolean | undefined, result: object, sentence: stri
   return print(json ? jsonLine(result) : escaped(sentence))
 }
 
+/** Prints a remark to stderr, so that what a script reads from stdout is not affected. */
+export function hint(json: boolean | undefined, text: string | undefined): void {
+  if (text)
+    process.stderr.write(`${json ? jsonLine({ hint: text }) : `hivecache: ${escaped(text)}`}\n`)
+}
+
 function widthOf(text: string): number {
   let width = 0
   for (const character of text)

@@ -2,6 +2,7 @@
 import { readdirSync } from 'node:fs'
 import { codeOf } from '../common/errors.js'
 import { MAX_TIMER } from '../common/limits.js'
+import { nearMatch } from '../common/near-match.js'
 import {
   type Address,
   checkDirectory,
@@ -13,6 +14,7 @@ import { hello } from '../protocol/wire/frame-writer.js'
 import type { Welcome } from '../protocol/wire/frames.js'
 import { isOfPm2App } from '../wiring/names.js'
 import { dialSocket } from '../worker/internal.js'
+import { listOf, sentences, shellWord } from './advice.js'
 import { Failure, type Flags } from './command.js'
 
 export interface Found {
@@ -88,10 +90,28 @@ export async function choose(flags: Flags): Promise<Found & { welcome: Welcome }
   if (!found) {
     const which =
       name !== undefined ? ` named "${name}"` : flags.pid ? ` with pid ${flags.pid}` : ''
-    throw new Failure('unreachable', `No owner${which} is running in ${runtimeDirectory()}.`)
+    const problem = `No owner${which} is running in ${runtimeDirectory()}.`
+    const source =
+      name !== undefined && flags.name === undefined && 'The name is from HIVECACHE_NAME.'
+    const running = which ? await findAll(flags).catch(() => []) : []
+    throw new Failure('unreachable', sentences(problem, source, adviseOnOwner(name, running)))
   }
   if (found.welcome) return { ...found, welcome: found.welcome }
   throw new Failure('unreachable', `No answer from ${describe(found)} in ${timeoutOf(flags)} ms.`)
+}
+
+/** The daemon or PM2 app that `name` is close to, or else the owners that are running. */
+function adviseOnOwner(name: string | undefined, running: Found[]): string | undefined {
+  if (running.length === 0) return undefined
+  const names = running.flatMap(({ welcome }) => {
+    if (welcome?.name === undefined) return []
+    const app = /^pm2-(.+)-/.exec(welcome.name)?.[1]
+    return app !== undefined && isOfPm2App(welcome.name, app) ? [app, welcome.name] : [welcome.name]
+  })
+  const meant = name && nearMatch(name, names)
+  return meant
+    ? `Did you mean --name ${shellWord(meant)}?`
+    : `Running: ${listOf(running.map(describe))}.`
 }
 
 async function byPid(flags: Flags): Promise<Found[]> {

@@ -6,7 +6,7 @@ import { pickSettings } from '../protocol/settings.js'
 import { type Command, Failure, OWNER_FLAGS } from './command.js'
 import { escaped, report } from './output.js'
 import { choose, describe, greet, timeoutOf } from './owners.js'
-import { formatCount } from './units.js'
+import { formatCount } from '../common/units.js'
 
 /** How long `stop` waits by default. It is long because the daemon may be writing a large snapshot. */
 const STOP_MS = 120_000

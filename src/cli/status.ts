@@ -6,7 +6,7 @@ import { type Command, type Flags, OWNER_FLAGS } from './command.js'
 import { escaped, jsonLine, print, table } from './output.js'
 import { findAll, type Found } from './owners.js'
 import { withOwner } from './remote.js'
-import { formatCount, formatDuration, formatShare, formatSize } from './units.js'
+import { formatCount, formatDuration, formatShare, formatSize } from '../common/units.js'
 
 interface Listed extends Partial<Omit<OwnerOverview, 'namespaces'>> {
   kind: 'daemon' | 'primary'

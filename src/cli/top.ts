@@ -4,10 +4,10 @@ import { MAX_TIMER } from '../common/limits.js'
 import { sleep } from '../common/timers.js'
 import type { NamespaceOverview, OwnerOverview } from '../protocol/messages.js'
 import { type Command, Failure, OWNER_FLAGS } from './command.js'
-import { clipped, escaped, jsonLine, print, table } from './output.js'
+import { clipped, escaped, hint, jsonLine, print, table } from './output.js'
 import { withOwner } from './remote.js'
 import { headline } from './status.js'
-import { formatCount, formatRate, formatShare, formatSize } from './units.js'
+import { formatCount, formatRate, formatShare, formatSize } from '../common/units.js'
 
 const BARS = '▁▂▃▄▅▆▇█'
 const HISTORY = 60
@@ -38,11 +38,16 @@ export const top: Command = {
       throw new Failure('usage', '--interval must be from 10ms to 24d.')
     await withOwner(flags, async (remote) => {
       let sample = next(undefined, await remote.overview(), namespace)
+      const isMissing = (): boolean => namespace !== undefined && sample.rows.length === 0
+      const whyMissing = isMissing() ? await remote.whyEmpty() : undefined
       let trouble = ''
       const frame = (): string[] => render(sample, trouble, process.stdout.columns || 100)
       const draw =
         process.stdout.isTTY && !json && count === Infinity ? takeScreen(frame) : undefined
+      if (!draw) hint(json, whyMissing)
       for (let taken = 0; taken < count; taken++) {
+        // The live view hides stderr, so there the hint takes the line for trouble.
+        if (draw && whyMissing && isMissing()) trouble ||= escaped(whyMissing)
         draw?.()
         await sleep(interval)
         try {

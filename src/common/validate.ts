@@ -1,10 +1,14 @@
 /** Checks an options object against a schema, with errors that name the option. */
 import { CacheError, show } from './errors.js'
+import { adviseOnOption, adviseOnShape } from './habits.js'
 import { MAX_KEY_LENGTH, MAX_NAME_LENGTH, MAX_TAGS } from './limits.js'
+import { parseCount, parseDuration, parseSize } from './units.js'
 
 /** Returns undefined for a valid value, and otherwise a description of what the value must be. */
 export type Rule = (value: unknown) => string | undefined
 export type Schema<T> = { readonly [Name in keyof T]-?: Rule }
+
+const MAX_UNKNOWN_NAMED = 5
 
 export const rule =
   (expected: string, test: (value: unknown) => boolean): Rule =>
@@ -50,13 +54,6 @@ export const TAGS = rule(
   (value) => Array.isArray(value) && value.length <= MAX_TAGS && Array.from(value).every(isName),
 )
 
-/** Option names from other caches, each with the name to suggest in its place. */
-const RENAMED = new Map([
-  ['maxAge', 'ttl'],
-  ['stale', 'allowStale'],
-  ['length', 'sizeCalculation'],
-])
-
 /** Throws unless `options` is an object of known options. An undefined option counts as omitted. */
 export function checkOptions<T>(
   options: unknown,
@@ -64,26 +61,27 @@ export function checkOptions<T>(
   prefix = '',
 ): asserts options is T {
   if (!isRecord(options)) {
-    const example = 'ttl' in schema ? ', such as { ttl: 1000 }' : ''
-    throw invalidOption(`Options must be an object${example}; got ${show(options)}.`)
+    const advice = adviseOnShape(options, Object.keys(schema))
+    const problem = `Options must be an object; got ${show(options)}.`
+    throw invalidOption(advice ? `${problem} ${advice}` : problem)
   }
   for (const name in options) {
     const value = options[name]
     if (value === undefined) continue
-    if (!Object.hasOwn(schema, name)) throw unknownOption(prefix + name, Object.keys(schema))
+    if (!Object.hasOwn(schema, name)) throw unknownOptions(options, Object.keys(schema), prefix)
     checkOption(prefix + name, value, schema[name as keyof T])
   }
 }
 
 export function checkOption(name: string, value: unknown, check: Rule): void {
   const expected = check(value)
-  if (expected) throw invalidOption(`Option ${name} must be ${expected}; got ${show(value)}.`)
+  if (expected) throw invalidOption(`Option ${mismatch(name, value, check, expected)}`)
 }
 
 export function checkArgument(name: string, value: unknown, check: Rule): void {
   const expected = check(value)
   if (!expected) return
-  const message = `Argument ${name} must be ${expected}; got ${show(value)}.`
+  const message = `Argument ${mismatch(name, value, check, expected)}`
   throw new CacheError('ERR_CACHE_INVALID_ARGUMENT', message)
 }
 
@@ -91,12 +89,37 @@ export function invalidOption(message: string): CacheError {
   return new CacheError('ERR_CACHE_INVALID_OPTION', message)
 }
 
-function unknownOption(name: string, known: string[]): CacheError {
-  const meant = known.find(
-    (other) => other === RENAMED.get(name) || other.toLowerCase() === name.toLowerCase(),
-  )
-  const hint = meant ? `Use ${meant}.` : `The options here are: ${known.join(', ')}.`
-  return invalidOption(`Unknown option ${show(name)}. ${hint}`)
+function mismatch(name: string, value: unknown, check: Rule, expected: string): string {
+  const problem = `${name} must be ${expected}; got ${show(value)}.`
+  const meant = typeof value === 'string' ? fromText(name, value, check) : undefined
+  return meant === undefined || check(meant) ? problem : `${problem} Use ${show(meant)}.`
+}
+
+/** What text such as `'5m'`, `'64mb'` or an environment variable's `'true'` stands for under a rule. */
+function fromText(name: string, text: string, check: Rule): unknown {
+  if (check === DURATION || check === WAIT) return parseDuration(text)
+  if (check === BOUND || check === SIZE) return (/size$/i.test(name) ? parseSize : parseCount)(text)
+  if (check === FLAG && (text === 'true' || text === 'false')) return text === 'true'
+  return check === TAGS ? [text] : undefined
+}
+
+/** Names every unknown option at once, because options copied from another cache come in groups. */
+function unknownOptions(
+  options: Record<string, unknown>,
+  known: string[],
+  prefix: string,
+): CacheError {
+  const sentences: string[] = []
+  let needsList = false
+  for (const name in options) {
+    if (options[name] === undefined || known.includes(name)) continue
+    if (sentences.length === MAX_UNKNOWN_NAMED) break
+    const advice = adviseOnOption(name, options[name], known)
+    sentences.push(`Unknown option ${show(prefix + name)}.${advice ? ` ${advice}` : ''}`)
+    needsList ||= !advice
+  }
+  if (needsList) sentences.push(`The options here are: ${known.join(', ')}.`)
+  return invalidOption(sentences.join(' '))
 }
 
 /** Like `checkOptions`, for options that may be left out. Returns them. */

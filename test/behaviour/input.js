@@ -38,7 +38,7 @@ export default {
 
   async 'a bad argument rejects whatever the failsafe'({ open }) {
     const cache = open({ failsafe: 'resolve' })
-    await rejects(cache.set('k', 1, 5000), 'ERR_CACHE_INVALID_OPTION', /\{ ttl: 1000 \}/)
+    await rejects(cache.set('k', 1, 5000), 'ERR_CACHE_INVALID_OPTION', /\{ ttl: 5000 \}/)
     await rejects(cache.set('k', 1, { ttl: -1 }), 'ERR_CACHE_INVALID_OPTION', /ttl/)
     await rejects(cache.set('k', 1, { sizeCalculation: () => 0 }), /sizeCalculation/)
     await rejects(cache.incr('k', '1'), 'ERR_CACHE_INVALID_ARGUMENT', /amount/)

@@ -75,3 +75,14 @@ export function formatDuration(ms: number): string {
   const rest = next && next[1] > 1 ? Math.floor((ms % size) / next[1]) : 0
   return `${Math.floor(ms / size)}${unit}${rest ? `${rest}${next![2]}` : ''}`
 }
+
+/** Formats a duration with nothing rounded away, such as `1m30s500ms`. */
+export function formatExactDuration(ms: number): string {
+  let text = ''
+  for (const [, size, unit] of TIMES) {
+    const amount = size > 1 ? Math.floor(ms / size) : Number(ms.toFixed(3))
+    if (amount > 0) text += `${amount}${unit}`
+    ms -= amount * size
+  }
+  return text || '0s'
+}

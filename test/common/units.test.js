@@ -5,7 +5,7 @@ import {
   parseCount,
   parseDuration,
   parseSize,
-} from '../../dist/esm/cli/units.js'
+} from '../../dist/esm/common/units.js'
 
 describe('units', () => {
   const check = (parse, cases) => {
