@@ -305,6 +305,9 @@ function warnOfOverrides(namespace: string, overrides: Override[]): void {
   warn(
     'HIVECACHE_SETTING_OVERRIDDEN',
     `A new cache changed the namespace ${show(namespace)} for all its clients: ${changes.join(', ')}. ` +
-      'Give every instance the same settings, or use configure().',
+      (namespace === 'default'
+        ? 'Caches with no namespace are one cache. To keep them apart, give each its own namespace option. To share it, give'
+        : 'Give') +
+      ' every instance the same settings, or use configure().',
   )
 }
