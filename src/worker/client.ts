@@ -90,10 +90,11 @@ export class Client implements Caller {
    * Returns a client whose calls reject when the owner does not answer, whatever the user's
    * `failsafe`, for code that must never take a failure for a miss. It counts in this client's stats,
    * and closes with this client. Its `timeout` and `connectTimeout` are capped at `longest` ms.
+   * If the user gave no `timeout`, it has `defaultTimeout`.
    */
-  rejecting(longest = Infinity): Client {
+  rejecting(longest = Infinity, defaultTimeout = this.timeout): Client {
     this.checkReady()
-    return new StrictClient(this, longest)
+    return new StrictClient(this, longest, defaultTimeout)
   }
 
   /** Starts a user's call. Throws if it cannot be made. */
@@ -258,8 +259,8 @@ export class Client implements Caller {
 class StrictClient extends Client {
   readonly #original: Client
 
-  constructor(original: Client, longest: number) {
-    const timeout = Math.min(original.timeout, longest)
+  constructor(original: Client, longest: number, defaultTimeout: number) {
+    const timeout = Math.min(original.options.timeout ?? defaultTimeout, longest)
     const connectTimeout = Math.min(original.connectTimeout, longest)
     // The original client runs these callbacks, and they must not run twice.
     const callbacks = { dispose: undefined, disposeAfter: undefined, onInsert: undefined }
