@@ -1,13 +1,17 @@
-/** A store for express-rate-limit: a fixed window for each key, counted over all processes. */
-import { digest } from '../common/digest.js'
-import { checkOption, invalidOption, NAME, OBJECT, WAIT } from '../common/validate.js'
-import { type CacheOptions, checkCacheOptions, clientOf, type Status } from '../worker/internal.js'
-import { type CacheSource, isCache, type Opened, openSource, type StrictCache } from './source.js'
+/** A store for express-rate-limit. The counting is in rate-counters.ts. */
+import { show, warn } from '../common/errors.js'
+import { checkOption, invalidOption, NAME, OBJECT } from '../common/validate.js'
+import { type CacheOptions, checkCacheOptions, clientOf } from '../worker/internal.js'
+import { failureOf } from './failures.js'
+import { type LimiterName, nameLimiter } from './limiter-names.js'
+import { type Count, RateCounters } from './rate-counters.js'
+import { type CacheSource, isCache } from './source.js'
 
 /** Options for a `RateLimitStore`. */
 export interface RateLimitStoreOptions {
   /**
-   * Separates limiters with the same window and limit, which otherwise share counters. Default: none.
+   * Names the limiter. Limiters with the same prefix, window and limit share their counters. Without a
+   * prefix, those with the same window and limit are told apart by the order of their creation.
    */
   prefix?: string
 }
@@ -22,8 +26,8 @@ export interface RateLimitInfo {
 
 /**
  * A store for express-rate-limit that counts requests over all processes. The counters have a namespace
- * of their own, so that other entries cannot evict them. If the owner does not answer, the call rejects
- * rather than report a count of 0.
+ * of their own, so that other entries cannot evict them. If the owner does not answer within `timeout`
+ * (default: 5 s), the call rejects rather than report a count of 0.
  *
  * @example
  * app.use(rateLimit({ windowMs: 60_000, limit: 100, store: new RateLimitStore() }))
@@ -38,7 +42,8 @@ export class RateLimitStore {
   prefix: string
 
   readonly #options: CacheOptions
-  #opened: Opened<number> | undefined
+  #name: LimiterName | undefined
+  #counters: RateCounters | undefined
   #windowMs = 0
 
   /**
@@ -61,67 +66,76 @@ export class RateLimitStore {
 
   /** Opens the counters' namespace. express-rate-limit calls this once, with the limiter's options. */
   init({ windowMs, limit }: { windowMs: number; limit?: unknown }): void {
-    checkOption('windowMs', windowMs, WAIT)
-    if (this.#opened) throw invalidOption('Each limiter needs its own RateLimitStore.')
-    const identity = [
-      this.#options.namespace ?? 'default',
-      this.prefix,
-      windowMs,
-      typeof limit === 'number' ? limit : 0,
-    ]
-    const namespace = `rate-limit/${windowMs}ms/${digest(JSON.stringify(identity), 12)}`
-    this.#opened = openSource({ ...this.#options, namespace }, { ttlAutopurge: true })
-    this.#windowMs = windowMs
+    // The window may be text from the environment.
+    this.#windowMs = Number(windowMs)
+    if (!(this.#windowMs >= 1)) {
+      const problem = `Option windowMs must be 1 or more milliseconds; got ${show(windowMs)}.`
+      warn('ERR_CACHE_INVALID_OPTION', `${problem} This limiter counts each request as the first.`)
+    }
+    // Limiters that are given one store share its counters. express-rate-limit warns of that itself.
+    if (this.#counters) return
+    this.#name = nameLimiter(this.#options, this.prefix, this.#windowMs, limit)
+    const { namespace } = this.#name
+    this.#counters = new RateCounters({ ...this.#options, namespace })
     this.prefix = `${namespace}:`
   }
 
   /** Counts one request for the key, and starts a window if the key has none. */
   async increment(key: string): Promise<RateLimitInfo> {
-    const status: Status<number> = {}
-    const totalHits = await this.#cache.incr(key, 1, { ttl: this.#windowMs, status })
-    return { totalHits, resetTime: inMs(status.remainingTTL) }
+    this.#name?.noteUse()
+    return infoOf(
+      await this.#use('increment', (counters) => counters.increment(key, this.#windowMs)),
+    )
   }
 
   /** The key's count and reset time, or `undefined` if it has no current window. */
   async get(key: string): Promise<RateLimitInfo | undefined> {
-    const entry = await this.#cache.info(key)
-    return entry && (entry.ttl ?? 0) >= 0
-      ? { totalHits: entry.value, resetTime: inMs(entry.ttl) }
-      : undefined
+    const count = await this.#use('get', (counters) => counters.read(key))
+    return count && infoOf(count)
   }
 
   /**
-   * Takes one request off the key's count, but never below 0. A failure is ignored: it only leaves the
-   * count too high, and some releases of express-rate-limit would not catch the rejection.
+   * Takes one request off the key's count, but never below 0. A failure does not reject: it only leaves
+   * the count too high, and some releases of express-rate-limit would not catch the rejection.
    */
   async decrement(key: string): Promise<void> {
-    const client = clientOf(this.#cache)
-    await client.call('decrToZero', [client.key(key)]).catch(() => {})
+    await this.#use('decrement', (counters) => counters.decrement(key).catch(() => {}))
   }
 
   /** Deletes the key's counter. */
   async resetKey(key: string): Promise<void> {
-    await this.#cache.delete(key)
+    await this.#use('resetKey', (counters) => counters.reset(key))
   }
 
   /** Deletes all of this limiter's counters. */
   async resetAll(): Promise<void> {
-    await this.#cache.clear()
+    await this.#use('resetAll', (counters) => counters.resetAll())
   }
 
-  /** Closes the cache that the store opened. A `SharedCache` that you gave it stays open. */
+  /**
+   * Closes the cache that the store opened. The counters stay, for the other processes, and a
+   * `SharedCache` that you gave it stays open.
+   */
   async shutdown(): Promise<void> {
-    await this.#opened?.close()
+    this.#name?.release()
+    await this.#counters?.close()
   }
 
-  get #cache(): StrictCache<number> {
-    if (!this.#opened) throw invalidOption('The RateLimitStore has not been given to a limiter.')
-    return this.#opened.cache
+  async #use<T>(method: string, work: (counters: RateCounters) => Promise<T>): Promise<T> {
+    if (!this.#counters) throw invalidOption('The RateLimitStore has not been given to a limiter.')
+    try {
+      return await work(this.#counters)
+    } catch (error) {
+      throw failureOf(`RateLimitStore.${method}`, error)
+    }
   }
 }
 
-/** The date `ms` from now. The latest possible Date stands for a window that never ends. */
-const inMs = (ms = Infinity): Date => new Date(Math.min(Math.ceil(Date.now() + ms), 8.64e15))
+/** The latest possible Date stands for a window that never ends. */
+const infoOf = ({ hits, remaining }: Count): RateLimitInfo => ({
+  totalHits: hits,
+  resetTime: new Date(Math.min(Math.ceil(Date.now() + remaining), 8.64e15)),
+})
 
 function connectionOptionsOf(cache: object): CacheOptions {
   const { namespace, mode, name, autostart, timeout, connectTimeout } = clientOf(cache).options

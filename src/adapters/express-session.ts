@@ -4,7 +4,17 @@ import { CacheError, warn } from '../common/errors.js'
 import { checkOptions, NAME, type Schema, WAIT } from '../common/validate.js'
 import type { Page } from '../protocol/messages.js'
 import { type Client, clientOf, entriesOf, keysOf, list } from '../worker/internal.js'
-import { type CacheSource, FRESH, isCache, type Opened, openSource, withTTL } from './source.js'
+import { failureOf } from './failures.js'
+import { hostEntry, HostKey } from './keys.js'
+import {
+  type CacheSource,
+  FRESH,
+  isCache,
+  justUnder,
+  type Opened,
+  openSource,
+  withTTL,
+} from './source.js'
 
 /** Options for a `SessionStore`. */
 export interface SessionStoreOptions {
@@ -21,14 +31,14 @@ const SCHEMA: Schema<SessionStoreOptions> = { prefix: NAME, ttl: WAIT }
 const DAY = 86_400_000
 
 /**
- * A store for express-session that all processes share. If the owner does not answer, the request gets
- * an error rather than a missing session.
+ * A store for express-session that all processes share. If the owner does not answer within `timeout`
+ * (default: 5 s), the request gets an error rather than a missing session.
  *
  * @example
  * app.use(session({ store: new SessionStore(), secret, resave: false, saveUninitialized: false }))
  */
 export class SessionStore extends session.Store {
-  readonly #opened: Opened<string>
+  readonly #opened: Opened<unknown>
   readonly #prefix: string
   readonly #ttl: number
 
@@ -44,9 +54,19 @@ export class SessionStore extends session.Store {
 
   /** Calls back with the session, or with `null` if it is missing or has expired. */
   get(id: string, callback: Callback<Data | null>): void {
-    answer(callback, async () => {
-      const text = await this.#opened.cache.get(this.#prefix + id, FRESH)
-      return text === undefined ? null : (JSON.parse(text) as Data)
+    answer('get', callback, async () => {
+      const { cache } = this.#opened
+      const key = this.#keyOf(id)
+      const text = key.unwrap(await cache.get(key.entryKey, FRESH))
+      if (text === undefined) return null
+      const data = parse(text)
+      if (timeLeft(data) <= 0) {
+        // Release 0.1.0 touches only the entry's TTL. Saving the cookie's old date would end the session.
+        const left = await cache.getRemainingTTL(key.entryKey)
+        if (left <= 0 || left === Infinity) return null
+        Object.assign(data.cookie, { expires: new Date(Math.ceil(Date.now() + left)).toJSON() })
+      }
+      return data
     })
   }
 
@@ -54,56 +74,67 @@ export class SessionStore extends session.Store {
    * Stores the session until its cookie expires. Fails with `ERR_CACHE_TOO_LARGE` if it does not fit.
    */
   set(id: string, data: Data, callback?: Callback): void {
-    answer(callback, async () => {
+    answer('set', callback, async () => {
       const { cache } = this.#opened
+      const key = this.#keyOf(id)
       const ttl = this.#ttlOf(data)
-      if (ttl <= 0) return void (await cache.delete(this.#prefix + id))
       // Store JSON, because a session has methods and its cookie relies on `toJSON`.
-      if (await cache.set(this.#prefix + id, JSON.stringify(data), withTTL(ttl))) return
-      throw new CacheError(
-        'ERR_CACHE_TOO_LARGE',
-        "The session is larger than the namespace's maxEntrySize or maxSize.",
-      )
+      const text = JSON.stringify(data) as string | undefined
+      if (ttl <= 0 || text === undefined) return void (await cache.delete(key.entryKey))
+      if (!(await cache.set(key.entryKey, key.wrap(text), withTTL(ttl)))) throw tooLarge()
     })
   }
 
   /**
-   * Updates only the session's expiry, so it cannot undo another request's change or restore a session
-   * that was destroyed.
+   * Updates only the session's cookie and expiry, so it cannot undo another request's change or restore
+   * a session that was destroyed.
    */
   override touch(id: string, data: Data, callback?: (error?: unknown) => void): void {
-    answer(callback, async () => {
+    answer('touch', callback, async () => {
       const { cache } = this.#opened
+      const key = this.#keyOf(id)
       const ttl = this.#ttlOf(data)
-      await (ttl > 0 ? cache.touch(this.#prefix + id, ttl) : cache.delete(this.#prefix + id))
+      if (ttl <= 0) return void (await cache.delete(key.entryKey))
+      // Copy the cookie now, because the request may change it before the owner answers.
+      const { cookie } = parse(JSON.stringify({ cookie: data.cookie }))
+      let exists = false
+      const withCookie = (stored: unknown): unknown => {
+        exists = stored !== undefined
+        return exists
+          ? key.wrap(JSON.stringify({ ...parse(key.unwrap(stored)), cookie }))
+          : undefined
+      }
+      const stored = await cache.update(key.entryKey, withCookie, withTTL(ttl))
+      if (exists && stored === undefined) throw tooLarge()
     })
   }
 
   /** Deletes the session. */
   destroy(id: string, callback?: Callback): void {
-    answer(callback, async () => void (await this.#opened.cache.delete(this.#prefix + id)))
+    answer('destroy', callback, async () => {
+      await this.#opened.cache.delete(this.#keyOf(id).entryKey)
+    })
   }
 
   /** Calls back with an object that maps each unexpired session's id to the session. */
   override all(callback: Callback<Record<string, Data>>): void {
-    answer(callback, async () => {
+    answer('all', callback, async () => {
       const entries = await this.#list('entries', entriesOf)
-      const pairs = entries.map(
-        ([key, text]) =>
-          [(key as string).slice(this.#prefix.length), JSON.parse(text as string) as Data] as const,
-      )
-      return Object.fromEntries(pairs)
+      const pairs = entries.map((entry) => hostEntry(this.#prefix, entry))
+      return Object.fromEntries(pairs.map(([id, text]) => [id as string, parse(text)]))
     })
   }
 
   /** Calls back with the number of unexpired sessions. */
   override length(callback: Callback<number>): void {
-    answer(callback, async () => (await this.#list('keys', keysOf)).length)
+    answer('length', callback, async () => (await this.#list('keys', keysOf)).length)
   }
 
   /** Deletes all the sessions under this store's prefix. */
   override clear(callback?: Callback): void {
-    answer(callback, async () => void (await this.#opened.cache.deleteByPrefix(this.#prefix)))
+    answer('clear', callback, async () => {
+      await this.#opened.cache.deleteByPrefix(this.#prefix)
+    })
   }
 
   /** Closes the cache if the store created it. A `SharedCache` that you gave it stays open. */
@@ -119,20 +150,48 @@ export class SessionStore extends session.Store {
     return (await list(clientOf(this.#opened.cache), params, itemsOf))!
   }
 
-  #ttlOf({ cookie }: Partial<Data>): number {
-    const left = cookie?.expires ? new Date(cookie.expires).getTime() - Date.now() : cookie?.maxAge
-    return typeof left === 'number' && !Number.isNaN(left) ? left : this.#ttl
+  /** The memory store uses an id as a property's name, so `7` and `'7'` are one session. */
+  #keyOf(id: unknown): HostKey {
+    return new HostKey(this.#prefix, typeof id === 'object' && id !== null ? id : String(id))
+  }
+
+  #ttlOf(data: Partial<Data> | undefined): number {
+    const left = timeLeft(data)
+    if (!Number.isNaN(left)) return justUnder(left)
+    const maxAge = data?.cookie?.maxAge
+    return typeof maxAge === 'number' && maxAge > 0 ? maxAge : this.#ttl
   }
 }
+
+const parse = (text: unknown): Data => JSON.parse(text as string) as Data
+
+/** Milliseconds until the session's cookie expires, or NaN if it has no valid expiry. */
+function timeLeft(data: Partial<Data> | undefined): number {
+  const expires = data?.cookie?.expires
+  return expires ? new Date(expires).getTime() - Date.now() : NaN
+}
+
+const tooLarge = (): CacheError =>
+  new CacheError(
+    'ERR_CACHE_TOO_LARGE',
+    "The session is larger than the namespace's maxEntrySize or maxSize.",
+  )
 
 /**
  * Passes the outcome of `work` to a Node-style callback. The callback runs outside the promise chain,
  * so that an error it throws is not swallowed.
  */
-function answer<T>(callback: Callback<T> | undefined, work: () => Promise<T>): void {
+function answer<T>(
+  method: string,
+  callback: Callback<T> | undefined,
+  work: () => Promise<T>,
+): void {
   work().then(
     (result) => callback && process.nextTick(callback, null, result),
-    (error: CacheError) =>
-      callback ? process.nextTick(callback, error) : warn(error.code, error.message),
+    (thrown) => {
+      const error = failureOf(`SessionStore.${method}`, thrown) as CacheError
+      if (callback) process.nextTick(callback, error)
+      else warn(error.code, error.message)
+    },
   )
 }

@@ -4,7 +4,7 @@ import { checkArgument, rule } from '../common/validate.js'
 import type { NamespaceOverview, OwnerOverview } from '../protocol/messages.js'
 import { openClient } from '../wiring/connect.js'
 import { checkCacheOptions, clientOf } from '../worker/internal.js'
-import { type CacheSource, isCache } from './source.js'
+import { ADAPTER_TIMEOUT, type CacheSource, isCache } from './source.js'
 
 /** The `Content-Type` header with which to serve the result of `metricsText()`. */
 export const METRICS_CONTENT_TYPE = 'text/plain; version=0.0.4; charset=utf-8'
@@ -82,7 +82,7 @@ async function overviewOf(source: CacheSource): Promise<OwnerOverview | undefine
     ? clientOf(source)
     : openClient({ ...(source as object), namespace: '\0' })
   try {
-    return await client.callOrThrow('overview', [])
+    return await client.rejecting(Infinity, ADAPTER_TIMEOUT).callOrThrow('overview', [])
   } catch (error) {
     if (isUnanswered(error)) return undefined
     throw error

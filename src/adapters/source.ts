@@ -8,7 +8,13 @@ type AnyCache = SharedCache<any, any, any>
 /** A `SharedCache`, or the options from which an adapter creates its own. */
 export type CacheSource = CacheOptions | AnyCache
 
-export type StrictCache<V> = Cache<V, 'reject', string>
+export type StrictCache<V> = Cache<V, 'reject', string | number>
+
+/**
+ * The `timeout` of an adapter whose user gave none. A cache's own default is short, because a timeout
+ * there is only a miss. Here it fails a request, so an adapter waits out a pause of the owner.
+ */
+export const ADAPTER_TIMEOUT = 5000
 
 export interface Opened<V> {
   /** This cache rejects when the owner does not answer, whatever `failsafe` the user chose. */
@@ -22,14 +28,17 @@ export const isCache = (source: unknown): source is AnyCache =>
 
 /** `defaults` apply only to a cache that is made here. */
 export function openSource<V>(source: CacheSource, defaults: CacheOptions): Opened<V> {
-  if (isCache(source))
-    return { cache: new Cache(clientOf(source).rejecting()), close: async () => {} }
+  if (isCache(source)) {
+    const client = clientOf(source).rejecting(Infinity, ADAPTER_TIMEOUT)
+    return { cache: new Cache(client), close: async () => {} }
+  }
   checkCacheOptions(source)
   const namespace = source.namespace ?? defaults.namespace
   const cache = new SharedCache<unknown, 'reject'>({
     ...defaults,
     ...source,
     namespace,
+    timeout: source.timeout ?? ADAPTER_TIMEOUT,
     failsafe: 'reject',
   })
   return { cache: cache as unknown as StrictCache<V>, close: () => cache.close() }
@@ -37,6 +46,11 @@ export function openSource<V>(source: CacheSource, defaults: CacheOptions): Open
 
 /** Read options that override the namespace's: never return an expired entry, and never extend a TTL. */
 export const FRESH = { allowStale: false, updateAgeOnGet: false, updateAgeOnHas: false }
+/**
+ * The TTL of something that has ended once `ms` have passed. An entry is still fresh at the very end of
+ * its TTL, which shows under fake timers.
+ */
+export const justUnder = (ms: number): number => ms - 2 ** -10
 /** Write options that apply the library's TTL even if the namespace has `noUpdateTTL`. */
 export const withTTL = (ttl: number | undefined): { ttl?: number; noUpdateTTL: false } => ({
   ttl,

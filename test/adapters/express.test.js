@@ -114,11 +114,13 @@ for (const [where, [options, asInstance, threads]] of Object.entries(SETUPS)) {
     if (threads) return
     it('reads a session while the owner is silent, and passes on as an error what needs the owner', async () => {
       const { cookie } = await visit(0, '/login')
-      await visit(1, '/who', cookie)
+      const { cookie: leaving } = await visit(0, '/login')
+      await Promise.all([visit(1, '/who', cookie), visit(1, '/who', leaving)])
       await owner.pause()
-      expect(await visit(1, '/who', cookie)).to.include({ status: 200, body: 'user' })
-      // That visit has touched the session, and the next read must follow the touch.
-      for (const answer of await Promise.all([visit(1, '/hourly'), visit(1, '/who', cookie)])) {
+      const [read] = await Promise.all([visit(1, '/who', cookie), visit(1, '/logout', leaving)])
+      expect(read).to.include({ status: 200, body: 'user' })
+      // The logout has sent a deletion, and the next read of that session must follow it.
+      for (const answer of await Promise.all([visit(1, '/hourly'), visit(1, '/who', leaving)])) {
         expect(answer).to.include({ status: 503, body: 'ERR_CACHE_TIMEOUT' })
       }
     })
