@@ -195,11 +195,16 @@ export interface LoadError {
   code?: string | number
 }
 
+export interface LoadFailure extends LoadError {
+  /** The error's other plain fields, encoded. Release 0.1.0 neither sends nor reads them. */
+  fields?: string
+}
+
 export type LeaseNews =
   | [type: 'granted']
   | [type: 'loaded', value: Stored | undefined]
   /** `fetchId` is the leader's. It is given only to waiters in the leader's own process. */
-  | [type: 'failed', error: LoadError, fetchId?: number]
+  | [type: 'failed', error: LoadFailure, fetchId?: number]
   | [type: 'retry']
   | [type: 'expired']
   | [type: 'cancelled', by: 'replaced' | 'deleted']

@@ -133,6 +133,8 @@ export const OPERATIONS = {
   fulfil: row<(key: Key, fetchId: number, value: Found, params: Write) => WriteReport>(34, 'write-key', is.key, is.count, found, is.writeParams),
   /** Leaves a lease. If the leader gives an `error`, the waiters fail too. */
   abandon: row<(key: Key, fetchId: number, error: LoadError | undefined, dropsOldValue: boolean) => true>(35, 'write-key', is.key, is.count, is.optional(is.loadError), is.flag),
+  /** `abandon` with an error that has more fields than a `LoadError`, which older owners would refuse. */
+  failLoad: row<(key: Key, fetchId: number, error: LoadError, dropsOldValue: boolean, fields: Stored) => true>(50, 'write-key', is.key, is.count, is.loadError, is.flag, is.value),
 
   // Holds, for layers: see common/holds.ts. The client chooses each `holdId`.
 

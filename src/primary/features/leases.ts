@@ -7,7 +7,7 @@
 import { CacheError } from '../../common/errors.js'
 import { hasPrefix, type Key } from '../../common/keys.js'
 import { MAX_PENDING_CALLS, MAX_TIMER } from '../../common/limits.js'
-import type { LeaseNews, LoadError, WriteOutcome, WriteParams } from '../../protocol/messages.js'
+import type { LeaseNews, LoadFailure, WriteOutcome, WriteParams } from '../../protocol/messages.js'
 import type { Stored } from '../../protocol/values/entry.js'
 import { encodeFor, type Peer } from '../peer.js'
 import type { ChangeHook, Store } from '../store/store.js'
@@ -111,7 +111,7 @@ export class Leases implements ChangeHook {
    * Takes a request out of its lease. If the leader leaves with an error, its waiters fail too. If it
    * leaves without one, the first waiter becomes the leader.
    */
-  leave(request: LeaseRequest | undefined, error?: LoadError, dropValue = false): void {
+  leave(request: LeaseRequest | undefined, error?: LoadFailure, dropValue = false): void {
     if (!request) return
     const lease = this.#byKey.get(request.key)!
     this.#forget(request)

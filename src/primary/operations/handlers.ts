@@ -134,6 +134,10 @@ export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
     leases.leave(leases.find(peer, fetchId), error, dropsOldValue)
     return true
   },
+  failLoad({ namespace: { leases }, peer }, _key, fetchId, error, dropsOldValue, fields) {
+    leases.leave(leases.find(peer, fetchId), { ...error, fields: fields as string }, dropsOldValue)
+    return true
+  },
 
   hold({ namespace: { holds }, peer, store }, holdId, keys, mode, lockMs) {
     return [holds.take(peer, holdId, keys, mode, lockMs), store.settings.ttl, holds.generation]

@@ -40,7 +40,7 @@ const operations = channel('hivecache:operation')
 
 /** The methods whose first argument is a key. */
 const WITH_KEY = new Set(
-  'get peek has set setIfAbsent delete touch incr decr take update fetch forceFetch memo info getRemainingTTL'.split(
+  'get peek has set setIfAbsent delete touch incr decr take update getOrSet fetch forceFetch memo info getRemainingTTL'.split(
     ' ',
   ),
 )
