@@ -7,11 +7,21 @@ import type { CacheOptions } from './worker/options.js'
 type Rejecting<V, K> = CacheOptions<V, K> & { failsafe: 'reject' }
 
 /**
+ * This adds no value to `Failsafe`. It is there for the compiler to print when it refuses
+ * `SharedCache<string, User>`, which is how a Map or an lru-cache is written.
+ */
+type Hint<Text> = 'resolve' & { hint: Text }
+
+/**
  * A namespace of the LRU cache that the processes of this application share. One process, the owner,
  * stores the entries, and the others are its clients.
  *
- * `V` is the type of the values. `F` is `'reject'` for a cache with `failsafe: 'reject'`, whose
- * results then lose their `| undefined`. `K` is the type of the keys.
+ * Caches with the same `namespace` are one cache, and so are all caches that give none. Give each kind
+ * of data a `namespace` of its own.
+ *
+ * The type of the values comes first: write `SharedCache<User>`, not `SharedCache<string, User>`. `F` is
+ * `'reject'` for a cache with `failsafe: 'reject'`, whose results then lose their `| undefined`. `K` is
+ * the type of the keys, as in `SharedCache<User, 'resolve', string>`.
  *
  * @example
  * ```ts
@@ -22,10 +32,13 @@ type Rejecting<V, K> = CacheOptions<V, K> & { failsafe: 'reject' }
  */
 export class SharedCache<
   V = unknown,
-  F extends Failsafe = 'resolve',
+  F extends Failsafe | Hint<'Write SharedCache<Value>, not SharedCache<Key, Value>'> = 'resolve',
   K = string | number,
 > extends Cache<V, F, K> {
   /**
+   * Write `new SharedCache<User>({ namespace: 'users' })`: the type of the values comes first, and all
+   * caches without a `namespace` share their entries and settings.
+   *
    * Throws if an option is bad or unknown. The constructor does not wait for the owner; calls do. To
    * wait for the connection, use {@link SharedCache.open}.
    */

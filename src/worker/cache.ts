@@ -18,9 +18,9 @@ import type { Client, ClientStats } from './client.js'
 import { exposeClient, refuseOlderCallers } from './client-of.js'
 import { publishOperations } from './events/diagnostics.js'
 import { CacheEmitter } from './events/emitter.js'
-import { fetch } from './fetch/fetch.js'
+import { fetch, getOrSet } from './fetch/fetch.js'
 import { memoize, type MemoizeOptions } from './fetch/memoize.js'
-import type { FetchOptions, Loader } from './fetch/options.js'
+import type { FetchOptions, Loader, LoaderDetails } from './fetch/options.js'
 import * as batches from './methods/batches.js'
 import {
   type CounterOptions,
@@ -242,13 +242,41 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
   }
 
   /**
+   * Resolves to the key's value, which `loader` loads and the cache stores if it is missing or expired.
+   * However many processes ask at once, one loader runs. A result of `undefined` is not stored.
+   *
+   * A write or a deletion of the key during the load never makes the call reject. The result of that
+   * load is not stored, and no call that began after the write gets it.
+   *
+   * @example
+   * ```ts
+   * const user = await users.getOrSet(id, () => db.find(id), { ttl: 60_000 })
+   * ```
+   */
+  getOrSet<R extends V | undefined, Key extends K = K, C = unknown>(
+    key: Key,
+    loader: (
+      key: Key,
+      staleValue: V | undefined,
+      details: LoaderDetails<V, K, C>,
+    ) => R | PromiseLike<R>,
+    options?: FetchOptions<V, K, C>,
+  ): Promise<R> {
+    try {
+      return getOrSet(this.#client, key, loader, options) as Any
+    } catch (error) {
+      return Promise.reject(error)
+    }
+  }
+
+  /**
    * Resolves to the key's value, which the cache's `fetchMethod` loads if it is missing or expired.
    * However many processes ask at once, one loader runs. Without a `fetchMethod`, this is
    * {@link Cache.get}.
    *
    * @example
    * ```ts
-   * const users = new SharedCache<User>({ fetchMethod: (id) => db.findUser(id) })
+   * const users = new SharedCache<User>({ fetchMethod: (id: number) => db.findUser(id) })
    * const user = await users.fetch(7)
    * ```
    */
@@ -258,14 +286,17 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
    * processes ask at once, one loader runs. `loader` defaults to the cache's `fetchMethod`. With
    * neither, this is {@link Cache.get}.
    *
+   * As in lru-cache, a write of the key during the load rejects the call with `ERR_CACHE_ABORTED`.
+   * {@link Cache.getOrSet} does not.
+   *
    * @example
    * ```ts
    * const user = await users.fetch(7, (id) => db.findUser(id), { ttl: 60_000 })
    * ```
    */
-  fetch<C = unknown>(
-    key: K,
-    loader: Loader<V, K, C> | undefined,
+  fetch<C = unknown, Key extends K = K>(
+    key: Key,
+    loader: Loader<V, Key, C> | undefined,
     options?: FetchOptions<V, K, C>,
   ): Promise<V | undefined>
   fetch(key: K, loader?: unknown, options?: unknown): Promise<V | undefined> {
@@ -285,9 +316,9 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
    * Like {@link Cache.fetch}, but rejects with `ERR_CACHE_NO_VALUE` rather than resolve to
    * `undefined`.
    */
-  forceFetch<C = unknown>(
-    key: K,
-    loader: Loader<V, K, C> | undefined,
+  forceFetch<C = unknown, Key extends K = K>(
+    key: Key,
+    loader: Loader<V, Key, C> | undefined,
     options?: FetchOptions<V, K, C>,
   ): Promise<V>
   async forceFetch(key: K, loader?: unknown, options?: unknown): Promise<V> {
@@ -304,7 +335,7 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
   }
 
   /**
-   * Wraps a function so that its calls go through {@link Cache.fetch}, and all processes share its
+   * Wraps a function so that its calls go through {@link Cache.getOrSet}, and all processes share its
    * results. {@link MemoizeOptions.key} says how the arguments become a key.
    *
    * @example
@@ -320,7 +351,8 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
     fn: (...args: Args) => R | PromiseLike<R>,
     options?: MemoizeOptions<Args, V, K>,
   ): (...args: Args) => Promise<R> {
-    return memoize(this.#client, fn as never, options) as never
+    // eslint-disable-next-line @typescript-eslint/unbound-method -- It only marks a place in the stack.
+    return memoize(this.#client, fn as never, options, Cache.prototype.memoize as never) as never
   }
 
   /** Resolves to the keys, most recently used first. */
@@ -456,6 +488,11 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
   async close(): Promise<void> {
     await this.#client.close()
     this.stopEvents()
+  }
+
+  /** Calls {@link Cache.close} at the end of an `await using` block. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close()
   }
 
   /**

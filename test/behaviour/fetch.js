@@ -1,12 +1,13 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import { once } from 'node:events'
 import { expect } from 'chai'
+import { LRUCache } from 'lru-cache'
 import { gate, range, rejects, sleep } from '../support/tools.js'
 
 const HOUR = 3_600_000
 
 /** A loader that ends when the test says. `started` gives its arguments. */
-function held() {
+export function held() {
   const [started, result] = [gate(), gate()]
   const loader = (key, stale, details) => {
     loader.calls++
@@ -14,6 +15,17 @@ function held() {
     return result
   }
   return Object.assign(loader, { calls: 0, started, finish: result.open, fail: result.fail })
+}
+
+class Table {
+  queries = 0
+  constructor(name) {
+    this.name = name
+  }
+  async findById(id) {
+    this.queries++
+    return `${this.name} ${id}`
+  }
 }
 
 const failing = () => Promise.reject(new Error('origin down'))
@@ -241,6 +253,58 @@ export default {
     expect(await twice('1')).to.eql(['1', '1'])
     expect([await byId({ id: 7, name: 'a' }), await byId({ id: 7, name: 'b' })]).to.eql(['a', 'a'])
     await rejects(pair(new Map()), 'ERR_CACHE_INVALID_KEY', /key option/)
+  },
+
+  async 'memoize keeps bound functions apart, with no warning'({ open }) {
+    const [users, orders] = [new Table('user'), new Table('order')]
+    const findUser = open().memoize(users.findById.bind(users))
+    const findOrder = open().memoize(orders.findById.bind(orders))
+    for (let i = 0; i < 2; i++)
+      expect([await findUser(7), await findOrder(7)]).to.eql(['user 7', 'order 7'])
+    expect([users.queries, orders.queries]).to.eql([1, 1])
+  },
+
+  async 'memoize keeps look-alikes apart, and asks once for a key'({ open, warnings }) {
+    const cache = open()
+    const makers = [(table) => (id) => table.findById(id), (table) => table.findById.bind(table)]
+    for (const make of makers) {
+      const tables = ['user', 'order', 'item'].map((name) => new Table(name))
+      const finders = tables.map((table, i) => (i < 2 ? cache : open()).memoize(make(table)))
+      for (let i = 0; i < 2; i++)
+        expect(await Promise.all(finders.map((find) => find(7)))).to.eql([
+          'user 7',
+          'order 7',
+          'item 7',
+        ])
+      expect(tables.map((table) => table.queries)).to.eql([1, 1, 1])
+      expect((await warnings()).map(({ code }) => code)).to.eql(['HIVECACHE_MEMOIZE_KEY'])
+    }
+  },
+
+  async 'memoize shares the results of one function that is wrapped twice'({ open }) {
+    const table = new Table('user')
+    const find = (id) => table.findById(id)
+    const cache = open()
+    for (const each of [cache, cache, open()])
+      expect(await each.memoize(find)(7)).to.equal('user 7')
+    expect(table.queries).to.equal(1)
+  },
+
+  async 'treats noDeleteOnStaleGet as lru-cache does'(context) {
+    const cache = await withStale(context)
+    for (const fetchMethod of [undefined, failing, () => undefined]) {
+      for (const noDeleteOnStaleGet of [true, false]) {
+        const oracle = new LRUCache({ max: 9, ttl: HOUR, fetchMethod })
+        const left = []
+        for (const each of [oracle, cache]) {
+          await each.set('k', 'old', { ttl: HOUR, start: performance.now() - 2 * HOUR })
+          const args = each === cache ? [fetchMethod] : []
+          await each.fetch('k', ...args, { noDeleteOnStaleGet }).catch(() => {})
+          left.push(await each.peek('k', { allowStale: true }))
+        }
+        expect(left[1], `${fetchMethod} ${noDeleteOnStaleGet}`).to.equal(left[0])
+      }
+    }
   },
 
   async 'memo uses memoMethod'({ open }) {

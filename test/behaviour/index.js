@@ -6,6 +6,7 @@ import entries from './entries.js'
 import events from './events.js'
 import expiry from './expiry.js'
 import fetch from './fetch.js'
+import getOrSet from './get-or-set.js'
 import input from './input.js'
 import listings from './listings.js'
 import settings from './settings.js'
@@ -23,6 +24,7 @@ const GROUPS = {
   input,
   events,
   fetch,
+  getOrSet,
 }
 
 /** A case is given `open(options)`, for caches of its own namespace, and `advance(ms)`. */

@@ -1,5 +1,6 @@
 import type { CacheError } from '../../common/errors.js'
 import type { Key } from '../../common/keys.js'
+import type { Load } from '../../common/loads.js'
 import type { LeaseNews } from '../../protocol/messages.js'
 import type { Effect } from '../../protocol/operations.js'
 import type { Caller } from '../caller.js'
@@ -11,7 +12,12 @@ export interface RegisteredFetch {
   readonly error: unknown
   /** The fetches that wait for this one's load, because they could not ask the owner for a lease. */
   readonly followers: RegisteredFetch[]
+  /** This fetch's own load, once it has begun one. */
+  readonly load: Load | undefined
+  /** Takes the owner's news of the lease. */
   hear(news: LeaseNews): void
+  /** Takes the outcome of the load that this fetch follows, unless it began too early for this fetch. */
+  follow(news: LeaseNews, loadBegan: number): void
   ownerLost(error: CacheError): void
   /** Joins a load of the key in this process, or starts one. */
   goAlone(): void
@@ -23,6 +29,8 @@ export class FetchRegistry {
   readonly byId = new Map<number, RegisteredFetch>()
   /** The loads running in this process, which a fetch joins if the owner cannot be asked. */
   readonly loading = new Map<Key, RegisteredFetch>()
+  /** The fetches of this process that run a loader under a lease. */
+  readonly leaders = new Map<Key, RegisteredFetch>()
 
   hear(fetchIds: number[], news: LeaseNews): void {
     for (const fetchId of fetchIds) this.byId.get(fetchId)?.hear(news)

@@ -1,6 +1,11 @@
-/** `fetch` up to the owner's first answer. A hit ends here, and a miss goes on in pending-fetch.ts. */
+/**
+ * `fetch` and `getOrSet` up to the owner's first answer. A hit ends here, and a miss goes on in
+ * pending-fetch.ts.
+ */
 import { AsyncResource } from 'node:async_hooks'
 import { isUnanswered } from '../../common/errors.js'
+import type { Key } from '../../common/keys.js'
+import { currentLoad } from '../../common/loads.js'
 import { checkArgument, checked, FUNCTION } from '../../common/validate.js'
 import type { Acquired, FetchParams } from '../../protocol/messages.js'
 import type { Client } from '../client.js'
@@ -34,6 +39,33 @@ export function fetch(
     Object.assign(status, { op: 'fetch', fetch: 'get' })
     return reading
   }
+  return readThrough(client, key, loader, options, false)
+}
+
+/** Throws on a bad argument. */
+export function getOrSet(
+  client: Client,
+  key: unknown,
+  loader: unknown,
+  options: unknown,
+): Promise<unknown> {
+  return readThrough(
+    client,
+    client.key(key),
+    loader as AnyLoader,
+    checked(options, FETCH_OPTIONS),
+    true,
+  )
+}
+
+function readThrough(
+  client: Client,
+  key: Key,
+  loader: AnyLoader,
+  options: AnyFetchOptions | undefined,
+  survivesWrites: boolean,
+): Promise<unknown> {
+  const status = options?.status
   checkArgument('loader', loader, FUNCTION)
   client.checkOpen()
   if (client.near && !status && !options?.forceRefresh) {
@@ -42,8 +74,17 @@ export function fetch(
   }
   client.checkReady()
 
-  const scope = new AsyncResource('hivecache.fetch')
-  const call: Fetch = { client, key, loader, options: options && { ...options }, scope }
+  const call: Fetch = {
+    client,
+    key,
+    loader,
+    options: options && { ...options },
+    scope: new AsyncResource('hivecache.fetch'),
+    parent: currentLoad(),
+    survivesWrites,
+    began: client.channel.newId(),
+    retries: 0,
+  }
   if (status) {
     Object.assign(status, { op: 'fetch', key })
     if (options.forceRefresh) status.forceRefresh = true
@@ -68,7 +109,7 @@ function acquire(call: Fetch): Promise<unknown> {
     tags: options?.tags && [...options.tags],
     report: options?.status && true,
   }
-  const again = (): Promise<unknown> => acquire(call)
+  const again = (): Promise<unknown> => acquire({ ...call, retries: call.retries + 1 })
 
   // `mapResult` runs as the reply is read, not in a later `then`. The fetch must be registered by the
   // time the next frame is read, because that frame may be a notice about its lease.

@@ -1,12 +1,14 @@
 import { CacheError, type CacheErrorCode, messageOf, show } from '../../common/errors.js'
 import type { Key } from '../../common/keys.js'
 import { MAX_KEY_LENGTH } from '../../common/limits.js'
-import type { LoadError } from '../../protocol/messages.js'
+import type { LoadError, LoadFailure } from '../../protocol/messages.js'
+import { encodeFields, restoreFields } from './error-fields.js'
 
-/** Reduces a loader's error to what waiters in other processes get: its name, message and code. */
-export function toLoadError(thrown: unknown): LoadError {
+/** Reduces a loader's error to what waiters in other processes get. */
+export function toLoadFailure(thrown: unknown): LoadFailure {
   try {
-    return describe(thrown)
+    const error = describe(thrown)
+    return { ...error, fields: encodeFields(thrown, error) }
   } catch {
     return { name: 'Error', message: 'The loader threw something that cannot be read.' }
   }
@@ -22,7 +24,11 @@ function describe(thrown: unknown): LoadError {
   }
 }
 
-export function fromLoadError({ name, message, code }: LoadError): Error {
+export function fromLoadFailure(failure: LoadFailure): Error {
+  return restoreFields(rebuild(failure), failure.fields)
+}
+
+function rebuild({ name, message, code }: LoadError): Error {
   if (name === 'CacheError') return new CacheError(code as CacheErrorCode, message)
   return Object.assign(new Error(message), { name }, code === undefined ? {} : { code })
 }

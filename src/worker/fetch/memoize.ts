@@ -1,19 +1,13 @@
 import { types } from 'node:util'
-import { digest } from '../../common/digest.js'
 import { CacheError, show } from '../../common/errors.js'
-import {
-  checkArgument,
-  checked,
-  FUNCTION,
-  invalidOption,
-  type Schema,
-} from '../../common/validate.js'
+import { checkArgument, checked, FUNCTION, type Schema } from '../../common/validate.js'
 import type { Client } from '../client.js'
-import { fetch } from './fetch.js'
+import { getOrSet } from './fetch.js'
+import { type AnyFunction, identify } from './function-identity.js'
 import { FETCH_OPTIONS, type FetchOptions } from './options.js'
 
 /**
- * The options of `memoize`: those of `fetch` except `status` and `context`, and a {@link key}
+ * The options of `memoize`: those of `getOrSet` except `status` and `context`, and a {@link key}
  * function.
  */
 export interface MemoizeOptions<
@@ -24,12 +18,12 @@ export interface MemoizeOptions<
   /**
    * Returns the cache key for these arguments. By default the key is made of the function's name, a
    * hash of its source, and the arguments, which must then be plain data. The function gets its
-   * `this` only if this option is given.
+   * `this` only if this option is given. Give it to a bound function, and to a closure whose result
+   * depends on more than its arguments.
    */
   key?: (...args: Args) => K
 }
 
-type AnyFunction = (this: unknown, ...args: unknown[]) => unknown
 type AnyOptions = MemoizeOptions<unknown[], unknown, unknown>
 
 const MAX_DEPTH = 32
@@ -38,39 +32,28 @@ const OPTIONS = Object.fromEntries([
   ['key', FUNCTION],
 ]) as Schema<AnyOptions>
 
-/** For each cache, the function that each default prefix stands for. */
-const prefixes = new WeakMap<Client, Map<string, AnyFunction>>()
-
-export function memoize(client: Client, fn: AnyFunction, given: unknown): AnyFunction {
+/** `method` is the function that the user called. */
+export function memoize(
+  client: Client,
+  fn: AnyFunction,
+  given: unknown,
+  method: AnyFunction,
+): AnyFunction {
   checkArgument('fn', fn, FUNCTION)
   const { key, ...options } = checked(given, OPTIONS) ?? {}
   if (key) {
     return async function memoized(...args) {
-      return fetch(client, key(...args), () => fn.apply(this, args), options)
+      return getOrSet(client, key(...args), () => fn.apply(this, args), options)
     }
   }
-  const keyOf = defaultKey(client, fn)
+  const prefix = identify(client, fn, method)
   // The result must depend only on what is in the key. So `fn` gets no `this`, and gets a copy of the
   // arguments, which the caller may change before `fn` runs.
   return async (...args) => {
-    const key = keyOf(...args)
+    const key = prefix() + toKeyText(args, 0)
     const own = args.map((arg) => (typeof arg === 'object' && arg ? structuredClone(arg) : arg))
-    return fetch(client, key, () => fn(...own), options)
+    return getOrSet(client, key, () => fn(...own), options)
   }
-}
-
-/** A default key must be the same in every process, and differ between functions in one namespace. */
-function defaultKey(client: Client, fn: AnyFunction): (...args: unknown[]) => string {
-  const prefix = `${fn.name}@${digest(Function.prototype.toString.call(fn), 8)}`
-  const known = prefixes.get(client) ?? new Map<string, AnyFunction>()
-  if ((known.get(prefix) ?? fn) !== fn) {
-    throw invalidOption(
-      `This cache already memoizes another function with the name and source of ${show(fn)}, ` +
-        'and the two would share their results. Give each a key option.',
-    )
-  }
-  prefixes.set(client, known.set(prefix, fn))
-  return (...args) => prefix + toKeyText(args, 0)
 }
 
 /** Two values get the same text only if they are equal. */

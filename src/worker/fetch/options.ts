@@ -1,7 +1,10 @@
 import { ANYTHING, DURATION, FLAG, OBJECT, rule, type Schema, WAIT } from '../../common/validate.js'
 import { type SetOptions, WRITE_OPTIONS } from '../methods/call-options.js'
 
-/** How `fetch` runs its loaders. Each option can be given to the cache, and overridden in a call. */
+/**
+ * How `getOrSet` and `fetch` run their loaders. Each option can be given to the cache, and overridden
+ * in a call.
+ */
 export interface LoadBehaviour {
   /**
    * Milliseconds after which a loader is aborted, and a waiting caller may run its own. A waiting
@@ -34,7 +37,10 @@ export interface LoadBehaviour {
   ignoreFetchAbort?: boolean
 }
 
-/** The options of `fetch`. Those that it shares with `set` decide how a loaded value is stored. */
+/**
+ * The options of `getOrSet` and `fetch`. Those that they share with `set` decide how a loaded value is
+ * stored.
+ */
 export interface FetchOptions<V = unknown, K = string | number, C = unknown>
   extends LoadBehaviour, SetOptions<V, K> {
   /**
@@ -45,8 +51,8 @@ export interface FetchOptions<V = unknown, K = string | number, C = unknown>
   /** Restart the entry's TTL on a hit. Default: the namespace's `updateAgeOnGet`. */
   updateAgeOnGet?: boolean
   /**
-   * Leave an expired entry in place. It applies only when there is no loader, and the fetch is a
-   * `get`. Default: the namespace's `noDeleteOnStaleGet`.
+   * Leave an expired entry in place. As in lru-cache, it applies only when there is no loader, and
+   * the fetch is a `get`. Default: the namespace's `noDeleteOnStaleGet`.
    */
   noDeleteOnStaleGet?: boolean
   /** Load even if the value is fresh. Default: `false`. */
@@ -61,7 +67,10 @@ export interface FetchOptions<V = unknown, K = string | number, C = unknown>
 
 /** The third argument of a {@link Loader}. */
 export interface LoaderDetails<V = unknown, K = string | number, C = unknown> {
-  /** Aborts when the key is written, the load times out, or the caller's own signal does. */
+  /**
+   * Aborts when the load times out, the cache closes, or the caller's own signal does. A write of the
+   * key aborts it too, unless a `getOrSet` still waits for the result.
+   */
   signal: AbortSignal
   /** The fetch's options. Change `ttl`, `tags` or `size` here to decide how the value is stored. */
   options: FetchOptions<V, K, C>

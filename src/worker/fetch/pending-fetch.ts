@@ -6,14 +6,18 @@
  * The fetch that runs the loader is the leader. A caller may be answered early, with the old value,
  * while the load goes on. A fetch is "alone" when it has no lease, because the owner is out of reach.
  * It then stores nothing, and this process's other fetches of the key wait for it as its followers.
+ *
+ * A write of the key cancels the lease. That aborts a `fetch`, but a `getOrSet` survives it. As leader
+ * it goes on, and answers its own caller, whose call began before the write. As a waiter it asks again.
  */
 import type { AsyncResource } from 'node:async_hooks'
-import { CacheError } from '../../common/errors.js'
+import { CacheError, codeOf } from '../../common/errors.js'
 import type { Key } from '../../common/keys.js'
 import { MAX_TIMER } from '../../common/limits.js'
+import { Load } from '../../common/loads.js'
 import { microtask } from '../../common/timers.js'
 import { checkOptions, TAGS } from '../../common/validate.js'
-import type { Grant, LeaseNews, LoadError } from '../../protocol/messages.js'
+import type { Grant, LeaseNews, LoadFailure } from '../../protocol/messages.js'
 import type { Stored } from '../../protocol/values/entry.js'
 import { asIs } from '../caller.js'
 import type { FetchRegistry, RegisteredFetch } from '../channel/fetch-registry.js'
@@ -21,7 +25,7 @@ import type { Client } from '../client.js'
 import { writeParams } from '../methods/call-options.js'
 import { noteWrite } from '../methods/status.js'
 import type { Status } from '../methods/status-fields.js'
-import { cancelled, fromLoadError, timedOut, toLoadError } from './load-errors.js'
+import { cancelled, fromLoadFailure, timedOut, toLoadFailure } from './load-errors.js'
 import {
   type AnyFetchOptions,
   type AnyLoader,
@@ -30,7 +34,13 @@ import {
   withBehaviour,
 } from './options.js'
 
-/** One call of `fetch`. */
+/**
+ * How often a waiting `getOrSet` asks again before it goes alone. Without a limit, it could lose every
+ * race for the lease of a key that is written constantly.
+ */
+const MAX_RETRIES = 2
+
+/** One call of `fetch` or `getOrSet`. */
 export interface Fetch {
   readonly client: Client
   readonly key: Key
@@ -41,15 +51,23 @@ export interface Fetch {
    * connection's context, because a reply is what starts it.
    */
   readonly scope: AsyncResource
+  /** The load whose loader made this call. */
+  readonly parent: Load | undefined
+  /** True for `getOrSet`. */
+  readonly survivesWrites: boolean
+  /** When the call began, as an id of its channel. Ids rise, so they order calls and loads. */
+  readonly began: number
+  readonly retries: number
 }
 
 export class PendingFetch implements RegisteredFetch {
   readonly client: Client
   readonly followers: RegisteredFetch[] = []
   error: unknown
+  load: Load | undefined
 
+  readonly #call: Fetch
   readonly #key: Key
-  readonly #loader: AnyLoader
   readonly #options: AnyFetchOptions
   readonly #status: Status
   readonly #timeout: number
@@ -61,6 +79,10 @@ export class PendingFetch implements RegisteredFetch {
   #resolvers: { resolve(value: unknown): void; reject(error: unknown): void } | undefined
   #state: 'waiting' | 'loading' | 'reporting' | 'ended' = 'waiting'
   #leased = false
+  #loadBegan = 0
+  /** The fetch whose load this one follows. */
+  #followed: RegisteredFetch | undefined
+  #releaseParent: (() => void) | undefined
   #old: Stored | undefined
   /** True for a refresh ahead of expiry. The old value is still fresh, so a failure must not drop it. */
   #refreshesAhead = false
@@ -69,14 +91,11 @@ export class PendingFetch implements RegisteredFetch {
   #staleTimer: NodeJS.Timeout | undefined
 
   /** `again` starts the fetch afresh. */
-  constructor(
-    { client, key, loader, options, scope }: Fetch,
-    fetchId: number,
-    again: () => Promise<unknown>,
-  ) {
+  constructor(call: Fetch, fetchId: number, again: () => Promise<unknown>) {
+    const { client, key, options } = call
+    this.#call = call
     this.client = client
     this.#key = key
-    this.#loader = (...args) => scope.runInAsyncScope(loader, undefined, ...args)
     this.#options = withBehaviour(client.options, options)
     this.#status = options?.status ?? {}
     this.#timeout = this.#options.loadTimeout ?? DEFAULT_LOAD_TIMEOUT
@@ -103,6 +122,20 @@ export class PendingFetch implements RegisteredFetch {
   }
 
   hear(news: LeaseNews): void {
+    if (this.#leased) this.#react(news)
+  }
+
+  /**
+   * A `getOrSet` takes only the result of a load that began after its call did, and otherwise waits for
+   * the next load. Otherwise: A starts to load k, another process deletes k unseen, and B, which began
+   * after that, gets what A read.
+   */
+  follow(news: LeaseNews, loadBegan: number): void {
+    if (this.#call.survivesWrites && loadBegan < this.#call.began) this.goAlone()
+    else this.#react(news)
+  }
+
+  #react(news: LeaseNews): void {
     if (this.#state === 'reporting' || this.#state === 'ended') return
     if (news[0] === 'granted') return this.#load()
     this.#leased = false
@@ -112,7 +145,7 @@ export class PendingFetch implements RegisteredFetch {
         return this.#end()
       case 'failed': {
         const leader = this.#fetches.byId.get(news[2] ?? 0)
-        return this.#failed(leader ? leader.error : fromLoadError(news[1]))
+        return this.#failed(leader ? leader.error : fromLoadFailure(news[1]))
       }
       case 'retry':
         return this.#retry()
@@ -122,6 +155,8 @@ export class PendingFetch implements RegisteredFetch {
         this.#unlist()
         if (this.#state === 'waiting' && this.#waitsOutAborts) return this.#retry()
         if (this.#state === 'waiting') return this.#giveUp(cancelled(this.#key, news[1]))
+        // A refresh in the background has no caller left to load for.
+        if (this.#call.survivesWrites && this.#resolvers) return
         return this.#abort(cancelled(this.#key, news[1]))
     }
   }
@@ -145,7 +180,13 @@ export class PendingFetch implements RegisteredFetch {
   }
 
   get #waitsOutAborts(): boolean {
+    if (this.#call.survivesWrites) return true
     return !!this.#options.ignoreFetchAbort && !this.#options.allowStaleOnFetchAbort
+  }
+
+  /** Whether the old value can answer a failure. As in lru-cache, a `fetch` takes `undefined` for one. */
+  get #hasFallback(): boolean {
+    return this.#old !== undefined || !this.#call.survivesWrites
   }
 
   get #keepsOld(): boolean {
@@ -171,6 +212,7 @@ export class PendingFetch implements RegisteredFetch {
       )
     }
     proceed()
+    if (this.#state === 'ended') return this.#promise
     if (signal?.aborted) this.#onSignal()
     else signal?.addEventListener('abort', this.#onSignal)
     return this.#promise
@@ -179,6 +221,22 @@ export class PendingFetch implements RegisteredFetch {
   /** Waits long enough for the leader to time out, and for one waiter to try in its place. */
   #wait(): void {
     this.#limit(2 * this.#timeout)
+    this.#blockParent()
+  }
+
+  /** Notes that the loader which made this call waits for it. Fails the call if that is a deadlock. */
+  #blockParent(): void {
+    const { parent } = this.#call
+    if (!parent || !this.#resolvers) return
+    this.#releaseParent?.()
+    try {
+      this.#releaseParent = parent.waitFor(
+        () => this.load ?? (this.#followed ?? this.#fetches.leaders.get(this.#key))?.load,
+      )
+    } catch (error) {
+      this.#resolvers.reject(error)
+      this.#end()
+    }
   }
 
   goAlone(): void {
@@ -186,13 +244,20 @@ export class PendingFetch implements RegisteredFetch {
     const leader = this.#fetches.loading.get(this.#key)
     if (!leader) return this.#load()
     leader.followers.push(this)
-    if (!this.#deadline) this.#wait()
+    this.#followed = leader
+    // A getOrSet may have to sit out one load before the one that answers it, so its wait starts anew.
+    if (!this.#deadline || this.#call.survivesWrites) this.#wait()
+    else this.#blockParent()
   }
 
   #load(): void {
     this.#state = 'loading'
     this.#controller = new AbortController()
+    this.load = new Load(this.#key)
+    this.#loadBegan = this.client.channel.newId()
     this.#fetches.loading.set(this.#key, this)
+    if (this.#leased) this.#fetches.leaders.set(this.#key, this)
+    this.#blockParent()
     this.#limit(this.#timeout)
     // Defer the loader, because this may be running while the link reads frames, or during an abort.
     microtask(() => void this.#run())
@@ -210,7 +275,11 @@ export class PendingFetch implements RegisteredFetch {
       status.fetchDispatched = true
       this.#reportTags()
       const details = { signal: this.#controller!.signal, options, context: options.context }
-      const value: unknown = await this.#loader(key, client.codec.decode(this.#old), details)
+      const { loader, scope } = this.#call
+      const old = client.codec.decode(this.#old)
+      const value: unknown = await scope.runInAsyncScope(() =>
+        this.load!.run(() => loader(key, old, details)),
+      )
       if (this.#state !== 'loading') return
       // A loader that computes `expires - Date.now()` may set a negative TTL. The value is then
       // returned, and is stored as already expired.
@@ -257,37 +326,49 @@ export class PendingFetch implements RegisteredFetch {
   }
 
   async #reportFailure(error: unknown): Promise<void> {
-    const { client } = this
-    const described: LoadError = toLoadError(error)
+    const failure = toLoadFailure(error)
     // Waiters in this process read this field, so that they reject with the same error object.
     this.error = error
     this.#status.fetchRejected = true
-    this.#report(['failed', described, this.#fetchId])
-    if (this.#leased) {
-      const args = [this.#key, this.#fetchId, described, !this.#keepsOld] as const
-      const told = client.channel.call(client, 'abandon', [...args], asIs, 'resolve')
-      if (await told.catch(() => false)) this.#leased = false
-    }
+    this.#report(['failed', failure, this.#fetchId])
+    if (this.#leased && (await this.#sendFailure(failure).catch(() => false))) this.#leased = false
     this.#failed(error)
+  }
+
+  /** Resolves to undefined if the owner does not answer. */
+  async #sendFailure({ fields, ...error }: LoadFailure): Promise<true | undefined> {
+    const { client } = this
+    const args = [this.#key, this.#fetchId, error, !this.#keepsOld] as const
+    try {
+      if (fields)
+        return await client.channel.call(client, 'failLoad', [...args, fields], asIs, 'resolve')
+    } catch (refusal) {
+      // An owner of release 0.1.0 can pass on only the name, message and code.
+      if (codeOf(refusal) !== 'ERR_CACHE_PROTOCOL') throw refusal
+    }
+    return client.channel.call(client, 'abandon', [...args], asIs, 'resolve')
   }
 
   /** Marks the loader as ended, so that nothing can abort it any more, and tells the followers. */
   #report(news: LeaseNews): void {
     this.#state = 'reporting'
     clearTimeout(this.#deadline)
+    this.load?.end()
     this.#unlist()
-    for (const follower of this.followers.splice(0)) follower.hear(news)
+    for (const follower of this.followers.splice(0)) follower.follow(news, this.#loadBegan)
   }
 
   #failed(error: unknown): void {
     this.#status.fetchError = error
-    if (this.#options.allowStaleOnFetchRejection) this.#answerOld()
+    if (this.#options.allowStaleOnFetchRejection && this.#hasFallback) this.#answerOld()
     else this.#resolvers?.reject(error)
     this.#end()
   }
 
   #retry(): void {
     const caller = this.#resolvers
+    const { survivesWrites, retries } = this.#call
+    if (caller && survivesWrites && retries >= MAX_RETRIES) return this.goAlone()
     caller?.resolve(this.#again())
     this.#end()
   }
@@ -297,13 +378,14 @@ export class PendingFetch implements RegisteredFetch {
     if (!this.#options.ignoreFetchAbort) return this.#giveUp(reason)
     Object.assign(this.#status, { fetchAborted: true, fetchError: reason })
     this.#controller?.abort(reason)
-    if (this.#options.allowStaleOnFetchAbort) this.#answerOld()
+    if (this.#options.allowStaleOnFetchAbort && this.#hasFallback) this.#answerOld()
   }
 
   #giveUp(reason: unknown): void {
     const { allowStaleOnFetchAbort, allowStaleOnFetchRejection } = this.#options
     Object.assign(this.#status, { fetchAborted: true, fetchError: reason })
-    if (allowStaleOnFetchAbort || allowStaleOnFetchRejection) this.#answerOld()
+    if ((allowStaleOnFetchAbort || allowStaleOnFetchRejection) && this.#hasFallback)
+      this.#answerOld()
     else this.#resolvers?.reject(reason)
     this.#end(!allowStaleOnFetchAbort && !this.#keepsOld)
     this.#controller?.abort(reason)
@@ -328,6 +410,7 @@ export class PendingFetch implements RegisteredFetch {
   #answer(stored: Stored | undefined): void {
     const caller = this.#resolvers
     this.#resolvers = undefined
+    this.#releaseParent?.()
     // A load in the background does not keep the process alive.
     this.#deadline?.unref()
     try {
@@ -338,7 +421,8 @@ export class PendingFetch implements RegisteredFetch {
   }
 
   #unlist(): void {
-    if (this.#fetches.loading.get(this.#key) === this) this.#fetches.loading.delete(this.#key)
+    for (const list of [this.#fetches.loading, this.#fetches.leaders])
+      if (list.get(this.#key) === this) list.delete(this.#key)
   }
 
   /** Ends the fetch. If it still has the lease, it gives the lease up, and a waiter takes over. */
@@ -348,6 +432,8 @@ export class PendingFetch implements RegisteredFetch {
     this.#resolvers = undefined
     clearTimeout(this.#deadline)
     clearTimeout(this.#staleTimer)
+    this.#releaseParent?.()
+    this.load?.end()
     this.#options.signal?.removeEventListener('abort', this.#onSignal)
     this.#fetches.byId.delete(this.#fetchId)
     this.#unlist()
