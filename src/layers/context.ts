@@ -22,10 +22,21 @@ export interface CallPlan {
   readonly context: unknown
 }
 
-/**
- * A compute's result, for the calls that waited on it. Undefined tells them to read the layers again.
- */
-export type Computed = { value: unknown } | undefined
+/** A compute's result, for the calls that waited on it. Undefined if a layer had the value after all. */
+export type Computed =
+  | {
+      readonly value: unknown
+      /** What the compute threw, if it did. An error can be as out of date as a value. */
+      readonly failure?: { error: unknown }
+      /** The count of the cache's computes that began before this one. */
+      readonly ordinal: number
+      /**
+       * Which waiters may take the result: `all` if no layer stored it and no write overtook it,
+       * `earlier` (those that began before the compute) if the lock layer could not tell, or `none`.
+       */
+      readonly takers: 'all' | 'earlier' | 'none'
+    }
+  | undefined
 
 export class LayerContext {
   /** The prefix of every key, if the cache has a namespace. */

@@ -22,7 +22,9 @@ import { SetBatcher } from './operations/set-batcher.js'
 import * as writes from './operations/writes.js'
 import {
   type AnyOptions,
+  CALL_SCHEMA,
   type CallOptions,
+  type ComputeDetails,
   KEEP_FRESH_SCHEMA,
   type KeepFreshOptions,
   LAYERED_SCHEMA,
@@ -83,7 +85,7 @@ export interface LayerView<V, Q> extends Pick<LayeredCache<V, Q>, (typeof VIEW_M
  *
  * @example
  * const cache = new LayeredCache([new SharedCache({ max: 10_000 }), redisLayer({ url })], {
- *   compute: (id) => db.find(id),
+ *   compute: (id: number) => db.find(id),
  *   ttl: 60_000,
  * })
  * const user = await cache.get(7)
@@ -148,6 +150,29 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
     } catch (error) {
       return Promise.reject(error)
     }
+  }
+
+  /**
+   * Like `get`, with `loader` as the `compute`. A write or a deletion of the key during the load never
+   * makes the call reject. The result of that load is not stored, and no call that began after the write
+   * gets it.
+   *
+   * @example
+   * const user = await cache.getOrSet(id, () => db.find(id), { ttl: 60_000 })
+   */
+  async getOrSet<R extends V | undefined, Query extends Q = Q>(
+    query: Query,
+    loader: (query: Query, details: ComputeDetails) => R | PromiseLike<R>,
+    options?: Omit<CallOptions<V, Q>, 'compute'>,
+  ): Promise<R> {
+    checkArgument('loader', loader, FUNCTION)
+    const own = checked(options, CALL_SCHEMA)
+    if (own?.compute !== undefined)
+      throw invalidOption('Option compute cannot go with getOrSet, whose loader takes its place.')
+    return this.get(query, {
+      ...options,
+      compute: (_query, details) => loader(query, details),
+    }) as Promise<R>
   }
 
   /**
@@ -228,7 +253,8 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
       value: undefined,
       deadline: 0,
     }))
-    return (await this.#run(options, (ctx, call) => writes.write(ctx, call, gone))).deleted.size
+    const result = await this.#run(options, (ctx, call) => writes.write(ctx, call, gone))
+    return Math.max(result.deleted.size, result.unnamedDeletes)
   }
 
   /**
@@ -361,6 +387,11 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
       for (const invalidation of this.#invalidations) invalidation.close()
       for (const layer of this.#ctx.layers) await layer.driver.close?.()
     }))
+  }
+
+  /** Calls {@link close} at the end of an `await using` block. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close()
   }
 
   /** Reads the first layer, and falls back to a full lookup if that layer has no value. */

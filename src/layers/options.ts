@@ -76,7 +76,10 @@ export interface Layer<V = unknown> extends LayerOptions<V> {
   ): unknown
   /** Deletes the key. Return `true` if the layer had it. */
   delete?(key: LayerKey, call: LayerCall): unknown
-  /** Deletes several keys. Without this method, `delete` is called for each. */
+  /**
+   * Deletes several keys. Return whether the layer had each, in the order of the keys, or how many it
+   * had. Without this method, `delete` is called for each.
+   */
   deleteMany?(keys: LayerKey[], call: LayerCall): unknown
   /** Deletes every entry or, with a `prefix`, only the keys that start with it. */
   clear?(call: LayerCall & { prefix?: string }): unknown

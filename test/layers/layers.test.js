@@ -222,6 +222,121 @@ describe('LayeredCache', () => {
     expect(await top.get('k')).to.equal('newer')
   })
 
+  it('does not let a compute overwrite what a forced refresh stored meanwhile', async () => {
+    const [top, started, result] = [shared(), gate(), gate()]
+    const computing = layered([top]).getOrSet('k', () => (started.open(), result))
+    await started
+    await top.fetch('k', () => 'newer', { forceRefresh: true })
+    result.open('older')
+    expect([await computing, await top.get('k')]).to.eql(['older', 'newer'])
+  })
+
+  for (const [kind, make] of Object.entries(KINDS)) {
+    const OUTCOMES = { value: () => 'old', miss: () => {}, error: () => Promise.reject('old') }
+    for (const [outcome, end] of Object.entries(OUTCOMES)) {
+      it(`getOrSet in ${kind} gives no overtaken ${outcome} to a later call`, async () => {
+        const [layer, started, finish] = [make(), gate(), gate()]
+        const cache = layered([layer])
+        const first = cache.getOrSet('k', () => (started.open(), finish.then(end))).catch(String)
+        await started
+        await layered([layer]).delete('k')
+        const later = cache.getOrSet('k', () => 'new')
+        await new Promise(setImmediate)
+        finish.open()
+        expect([await first, await later]).to.eql([outcome === 'miss' ? undefined : 'old', 'new'])
+        expect(await cache.get('k')).to.equal('new')
+      })
+    }
+
+    it(`getOrSet in ${kind} answers all callers though a delete overtakes every load`, async () => {
+      const layer = make()
+      const [cache, writer] = [layered([layer]), layered([layer])]
+      const loader = async () => {
+        await new Promise(setImmediate)
+        await writer.delete('k')
+        return 'loaded'
+      }
+      const results = await Promise.all(range(50, () => cache.getOrSet('k', loader)))
+      expect(results).to.eql(range(50, () => 'loaded'))
+      expect((await cache.stats()).computes).to.be.at.most(3)
+    })
+
+    it(`refuses computes in ${kind} that wait for themselves`, async () => {
+      const cache = layered([make()])
+      const own = cache.getOrSet('k', () => cache.getOrSet('k', () => 1))
+      await rejects(own, 'ERR_CACHE_LOAD_CYCLE', /'k' -> 'k'/)
+      const started = { a: gate(), b: gate() }
+      const via = (key, other) =>
+        cache.getOrSet(key, async () => {
+          started[key].open()
+          await started[other]
+          return cache.getOrSet(other, () => 1)
+        })
+      await Promise.all(
+        [via('a', 'b'), via('b', 'a')].map((call) => rejects(call, 'ERR_CACHE_LOAD_CYCLE')),
+      )
+    })
+  }
+
+  it('without an owner, shares a compute only with the calls that began before it', async () => {
+    const absent = shared()
+    const cache = layered([absent])
+    await absent.close()
+    const [started, result] = [gate(), gate()]
+    const earlier = range(2, () => cache.getOrSet('k', () => (started.open(), result)))
+    await started
+    const later = range(2, () => cache.getOrSet('k', () => 'new'))
+    await new Promise(setImmediate)
+    result.open('old')
+    expect(await Promise.all([...earlier, ...later])).to.eql(['old', 'old', 'new', 'new'])
+    expect((await cache.stats()).computes).to.equal(2)
+  })
+
+  it('finds a cycle through two instances, and none through two namespaces', async () => {
+    const top = shared()
+    const [cache, twin] = [layered([top]), layered([shared({ namespace: top.namespace })])]
+    await rejects(
+      cache.getOrSet('k', () => twin.getOrSet('k', () => 1)),
+      'ERR_CACHE_LOAD_CYCLE',
+    )
+    expect(await cache.getOrSet('k', () => layered([shared()]).getOrSet('k', () => 1))).to.equal(1)
+  })
+
+  it('computes for itself when others keep the lock for twice computeTimeout', async () => {
+    const [top, started, result] = [shared(), gate(), gate()]
+    const holding = layered([top]).getOrSet('k', () => (started.open(), result))
+    await started
+    expect(await layered([top], { computeTimeout: 10 }).getOrSet('k', () => 'own')).to.equal('own')
+    expect(await top.has('k')).to.equal(false)
+    result.open('held')
+    await holding
+  })
+
+  it('refuses a getOrSet without a loader, or with a compute too', async () => {
+    const cache = layered([new Map()])
+    await rejects(cache.getOrSet('k', 1), 'ERR_CACHE_INVALID_ARGUMENT', /loader/)
+    await rejects(
+      cache.getOrSet('k', () => 1, { compute: false }),
+      'ERR_CACHE_INVALID_OPTION',
+      /compute/,
+    )
+  })
+
+  for (const [form, report] of Object.entries({
+    flags: (flags) => flags,
+    count: (flags) => flags.filter(Boolean).length,
+  })) {
+    it(`counts what a layer's deleteMany reports as ${form}`, async () => {
+      const deleteMany = (keys) => report(keys.map((key) => layer.map.delete(key)))
+      const layer = custom({ a: 1, b: 2, c: 3 }, { delete: undefined, deleteMany })
+      const cache = layered([new Map(), layer])
+      await cache.get('b')
+      expect(await cache.deleteMany(['absent', 'a', 'b'])).to.equal(2)
+      expect([await cache.delete('c'), await cache.delete('c')]).to.eql([true, false])
+      expect((await cache.stats()).layers[1].deletes).to.equal(3)
+    })
+  }
+
   it('aborts a compute that hangs, and recovers', async () => {
     const cache = layered([shared()], { computeTimeout: 20 })
     let signal

@@ -35,6 +35,9 @@ export interface KeyWrite {
   version?: number
 }
 
+/** What became of each change. `unnamedDeletes` counts keys that the layer had but did not name. */
+export type WriteResults = Written[] & { readonly unnamedDeletes?: number }
+
 export interface Hold {
   /**
    * The generation of the SharedCache's store when the hold was granted. See the owner's `Namespace`.
@@ -71,6 +74,8 @@ export interface Driver {
   readonly kind: string
   /** Who sees the same entries and the same holds. */
   readonly scope: 'process' | 'machine' | 'fleet'
+  /** An object that is the same for all the drivers in this process that share their locks. */
+  readonly lockSpace?: object
   readonly writable: boolean
   /** True if the layer lacks a method to delete or to clear, so its copies cannot be invalidated. */
   readonly cannotDelete?: boolean
@@ -106,7 +111,7 @@ export interface Driver {
     condition: Condition,
     hold: Hold | undefined,
     by: Writer,
-  ): MaybePromise<Written[]>
+  ): MaybePromise<WriteResults>
   /** `clear` and `size` may make many calls to the layer, so they time each one with `withTimeout`. */
   clear(prefix: string | undefined, by: Writer, withTimeout: WithTimeout): Promise<unknown>
   size(prefix: string | undefined, withTimeout: WithTimeout): Promise<number | undefined>

@@ -4,9 +4,10 @@ import { show } from '../../common/errors.js'
 import { type HoldMode, Holds, type KeyHold } from '../../common/holds.js'
 import { MAX_TIMER } from '../../common/limits.js'
 import { within } from '../../common/timers.js'
+import { isCount } from '../../common/validate.js'
 import { type Condition, Written } from '../../protocol/holds.js'
 import type { Layer, LayerKey } from '../options.js'
-import type { Driver, Found, Hold, KeyWrite, WithTimeout, Writer } from './driver.js'
+import type { Driver, Found, Hold, KeyWrite, WithTimeout, Writer, WriteResults } from './driver.js'
 
 interface InProcessHold extends Hold {
   readonly held: KeyHold
@@ -91,7 +92,7 @@ export class InProcessDriver implements Driver {
     condition: Condition,
     hold: Hold | undefined,
     by: Writer,
-  ): Promise<Written[]> {
+  ): Promise<WriteResults> {
     const keys = changes.map(({ key }) => key)
     const isHeld = (key: LayerKey): boolean =>
       condition === 'always' || !!(hold as InProcessHold | undefined)?.held.keys.has(key)
@@ -113,8 +114,13 @@ export class InProcessDriver implements Driver {
         // a read that saw the old value.
         const breakHolds = (): void => applied.forEach(({ key }) => holds.break(key))
         breakHolds()
-        const results = await this.#apply(applied, condition, by).finally(breakHolds)
-        return keys.map((key) => results.get(key) ?? Written.lost)
+        const [results, unnamedDeletes] = await this.#apply(applied, condition, by).finally(
+          breakHolds,
+        )
+        return Object.assign(
+          keys.map((key) => results.get(key) ?? Written.lost),
+          { unnamedDeletes },
+        )
       },
     )
   }
@@ -157,7 +163,7 @@ export class InProcessDriver implements Driver {
     changes: KeyWrite[],
     condition: Condition,
     { context }: Writer,
-  ): Promise<Map<LayerKey, Written>> {
+  ): Promise<[results: Map<LayerKey, Written>, unnamedDeletes: number]> {
     const layer = this.#layer
     const results = new Map<LayerKey, Written>(changes.map(({ key }) => [key, Written.done]))
     const now = performance.now()
@@ -177,9 +183,14 @@ export class InProcessDriver implements Driver {
         results.set(key, Written.refused)
       await allEnded(sets.map(store))
     }
-    if (deletes.length === 0) return results
+    if (deletes.length === 0) return [results, 0]
     if (layer.deleteMany && (!layer.delete || deletes.length > 1)) {
-      await layer.deleteMany(deletes, { context })
+      const had: unknown = await layer.deleteMany([...deletes], { context })
+      if (isCount(had) && had < deletes.length) return [results, had]
+      const hadAll = had === true || isCount(had)
+      deletes.forEach((key, i) => {
+        if (Array.isArray(had) ? had[i] : hadAll) results.set(key, Written.deleted)
+      })
     } else if (layer.delete) {
       const remove = async (key: LayerKey): Promise<unknown> =>
         (await layer.delete!(key, { context })) && results.set(key, Written.deleted)
@@ -187,7 +198,7 @@ export class InProcessDriver implements Driver {
     } else if (condition !== 'if-held') {
       throw new Unsupported('delete')
     }
-    return results
+    return [results, 0]
   }
 
   /**

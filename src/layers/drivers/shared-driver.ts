@@ -39,6 +39,7 @@ export class SharedDriver implements Driver {
   readonly scope = 'machine'
   readonly writable = true
   readonly canBatch: boolean
+  readonly lockSpace: object
   ttl: number
   generation: string | undefined
 
@@ -47,6 +48,7 @@ export class SharedDriver implements Driver {
 
   constructor(client: Client, timeout: number) {
     this.#client = client.rejecting(timeout)
+    this.lockSpace = client.channel
     this.ttl = client.options.ttl ?? 0
     // A value kept by reference is not measured until it is written, so it could fail a whole batch.
     this.canBatch = client.clone || !client.channel.direct

@@ -38,6 +38,8 @@ export interface Committed {
   readonly lost: Set<LayerKey>
   readonly stored: Set<LayerKey>
   readonly deleted: Set<LayerKey>
+  /** The most keys that one layer deleted without saying which. They may be among `deleted`. */
+  unnamedDeletes: number
   readonly failures: LayerError[]
   /** The time by which the layers' own TTLs will have expired everything that was written. */
   deadline: number
@@ -47,6 +49,7 @@ const nothingCommitted = (): Committed => ({
   lost: new Set(),
   stored: new Set(),
   deleted: new Set(),
+  unnamedDeletes: 0,
   failures: [],
   deadline: Infinity,
 })
@@ -77,6 +80,15 @@ export class LayerOperation {
   letGoOf(layer: LayerState): void {
     this.#holds.get(layer)?.release()
     this.#holds.delete(layer)
+  }
+
+  /** Whether a write has broken this call's lock on the key, or a hold of it in this process. */
+  async isOvertaken(key: LayerKey): Promise<boolean> {
+    for (const [layer, hold] of this.#holds) {
+      if (layer !== this.call.lockLayer && layer.driver.scope !== 'process') continue
+      if (!(await layer.call('write', () => hold.isIntact(key)).catch(() => true))) return true
+    }
+    return false
   }
 
   /**
@@ -165,6 +177,9 @@ export class LayerOperation {
         const written = await writing
         layer.recovered('write')
         changes.forEach((change, i) => tally(layer, change, written[i], result))
+        const { unnamedDeletes = 0 } = written
+        layer.counts.deletes += unnamedDeletes
+        result.unnamedDeletes = Math.max(result.unnamedDeletes, unnamedDeletes)
         if (hasWriteHolds && condition === 'always')
           entries = entries.map((entry, i) => ({ ...entry, version: changes[i].version }))
         entries = entries.filter(({ key }) => !result.lost.has(key))

@@ -4,7 +4,7 @@ import { sleep } from '../../common/timers.js'
 import type { CallPlan, Computed, LayerContext } from '../context.js'
 import type { LayerState } from '../layer-state.js'
 import type { LayerKey } from '../options.js'
-import { compute } from './compute.js'
+import { awaitCompute, compute } from './compute.js'
 import { type Entry, LayerOperation } from './layer-operation.js'
 
 const FIRST_POLL_MS = 5
@@ -39,6 +39,10 @@ class Lookup extends LayerOperation {
   readonly #isPoll: boolean
   /** A poll's result: that of its own compute, or 'locked' if another caller still has the lock. */
   #outcome: Computed | 'locked'
+  /** The count of computes that had begun when the user's call did. */
+  #began = this.ctx.computes
+  /** True if an earlier lookup of the same call has waited for a compute in vain. */
+  #isRepeat = false
 
   constructor(ctx: LayerContext, call: CallPlan, queries: Queries, isPoll = false) {
     super(ctx, call)
@@ -145,22 +149,59 @@ class Lookup extends LayerOperation {
 
     // If this lookup got the lock, a write has overtaken any compute still running in this process.
     const running = locked ? undefined : computing.get(key)
-    if (running) {
-      const computed = await running
-      if (computed) this.values.set(key, computed.value)
-      else this.values.set(key, (await lookUp(this.ctx, this.call, this.#only(key))).get(key))
-      return
-    }
-    const own = locked === false ? this.#poll(key) : this.#compute(key, readAgain)
+    if (running) return this.#join(key, running)
+    const own =
+      locked === false
+        ? awaitCompute(this.ctx, this.call, key, () => this.#poll(key))
+        : this.#compute(key, readAgain)
     const shared = own.finally(() => computing.get(key) === shared && computing.delete(key))
     computing.set(key, shared)
-    await shared
+    const failure = (await shared)?.failure
+    if (failure) throw failure.error
+  }
+
+  /**
+   * A repeat takes the result of any compute that began after the call did, overtaken or not. Otherwise
+   * a key that is written constantly would answer only one waiter for each compute.
+   */
+  #mayTake({ takers, ordinal }: NonNullable<Computed>): boolean {
+    return takers === 'all' || (ordinal >= this.#began && (takers === 'earlier' || this.#isRepeat))
+  }
+
+  #takers(mustReadAgain: boolean): NonNullable<Computed>['takers'] {
+    const { lockLayer } = this.call
+    if (mustReadAgain) return 'none'
+    return !lockLayer || (lockLayer.available && this.holdOn(lockLayer)) ? 'all' : 'earlier'
+  }
+
+  /** Waits for a compute in this process, and reads the layers again unless it may take the result. */
+  async #join(key: LayerKey, running: Promise<Computed>): Promise<void> {
+    const { ctx, call } = this
+    const computed = await awaitCompute(ctx, call, key, () => running)
+    if (computed && this.#mayTake(computed)) {
+      if (computed.failure) throw computed.failure.error
+      this.values.set(key, computed.value)
+      return
+    }
+    const repeat = new Lookup(ctx, call, this.#only(key))
+    repeat.#began = this.#began
+    repeat.#isRepeat = true
+    await repeat.run()
+    this.values.set(key, repeat.values.get(key))
   }
 
   async #poll(key: LayerKey): Promise<Computed> {
+    const giveUpAt = performance.now() + 2 * this.ctx.computeTimeout
     for (let wait = FIRST_POLL_MS; ; wait = Math.min(wait * 1.5, MAX_POLL_MS)) {
       await sleep(wait)
       this.ctx.checkOpen()
+      if (performance.now() > giveUpAt) {
+        // Others have won every race for the lock. Without it, the result cannot be stored.
+        const ordinal = this.ctx.computes
+        const { value } = await compute(this.ctx, this.call, key, this.#queries.get(key))
+        this.values.set(key, value)
+        return { value, ordinal, takers: 'earlier' }
+      }
       const poll = new Lookup(this.ctx, this.call, this.#only(key), true)
       await poll.run()
       if (poll.#outcome === 'locked') continue
@@ -178,11 +219,24 @@ class Lookup extends LayerOperation {
     try {
       await readAgain
       if (this.values.has(key)) return undefined
-      const entry = await compute(this.ctx, this.call, key, this.#queries.get(key))
-      this.values.set(key, entry.value)
-      if (entry.value === undefined) return entry
+      const ordinal = this.ctx.computes
+      let entry: Entry
+      try {
+        entry = await compute(this.ctx, this.call, key, this.#queries.get(key))
+      } catch (error) {
+        return {
+          value: undefined,
+          failure: { error },
+          ordinal,
+          takers: this.#takers(await this.isOvertaken(key)),
+        }
+      }
+      const { value } = entry
+      this.values.set(key, value)
+      if (value === undefined)
+        return { value, ordinal, takers: this.#takers(await this.isOvertaken(key)) }
       const { lost, stored } = await this.commitComputed(entry, ['if-held', 'if-held'])
-      return lost.has(key) || stored.has(key) ? undefined : entry
+      return { value, ordinal, takers: this.#takers(lost.has(key) || stored.has(key)) }
     } finally {
       // Release this key now, not at the end of the batch. Otherwise two batches that each wait for a
       // key that the other failed to compute would deadlock.
