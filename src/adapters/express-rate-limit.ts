@@ -121,6 +121,11 @@ export class RateLimitStore {
     await this.#counters?.close()
   }
 
+  /** Calls {@link shutdown} at the end of an `await using` block. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.shutdown()
+  }
+
   async #use<T>(method: string, work: (counters: RateCounters) => Promise<T>): Promise<T> {
     if (!this.#counters) throw invalidOption('The RateLimitStore has not been given to a limiter.')
     try {

@@ -142,6 +142,11 @@ export class SessionStore extends session.Store {
     return this.#opened.close()
   }
 
+  /** Calls {@link close} at the end of an `await using` block. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close()
+  }
+
   async #list<T>(
     listing: 'keys' | 'entries',
     itemsOf: (page: Page, client: Client) => T[],

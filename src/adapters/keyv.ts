@@ -178,6 +178,11 @@ export class KeyvStore extends EventEmitter {
     return this.#open().delete(this.#keyOf(key).entryKey)
   }
 
+  /** Calls {@link disconnect} at the end of an `await using` block. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.disconnect()
+  }
+
   /**
    * Adds the Keyv namespace to a key. If several Keyvs share this store, only the prefix that Keyv 5
    * puts on its keys shows which one is calling. Keyv 6 puts none.

@@ -24,7 +24,14 @@ export interface ServeOptions {
 export interface CacheServer {
   /** Disconnects the other processes, and writes the snapshot. Local caches go on working. */
   close(): Promise<void>
+  /** Calls {@link CacheServer.close} at the end of an `await using` block. */
+  [Symbol.asyncDispose](): Promise<void>
 }
+
+const closedBy = (close: () => Promise<void>): CacheServer => ({
+  close,
+  [Symbol.asyncDispose]: close,
+})
 
 const SERVE_SCHEMA: Schema<ServeOptions> = {
   name: NAME,
@@ -64,11 +71,9 @@ export async function serve(options: ServeOptions = {}): Promise<CacheServer> {
     host().keepSnapshot(options.snapshot)
   }
   if (isOwner) await host().serve()
-  return {
-    async close() {
-      if (isOwner) host().close()
-    },
-  }
+  return closedBy(async () => {
+    if (isOwner) host().close()
+  })
 }
 
 async function serveByName(name: string, snapshot: string | undefined): Promise<CacheServer> {
@@ -81,11 +86,9 @@ async function serveByName(name: string, snapshot: string | undefined): Promise<
   daemon.stopped.finally(cancel).catch((error: CacheError) => {
     if (!awaited) warn(error.code, error.message)
   })
-  return {
-    async close() {
-      awaited = true
-      daemon.stop('closed')
-      await daemon.stopped
-    },
-  }
+  return closedBy(async () => {
+    awaited = true
+    daemon.stop('closed')
+    await daemon.stopped
+  })
 }
