@@ -26,7 +26,10 @@ export type DisposeReason = 'evict' | 'set' | 'delete' | 'expire' | 'fetch'
 /** The namespace's settings, which all its clients share, and this instance's own options. */
 export interface CacheOptions<V = unknown, K = string | number>
   extends Partial<Settings>, LoadBehaviour {
-  /** Caches with the same owner and namespace share their entries. Default: `'default'`. */
+  /**
+   * Caches with the same owner and namespace share their entries and settings. Default: `'default'`, so
+   * two caches without a namespace are one cache. Give each kind of data its own, such as `'users'`.
+   */
   namespace?: string
   /**
    * Which process is the owner. Default: `'auto'`, which is `'daemon'` with a {@link name}, with
