@@ -9,11 +9,12 @@ const products = new SharedCache({
   ttl: 60_000,
   refreshAhead: 10_000,
   timeout: 5000,
-  async fetchMethod(id, staleValue, { signal }) {
-    await queries.incr('count')
-    return sleep(100, { id, name: `Product ${id}` }, { signal })
-  },
 })
+
+async function findProduct(id) {
+  await queries.incr('count')
+  return sleep(100, { id, name: `Product ${id}` })
+}
 
 if (cluster.isPrimary) {
   const exits = [cluster.fork(), cluster.fork()].map(
@@ -22,6 +23,6 @@ if (cluster.isPrimary) {
   await Promise.all(exits)
   console.log(`database queries: ${await queries.get('count')}`)
 } else {
-  console.log((await products.fetch(7)).name)
+  console.log((await products.getOrSet(7, findProduct)).name)
   cluster.worker.disconnect()
 }

@@ -1,7 +1,7 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { expect } from 'chai'
-import ts from 'typescript'
+import { compile } from './support/compile.js'
 import { ROOT, useStage } from './support/stage.js'
 
 const read = (file) => readFileSync(join(ROOT, file), 'utf8')
@@ -12,13 +12,13 @@ const pages = [
 
 const PATIENCE = join(ROOT, 'test/support/patience.js')
 
-/** What samples may use without declaring it. */
+/** What samples may use without declaring it. The types are as narrow as an application's would be. */
 const GIVEN = `
   import type * as hivecache from 'hivecache'
   declare global {
     interface User { name: string }
-    const db: { find(id: string | number, options?: object): Promise<User> }
-    const cache: hivecache.SharedCache
+    const db: { find(id: string, options?: { signal?: AbortSignal }): Promise<User> }
+    const cache: hivecache.SharedCache<User>
     const id: string, url: string, secret: string
   }`
 
@@ -62,17 +62,7 @@ describe('the docs', () => {
         files.set(join(ROOT, `${page}.${i}.ts`), `${sample}\n${imports}`)
       }
     }
-    const options = {
-      module: ts.ModuleKind.NodeNext,
-      strict: true,
-      skipLibCheck: true,
-      noEmit: true,
-      types: ['node'],
-    }
-    const host = ts.createCompilerHost(options)
-    host.readFile = (file) => files.get(file) ?? ts.sys.readFile(file)
-    const problems = ts.getPreEmitDiagnostics(ts.createProgram([...files.keys()], options, host))
-    expect(ts.formatDiagnostics(problems, host)).to.equal('')
+    expect(compile(files)).to.equal('')
     expect(files.size).to.be.above(10)
   })
 
