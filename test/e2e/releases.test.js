@@ -3,6 +3,7 @@ import { cpSync } from 'node:fs'
 import { join } from 'node:path'
 import { expect } from 'chai'
 import { OPERATIONS } from '../../dist/esm/protocol/operations.js'
+import { startLoad } from '../support/loads.js'
 import { checkOutRelease, useRelease } from '../support/released.js'
 import { ACTOR, ROOT, useStage } from '../support/stage.js'
 import { rejects, until } from '../support/tools.js'
@@ -40,6 +41,36 @@ describe('beside the last release', function () {
     ).done
     expect(code, stdout + stderr).to.equal(0)
     expect(Number(/(\d+) passing/.exec(stdout)[1])).to.be.above(500)
+  })
+
+  it('getOrSet survives a write under the old owner, which passes on errors too', async () => {
+    await stage.daemon('test', {}, { program: release.actor })
+    const [a, b] = await Promise.all([0, 1].map(async () => (await stage.process()).cache(DAEMON)))
+    const [leader, waiter] = [await startLoad(a), await startLoad(b)]
+    await a.delete('k')
+    await Promise.all([leader.finish('old'), waiter.finish('new')])
+    expect([await leader.result(), await waiter.result(), await a.get('k')]).to.eql([
+      'old',
+      'new',
+      'new',
+    ])
+
+    await a.delete('k')
+    const [failing, told] = [await startLoad(a), await startLoad(b)]
+    await failing.fail()
+    expect(await told.error()).to.include({ message: 'gone', code: 'E_GONE' })
+  })
+
+  it("an old client that waits gets a new client's error", async () => {
+    await stage.daemon()
+    const [a, b] = await Promise.all(
+      [ACTOR, release.actor].map(async (program) =>
+        (await stage.process({ program })).cache(DAEMON),
+      ),
+    )
+    const [failing, told] = [await startLoad(a), await startLoad(b, { method: 'fetch' })]
+    await failing.fail()
+    expect(await told.error()).to.include({ message: 'gone', code: 'E_GONE' })
   })
 
   it('a call that the old owner does not know is refused, and the connection stays', async () => {
