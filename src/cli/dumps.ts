@@ -2,7 +2,7 @@
 import { PAGE_BYTES, PAGE_ITEMS } from '../common/limits.js'
 import { formatCount } from '../common/units.js'
 import { paramsOf, type ParsedEntry, toEntryLine } from '../files/entry-line.js'
-import { Codec } from '../protocol/values/codec.js'
+import { decodeWithStandIns } from '../protocol/values/codec.js'
 import { type Encoded, roughSize } from '../protocol/values/entry.js'
 import { pages, pagesOf } from '../worker/internal.js'
 import { type Command, Failure, OWNER_FLAGS } from './command.js'
@@ -99,9 +99,8 @@ function* entriesOf(
 
 /** Checks every line before anything is loaded. Returns the namespaces that the file names. */
 function check(input: Input, progress: Progress): Set<string> {
-  const codec = new Codec()
   const decodes = ({ line, value }: ParsedEntry): unknown =>
-    line.type === 'v8' && codec.decode(value)
+    line.type === 'v8' && decodeWithStandIns(value as string)
   const namespaces = new Set<string>()
   for (const { namespace } of entriesOf(input, 'Checking', progress, decodes)) {
     namespaces.add(namespace ?? 'default')

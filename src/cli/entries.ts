@@ -5,7 +5,7 @@ import { messageOf } from '../common/errors.js'
 import { formatCount, formatExactDuration, parseDuration } from '../common/units.js'
 import { checkArgument, NAME } from '../common/validate.js'
 import { toEntryLine } from '../files/entry-line.js'
-import { Mark } from '../protocol/values/codec.js'
+import { decodeWithStandIns, Mark } from '../protocol/values/codec.js'
 import { type Encoded, hasExpired } from '../protocol/values/entry.js'
 import { deleteMany, pages, set as setEntry } from '../worker/internal.js'
 import { adviseOnPattern, sentences, shellWord } from './advice.js'
@@ -71,7 +71,7 @@ export const get: Command = {
       const line = toEntryLine(namespace, key, stored, detail)
       if (flags.json) return print(jsonLine(line))
       const isStructured = typeof stored === 'string' && stored[0] === Mark.structured
-      if (isStructured) return print(escaped(inspect(client.codec.decode(stored), WHOLE)))
+      if (isStructured) return print(escaped(inspect(decodeWithStandIns(stored), WHOLE)))
       await print(typeof line.value === 'string' ? escaped(line.value) : jsonLine(line.value))
     }),
 }

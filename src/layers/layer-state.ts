@@ -1,6 +1,7 @@
 /** One layer in one cache: its options, its timeout, its health and its counts. */
 import { debug } from '../common/debug.js'
 import { CacheError, codeOf, guarded, messageOf, show } from '../common/errors.js'
+import type { ClassList } from '../protocol/values/classes.js'
 import { driverOf, parseLayer } from './drivers/choose.js'
 import type { Driver, WithTimeout } from './drivers/driver.js'
 import { Unsupported } from './drivers/in-process-driver.js'
@@ -62,7 +63,7 @@ export class LayerState {
   constructor(
     given: unknown,
     readonly index: number,
-    { timeout = 500, cooldown = 2000 }: AnyOptions,
+    { timeout = 500, cooldown = 2000, classes }: AnyOptions & { classes: ClassList | undefined },
     onFailure: (error: LayerError, isNew: boolean) => void,
   ) {
     ;[this.source, this.options] = parseLayer(given, index)
@@ -70,7 +71,7 @@ export class LayerState {
     this.#cooldown = cooldown
     this.#timeouts = new Timeouts(this.#timeout)
     this.#onFailure = onFailure
-    this.driver = driverOf(this.source, this.#timeout)
+    this.driver = driverOf(this.source, this.#timeout, classes)
     this.name = this.options.name ?? this.driver.kind
     this.writable = this.driver.writable && !this.options.readOnly
   }

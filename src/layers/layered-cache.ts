@@ -110,8 +110,9 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
       throw invalidOption('The layers must be an array, the fastest first.')
     checkOptions<AnyOptions>(options, LAYERED_SCHEMA)
     const own = { ...options } as AnyOptions
+    const common = { ...own, classes: classesOf(layers) }
     const states = layers.map(
-      (layer, i) => new LayerState(layer, i, own, (error, isNew) => this.#failed(error, isNew)),
+      (layer, i) => new LayerState(layer, i, common, (error, isNew) => this.#failed(error, isNew)),
     )
     const ctx = (this.#ctx = new LayerContext(states, own))
     this.#setBatcher = new SetBatcher(ctx)

@@ -158,7 +158,9 @@ export class Client implements Caller {
     const isObject = (typeof key === 'object' && key !== null) || typeof key === 'function'
     if (isObject && this.#objectKeys) return key
     let problem = `A key must be a string or a number; got ${show(key)}.`
-    if (isObject) {
+    if (Array.isArray(key)) {
+      problem += ' For several keys, call getMany, setMany or deleteMany.'
+    } else if (isObject) {
       problem +=
         " An object is a key by its identity, which other processes cannot see, so it needs mode: 'local'."
     } else if (typeof key === 'string') {

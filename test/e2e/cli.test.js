@@ -1,6 +1,7 @@
 import { readFileSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 import { expect } from 'chai'
+import { ORDER } from '../support/classes.js'
 import { SAMPLES } from '../support/samples.js'
 import { ROOT, useStage } from '../support/stage.js'
 import { range, until } from '../support/tools.js'
@@ -45,6 +46,20 @@ describe('the hivecache command', function () {
       .to.include('set KEY VALUE')
       .and.include('--ttl TIME')
     expect(await ok('--version')).to.match(/^\d+\.\d+\.\d+\n$/)
+  })
+
+  it('prints, dumps and loads instances of classes that it does not have', async () => {
+    const actor = await stage.daemon()
+    await actor.run(async (s) => {
+      s.shop = await s.import('./classes.js')
+      s.cache = await s.SharedCache.open({ name: 'test', timeout: 20_000, classes: s.shop.CLASSES })
+      await s.cache.set('k', s.shop.makeOrder())
+    })
+    expect(await ok('get', 'k')).to.match(/User \{[^]*Decimal \{ encoded: '0\.1' \}/)
+    const file = stage.file('dump.jsonl', await ok('dump'))
+    await ok('clear', '-n', 'default')
+    await ok('load', file)
+    expect(await actor.run(async (s) => s.shop.describeOrder(await s.cache.get('k')))).to.equal(ORDER)
   })
 
   it('exits with 2 on bad usage and 3 with no owner, and starts none', async () => {

@@ -4,6 +4,7 @@ import { join } from 'node:path'
 import { expect } from 'chai'
 import { OPERATIONS } from '../../dist/esm/protocol/operations.js'
 import { startLoad } from '../support/loads.js'
+import { ORDER } from '../support/classes.js'
 import { checkOutRelease, useRelease } from '../support/released.js'
 import { ACTOR, ROOT, useStage } from '../support/stage.js'
 import { rejects, until } from '../support/tools.js'
@@ -71,6 +72,25 @@ describe('beside the last release', function () {
     const [failing, told] = [await startLoad(a), await startLoad(b, { method: 'fetch' })]
     await failing.fail()
     expect(await told.error()).to.include({ message: 'gone', code: 'E_GONE' })
+  })
+
+  it('instances survive the old snapshot, and an old client reads their fields', async () => {
+    const options = { snapshot: stage.file('snapshot') }
+    const writer = await stage.process()
+    const onOrders = (task) =>
+      writer.run(async (s, task) => {
+        const shop = await s.import('./classes.js')
+        const options = { name: 'test', autostart: false, timeout: 20_000, classes: shop.CLASSES }
+        const cache = await s.SharedCache.open(options)
+        if (task === 'set') await cache.set('k', shop.makeOrder())
+        return cache.get('k').then(shop.describeOrder).finally(() => cache.close())
+      }, task)
+    const old = await stage.daemon('test', options, { program: release.actor })
+    await onOrders('set')
+    expect((await (await old.cache(DAEMON)).get('k')).buyer.name).to.equal('Ada')
+    await old.run((s) => s.server.close())
+    await stage.daemon('test', options)
+    expect(await onOrders('get')).to.equal(ORDER)
   })
 
   it('a call that the old owner does not know is refused, and the connection stays', async () => {

@@ -2,8 +2,10 @@ import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { inspect } from 'node:util'
 import { expect } from 'chai'
+import { SharedCache } from 'hivecache'
 import { LayeredCache } from 'hivecache/layers'
 import { redisLayer } from 'hivecache/redis'
+import { CLASSES, describeOrder, makeOrder, ORDER } from '../support/classes.js'
 import { withProxy } from '../support/proxy.js'
 import { describeWithRedis, startRedis, startRedisCluster } from '../support/redis.js'
 import { SAMPLES } from '../support/samples.js'
@@ -512,6 +514,28 @@ describeWithRedis('Redis', function () {
         stdout: 'done\n',
         stderr: '',
       })
+    }
+  })
+})
+
+describeWithRedis('classes in Redis', () => {
+  const stage = useStage()
+
+  it("come back as instances, by the layer's own list or that of the cache above it", async () => {
+    const { url } = await startRedis(stage)
+    const top = new SharedCache({ mode: 'local', namespace: 'classes', classes: CLASSES })
+    const [inheriting, listing] = [
+      [{ layer: top }, redisLayer({ url })],
+      [redisLayer({ url, classes: CLASSES })],
+    ].map((layers) => new LayeredCache(layers, { timeout: 20_000 }))
+    try {
+      await listing.set('a', makeOrder())
+      const found = [await inheriting.get('a'), await inheriting.get('a')]
+      found.push(await inheriting.getOrSet('b', makeOrder), await listing.get('b'))
+      expect(found.map(describeOrder)).to.eql(range(4, () => ORDER))
+    } finally {
+      await Promise.all([inheriting.close(), listing.close()])
+      await top.destroy()
     }
   })
 })

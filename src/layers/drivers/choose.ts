@@ -1,6 +1,7 @@
 /** What a user may give as a layer, and the driver for each kind. */
 import { types } from 'node:util'
 import { checkOptions, invalidOption } from '../../common/validate.js'
+import type { ClassList } from '../../protocol/values/classes.js'
 import { clientOf } from '../../worker/internal.js'
 import { LAYER_SCHEMA, type LayerOptions } from '../options.js'
 import { type Driver, DRIVER_FACTORY, type DriverFactory } from './driver.js'
@@ -49,9 +50,15 @@ function optionsOn(layer: object): LayerOptions {
   return Object.fromEntries(options)
 }
 
-export function driverOf(source: object, timeout: number): Driver {
+/** The `classes` of the first `SharedCache` layer that has any, so that users list them only once. */
+export const classesOf = (layers: readonly unknown[]): ClassList | undefined =>
+  layers
+    .map((given, index) => clientOf(parseLayer(given, index)[0])?.options.classes)
+    .find((classes) => classes !== undefined)
+
+export function driverOf(source: object, timeout: number, classes: ClassList | undefined): Driver {
   const factory = factoryOf(source)
-  if (factory) return factory.open()
+  if (factory) return factory.open(classes)
   if (clientOf(source)) return new SharedDriver(clientOf(source), timeout)
   if (isLru(source)) return new InProcessDriver('lru-cache', source, lruLayer(source), timeout)
   if (types.isMap(source))

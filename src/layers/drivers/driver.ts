@@ -1,6 +1,7 @@
 /** The interface that every kind of layer is adapted to. Deadlines are `performance.now()` times. */
 import type { HoldMode } from '../../common/holds.js'
 import type { Condition, Written } from '../../protocol/holds.js'
+import type { ClassList } from '../../protocol/values/classes.js'
 import type { LayerKey, LayerOptions, MaybePromise } from '../options.js'
 
 /**
@@ -14,7 +15,8 @@ export type WithTimeout = <T>(start: () => MaybePromise<T>) => Promise<T>
 
 export interface DriverFactory {
   readonly options: LayerOptions
-  open(): Driver
+  /** `classes` are those of the cache's `SharedCache` layers. */
+  open(classes: ClassList | undefined): Driver
 }
 
 export interface Found {

@@ -9,7 +9,7 @@ const TOTAL_BUDGET = 4 * FIELD_BUDGET
 const ITEM_COST = 16
 
 /** The built-in codec, because a user's serializer may know only the cache's values. */
-const codec = new Codec(undefined)
+const codec = new Codec()
 
 /** Returns undefined if the error has no plain fields besides those that are always sent. */
 export function encodeFields(thrown: unknown, alwaysSent: object): string | undefined {
