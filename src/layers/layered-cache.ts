@@ -13,6 +13,7 @@ import {
   invalidOption,
 } from '../common/validate.js'
 import { type CallPlan, LayerContext } from './context.js'
+import { classesOf } from './drivers/choose.js'
 import { Invalidation, sourcesOfChanges } from './invalidation/invalidation.js'
 import { type LayerError, LayerState, type LayerStats } from './layer-state.js'
 import { keepFresh } from './operations/keep-fresh.js'
