@@ -13,6 +13,8 @@ export const MAX_VALUE_BYTES = 256 * MiB
 /** Levels of nesting in a value: well short of where a decoder would overflow the stack. */
 export const MAX_VALUE_DEPTH = 500
 export const MAX_KEY_LENGTH = MiB
+/** The package that compat replaces takes any key, so the owner accepts longer ones than a cache sends. */
+export const MAX_COMPAT_KEY_LENGTH = 64 * MiB
 /** Characters in a namespace, an owner's name or a tag. */
 export const MAX_NAME_LENGTH = 1024
 export const MAX_TAGS = 64

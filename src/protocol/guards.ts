@@ -1,13 +1,17 @@
 /** What the owner accepts as arguments from a socket. Handlers trust whatever passes. */
 import { HOLD_MODES, type HoldMode } from '../common/holds.js'
 import type { Key } from '../common/keys.js'
-import { MAX_KEY_LENGTH, MAX_VALUE_BYTES, PAGE_ITEMS } from '../common/limits.js'
+import {
+  MAX_COMPAT_KEY_LENGTH,
+  MAX_KEY_LENGTH,
+  MAX_VALUE_BYTES,
+  PAGE_ITEMS,
+} from '../common/limits.js'
 import {
   DURATION,
   FINITE,
   FLAG,
   isCount,
-  isKey,
   isRecord,
   oneOf,
   rule,
@@ -60,7 +64,8 @@ function record<T>(schema: Schema<T>, ...required: Array<keyof T & string>): Gua
 
 export const text = (value: unknown): value is string =>
   typeof value === 'string' && value.length <= MAX_KEY_LENGTH
-export const key: Guard<Key> = isKey
+export const key: Guard<Key> = (value): value is Key =>
+  typeof value === 'string' ? value.length <= MAX_COMPAT_KEY_LENGTH : typeof value === 'number'
 export const value = (item: unknown): item is Stored =>
   typeof item === 'number' || (typeof item === 'string' && item.length <= MAX_VALUE_BYTES + 1)
 export const number = (item: unknown): item is number => typeof item === 'number'
