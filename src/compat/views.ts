@@ -77,8 +77,10 @@ function makeView(namespace: string): View {
   const session = owner.openDirect(namespace, () => {})
   const run: DirectSession['run'] = (op, args) => {
     const result = session.run(op, args)
-    if (result instanceof Promise) owner.finishWork()
-    return result
+    if (!(result instanceof Promise)) return result
+    owner.finishWork()
+    // The size was waiting for another client's long work, which has now ended.
+    return op === 'size' ? session.run(op, args) : result
   }
   const view = {}
   const commands = new Commands(localPort({ run }), () => view)

@@ -28,7 +28,7 @@ export interface NamespaceOwner {
   checkBounds(): void
   evictForMemory(needed: number, evicted: number): number
   forgetIfUnused(namespace: Namespace): void
-  overview(asker?: ClientOverview): OwnerOverview
+  overview(asker?: ClientOverview): OwnerOverview | Promise<OwnerOverview>
 }
 
 /** What a namespace needs from each session that has it open. */
@@ -157,9 +157,14 @@ export class Namespace implements StoreContext {
     this.store.close()
   }
 
-  stats(): NamespaceStats {
-    const { counts, table } = this.store
-    return { ...counts, size: table.size, calculatedSize: table.totalSize }
+  stats(): NamespaceStats | Promise<NamespaceStats> {
+    const counts = { ...this.store.counts }
+    return this.store.sweeper.withTotals((totals) => ({
+      ...counts,
+      ...totals,
+      deletes: counts.deletes + totals.deletes,
+      expirations: counts.expirations + totals.expirations,
+    }))
   }
 
   evictForMemory(needed: number, evicted: number): number {

@@ -1,7 +1,7 @@
 import { CacheError } from '../common/errors.js'
 import { MAX_NAMESPACES } from '../common/limits.js'
 import { realNow } from '../common/timers.js'
-import type { ClientOverview, OwnerOverview } from '../protocol/messages.js'
+import type { ClientOverview, NamespaceStats, OwnerOverview } from '../protocol/messages.js'
 import type { Settings } from '../protocol/settings.js'
 import { warnIfBoundsTooLarge } from './memory/bounds-warning.js'
 import { OwnerMemory } from './memory/owner-memory.js'
@@ -79,17 +79,25 @@ export class Owner implements NamespaceOwner {
   }
 
   /** Describes the owner and its namespaces. `asker` is left out of `otherClients`. */
-  overview(asker?: ClientOverview): OwnerOverview {
+  overview(asker?: ClientOverview): OwnerOverview | Promise<OwnerOverview> {
+    const existing = [...this.namespaces.values()].filter((namespace) => namespace.exists)
+    const stats = existing.map((namespace) => namespace.stats())
+    const describe = (settled: NamespaceStats[]): OwnerOverview =>
+      this.#describe(existing, settled, asker)
+    return stats.some((each) => each instanceof Promise)
+      ? Promise.all(stats.map((each) => Promise.resolve(each))).then(describe)
+      : describe(stats as NamespaceStats[])
+  }
+
+  #describe(existing: Namespace[], stats: NamespaceStats[], asker?: ClientOverview): OwnerOverview {
     const { rss, heapUsed } = process.memoryUsage()
-    const namespaces = [...this.namespaces.values()]
-      .filter((namespace) => namespace.exists)
-      .map((namespace) => ({
-        name: namespace.name,
-        ...namespace.stats(),
-        operations: namespace.operations,
-        clients: namespace.members.size,
-        settings: { ...namespace.store.settings },
-      }))
+    const namespaces = existing.map((namespace, i) => ({
+      name: namespace.name,
+      ...stats[i],
+      operations: namespace.operations,
+      clients: namespace.members.size,
+      settings: { ...namespace.store.settings },
+    }))
     return {
       pid: process.pid,
       name: this.name,

@@ -16,6 +16,12 @@ export function evictForMemory(
   needed: number,
   evicted: number,
 ): number {
+  const deleting = stores.find(({ sweeper }) => sweeper.deleting)
+  if (deleting) {
+    // The entries that have been deleted already may be all the room that is needed.
+    deleting.sweeper.finishDeletions()
+    return 0
+  }
   const store = stores.reduce((a, b) => (b.table.bytes > a.table.bytes ? b : a))
   const { table } = store
   const owner = `The cache's owner (pid ${process.pid}) holds ${inMiB(arena.bytes)}, and can get no more memory`

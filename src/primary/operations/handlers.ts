@@ -160,8 +160,8 @@ export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
     return store.deleteByTag(tag)
   },
   purgeStale: ({ store }) => store.sweeper.purgeStale(),
-  size: ({ store }) => store.table.size,
-  calculatedSize: ({ store }) => store.table.totalSize,
+  size: ({ store }) => store.sweeper.withTotals((totals) => totals.size),
+  calculatedSize: ({ store }) => store.sweeper.withTotals((totals) => totals.calculatedSize),
   scan: (session, id, params) => session.scan(id, params),
   endScan: (session, id) => session.endScan(id),
 }

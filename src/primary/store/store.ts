@@ -23,6 +23,8 @@ import { Table } from './table.js'
 
 /** The most evictions that one write does itself. The sweeper does the rest. */
 const EVICTIONS_PER_WRITE = 4096
+/** While a deletion puts off evictions, a store may grow to this multiple of its bounds. */
+const MAX_OVERSHOOT = 1.125
 
 /** What a store needs from its namespace. */
 export interface StoreContext {
@@ -103,7 +105,7 @@ export class Store {
     if (this.#closed) return
     const { updateAgeOnGet, updateAgeOnHas } = this.settings
     const flags =
-      (this.sweeper.deleting ? StoreFlag.deleting : 0) |
+      (this.sweeper.hidesEntries ? StoreFlag.deleting : 0) |
       (updateAgeOnGet ? StoreFlag.updateAgeOnGet : 0) |
       (updateAgeOnHas ? StoreFlag.updateAgeOnHas : 0)
     this.#memory.seqlocks.write(this.#header, StoreHeader.flags, flags)
@@ -125,7 +127,11 @@ export class Store {
   }
 
   get overfull(): boolean {
-    return this.table.size > this.#max || this.table.totalSize > this.#maxSize
+    return this.exceedsBounds(this.table.size, this.table.totalSize)
+  }
+
+  exceedsBounds(size: number, totalSize: number): boolean {
+    return size > this.#max || totalSize > this.#maxSize
   }
 
   /** The key's slot, even if its entry has expired, or NONE. */
@@ -251,8 +257,10 @@ export class Store {
     else counts.deletes++
   }
 
-  /** Swaps in an empty table, in constant time. Returns the old table, which the caller must `free`. */
+  /** Swaps in an empty table. Returns the old table, which the caller must `free`. */
   clear(): Table {
+    // Pending deletions owe their callers a count, which only the old table can give.
+    this.sweeper.finishDeletions()
     for (const hook of this.hooks) hook.beforePrefixDeletion(undefined)
     const { seqlocks } = this.#memory
     const old = this.table
@@ -307,6 +315,14 @@ export class Store {
   }
 
   #makeRoom(): void {
+    const { sweeper, table } = this
+    // A pending deletion may yet free the room, so a write helps it on, and evicts nothing before it ends.
+    sweeper.advanceDeletion()
+    if (this.exceedsBounds(table.size / MAX_OVERSHOOT, table.totalSize / MAX_OVERSHOOT)) {
+      sweeper.finishDeletions()
+    }
+    if (sweeper.deleting) return this.overfull ? sweeper.trimSoon() : undefined
+
     // While the sweeper shrinks the store, a write evicts only two entries. The store is then far over
     // its bound, so every write would otherwise evict the maximum.
     let left = this.sweeper.trimming ? 2 : EVICTIONS_PER_WRITE

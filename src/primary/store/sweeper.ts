@@ -6,6 +6,7 @@
  */
 import { hasPrefix } from '../../common/keys.js'
 import { MAX_TIMER } from '../../common/limits.js'
+import { inPause } from '../../common/pauses.js'
 import { microtask } from '../../common/timers.js'
 import type { Removal } from '../../protocol/messages.js'
 import { runSliced, STRIDE, type Work } from '../slices.js'
@@ -17,14 +18,28 @@ import type { Table } from './table.js'
 const MIN_PACKED_EXTENT = 1 << 13
 
 /**
- * A deletion by prefix or tag. It takes effect at once, though its walk may take many slices. Until the
- * walk ends, every lookup calls `removeIfMatched`, so that nobody reads a matching entry. Entries
- * written after the deletion began are exempted.
+ * A deletion by prefix or tag, or a purge. It takes effect at once, though its walk may take many slices.
+ * Until the walk ends, every lookup calls `removeIfMatched`, so that nobody reads a matching entry, and
+ * nothing is evicted, because the matching entries may be all the room that is needed. Entries written
+ * after the deletion began are exempted.
  */
 interface PendingDeletion {
   matches(slot: number): boolean
+  readonly reason: 'delete' | 'expire'
+  /** The slots that the walk has yet to visit. */
+  readonly slots: Iterator<number>
   readonly exempted: Set<number>
+  /** The count and the total size of the entries that it has removed so far. */
   count: number
+  size: number
+}
+
+/** A store's totals, and the removals that they reflect and its counts do not yet. */
+export interface Totals {
+  size: number
+  calculatedSize: number
+  deletes: number
+  expirations: number
 }
 
 /** What the sweeper needs from its store. */
@@ -32,6 +47,7 @@ interface SweptStore {
   readonly table: Table
   readonly settings: { readonly ttlAutopurge: boolean }
   readonly overfull: boolean
+  exceedsBounds(size: number, totalSize: number): boolean
   isStale(slot: number, now?: number): boolean
   remove(slot: number, reason: Removal): void
   publishFlags(): void
@@ -58,9 +74,38 @@ export class Sweeper {
     return this.#trim !== undefined
   }
 
-  /** Whether a deletion by prefix or tag has taken effect, and has yet to reach all its entries. */
+  /** Whether a deletion or a purge has taken effect, and has yet to reach all its entries. */
   get deleting(): boolean {
     return this.#deletions.length > 0
+  }
+
+  /** Like `deleting`, but a purge does not count: readers can see for themselves what has expired. */
+  get hidesEntries(): boolean {
+    return this.#deletions.some(({ reason }) => reason === 'delete')
+  }
+
+  /**
+   * Passes `use` the totals as of this call. They leave out the entries that pending deletions have yet to
+   * reach, which are known only when their walks end. A store over its bounds is trimmed first.
+   */
+  withTotals<T>(use: (totals: Totals) => T): T | Promise<T> {
+    if (!this.deleting && !this.#store.overfull) return use(this.#presentTotals())
+    const totals = this.#run(this.#settleTotals())
+    return totals instanceof Promise ? totals.then(use) : use(totals)
+  }
+
+  /** Moves the oldest pending deletion on by one stride, and ends it if its walk is complete. */
+  advanceDeletion(): void {
+    const [deletion] = this.#deletions
+    if (deletion) this.#advance(deletion)
+  }
+
+  /** Ends the pending deletions now, for a caller that cannot go on without knowing what they leave. */
+  finishDeletions(): void {
+    if (!this.deleting) return
+    inPause(() => {
+      while (this.deleting) this.advanceDeletion()
+    })
   }
 
   /** Evicts until the store is within its bounds. */
@@ -81,7 +126,12 @@ export class Sweeper {
   }
 
   purgeStale(): boolean | Promise<boolean> {
-    return this.#run(this.#purge(this.#store.table))
+    const { table } = this.#store
+    if (!table.hasTTLs) return false
+    const now = performance.now()
+    const isStale = (slot: number): boolean => this.#store.isStale(slot, now)
+    const count = this.#startDeletion(isStale, range(1, table.extent), 'expire')
+    return typeof count === 'number' ? count > 0 : count.then((late) => late > 0)
   }
 
   deleteByPrefix(prefix: string): number | Promise<number> {
@@ -102,7 +152,8 @@ export class Sweeper {
       const deletion = this.#deletions[i]
       if (deletion.exempted.has(slot) || !deletion.matches(slot)) continue
       deletion.count++
-      this.#store.remove(slot, 'delete')
+      deletion.size += this.#store.table.sizeOf(slot)
+      this.#store.remove(slot, deletion.reason)
       return true
     }
     return false
@@ -113,8 +164,6 @@ export class Sweeper {
   }
 
   tableReplaced(): void {
-    this.#deletions = []
-    this.#store.publishFlags()
     this.setAutopurge(this.#store.settings.ttlAutopurge)
   }
 
@@ -189,21 +238,32 @@ export class Sweeper {
   *#evict(): Work<void> {
     const store = this.#store
     for (let count = 1; store.overfull; count++) {
-      store.remove(store.table.oldest, 'evict')
-      if (count % STRIDE === 0) yield
+      if (this.deleting) this.advanceDeletion()
+      else store.remove(store.table.oldest, 'evict')
+      if (this.deleting || count % STRIDE === 0) yield
     }
     this.#trim = undefined
   }
 
-  *#purge(table: Table): Work<boolean> {
-    let found = false
-    if (!table.hasTTLs) return found
-    yield* this.#walk(table, range(1, table.extent), (slot, now) => {
-      if (!this.#store.isStale(slot, now)) return
-      this.#store.remove(slot, 'expire')
-      found = true
-    })
-    return found
+  #presentTotals(): Totals {
+    const { size, totalSize } = this.#store.table
+    return { size, calculatedSize: totalSize, deletes: 0, expirations: 0 }
+  }
+
+  *#settleTotals(): Work<Totals> {
+    const totals = this.#presentTotals()
+    const pending = this.#deletions.map((deletion) => [deletion, { ...deletion }] as const)
+    for (const [deletion] of pending) yield* this.#finishDeletion(deletion)
+    for (const [deletion, before] of pending) {
+      const count = deletion.count - before.count
+      totals.size -= count
+      totals.calculatedSize -= deletion.size - before.size
+      totals[deletion.reason === 'delete' ? 'deletes' : 'expirations'] += count
+    }
+    if (!this.#store.exceedsBounds(totals.size, totals.calculatedSize)) return totals
+    yield* this.#evict()
+    const { size, calculatedSize } = this.#presentTotals()
+    return { ...totals, size, calculatedSize }
   }
 
   *#index(table: Table): Work<void> {
@@ -218,7 +278,7 @@ export class Sweeper {
     for (let count = 1; ; count++) {
       const slot = store.table.deadlines?.first ?? NONE
       if (slot === NONE || !store.isStale(slot)) break
-      store.remove(slot, 'expire')
+      if (!this.removeIfMatched(slot)) store.remove(slot, 'expire')
       if (count % STRIDE === 0) yield
     }
     this.#timerAt = Infinity
@@ -228,36 +288,52 @@ export class Sweeper {
   #startDeletion(
     matches: PendingDeletion['matches'],
     slots: Iterable<number>,
+    reason: PendingDeletion['reason'] = 'delete',
   ): number | Promise<number> {
-    const deletion = { matches, exempted: new Set<number>(), count: 0 }
+    const deletion: PendingDeletion = {
+      matches,
+      reason,
+      slots: slots[Symbol.iterator](),
+      exempted: new Set(),
+      count: 0,
+      size: 0,
+    }
     this.#deletions.push(deletion)
-    const result = this.#run(this.#finishDeletion(deletion, slots))
+    const result = this.#run(this.#finishDeletion(deletion))
     // Make clients read through the owner until the walk ends. They know nothing of the deletion, and
     // would still find the entries that the walk has not reached.
     this.#store.publishFlags()
     return result
   }
 
-  *#finishDeletion(deletion: PendingDeletion, slots: Iterable<number>): Work<number> {
-    yield* this.#walk(this.#store.table, slots, (slot) => this.removeIfMatched(slot))
-    this.#deletions = this.#deletions.filter((other) => other !== deletion)
-    this.#store.publishFlags()
+  /** Writes and other jobs advance the same walk, and may end it between two slices. */
+  *#finishDeletion(deletion: PendingDeletion): Work<number> {
+    while (this.#deletions.includes(deletion) && this.#advance(deletion)) yield
     return deletion.count
   }
 
-  *#walk(
-    table: Table,
-    slots: Iterable<number>,
-    visit: (slot: number, now: number) => void,
-  ): Work<void> {
-    let now = performance.now()
+  /** Visits one stride of the deletion's slots, and returns whether any may be left. */
+  #advance(deletion: PendingDeletion): boolean {
+    const { table } = this.#store
+    for (let i = 0; i < STRIDE; i++) {
+      const next = deletion.slots.next()
+      if (next.done) {
+        this.#deletions = this.#deletions.filter((other) => other !== deletion)
+        this.#store.publishFlags()
+        return false
+      }
+      if (table.isInUse(next.value)) this.removeIfMatched(next.value)
+    }
+    return true
+  }
+
+  *#walk(table: Table, slots: Iterable<number>, visit: (slot: number) => void): Work<void> {
     let count = 0
     for (const slot of slots) {
-      if (table.isInUse(slot)) visit(slot, now)
+      if (table.isInUse(slot)) visit(slot)
       if (++count % STRIDE !== 0) continue
       yield
       if (this.#store.table !== table) return
-      now = performance.now()
     }
   }
 }

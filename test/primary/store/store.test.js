@@ -33,7 +33,7 @@ describe('the store', () => {
       await fill(300_000, { ttl: HOUR, start: performance.now() - 2 * HOUR, tags: ['t'] })
       const working = job()
       await new Promise(setImmediate)
-      expect(await cache.size()).to.be.above(1)
+      expect(storeOf(cache).table.size).to.be.above(1)
       await working
       expect(await cache.size()).to.be.at.most(1)
       expect(storeOf(cache).table.extent).to.be.at.most(2)
