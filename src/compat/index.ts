@@ -5,6 +5,7 @@
 import cluster from 'node:cluster'
 import { isMainThread } from 'node:worker_threads'
 import { type CacheError, isUnanswered, messageOf, warn } from '../common/errors.js'
+import { MAX_COMPAT_KEY_LENGTH } from '../common/limits.js'
 import { chooseTarget } from '../wiring/choose-target.js'
 import { openClient } from '../wiring/connect.js'
 import { host } from '../wiring/host.js'
@@ -76,6 +77,7 @@ export default class LRUCacheForClustersAsPromised<A = Value, B = never, C = nev
       },
       target,
     )
+    client.maxKeyLength = MAX_COMPAT_KEY_LENGTH
     const { channel } = client
     channel
       .declare(settings, { maxSize: Infinity })
@@ -113,7 +115,7 @@ export default class LRUCacheForClustersAsPromised<A = Value, B = never, C = nev
       return await execute(this.#commands, command, args)
     } catch (cause) {
       if (!isUnanswered(cause)) throw cause
-      if (this.failsafe !== 'reject') return warnIfUnreachable(cause)
+      if (this.failsafe !== 'reject') return undefined
       throw Object.assign(new Error('Timed out in isFailed()', { cause }), { code: cause.code })
     }
   }
@@ -277,11 +279,6 @@ function notInPrimary(): Error {
 function warnOnce(code: string, message: string): void {
   if (!warned.has(code)) warn(code, message)
   warned.add(code)
-}
-
-/** Warns once, so that a primary without this package is not mistaken for a cache that always misses. */
-function warnIfUnreachable({ code, message, outcome }: CacheError): undefined {
-  if (code !== 'ERR_CACHE_TIMEOUT' && outcome === 'not-sent') warnOnce(code, message)
 }
 
 /**

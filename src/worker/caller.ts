@@ -9,6 +9,12 @@ export type Mode = 'local' | 'cluster' | 'daemon'
 /** What a call does when the owner does not answer: resolve `undefined`, or reject. */
 export type Failsafe = 'resolve' | 'reject'
 
+/**
+ * The public method that is running synchronously, if any. A request notes it, so that a message can name
+ * what the user called rather than an operation.
+ */
+export const running: { method: string | undefined } = { method: undefined }
+
 /** The cache instance on whose behalf a request is made. */
 export interface Caller {
   readonly timeout: number

@@ -1,6 +1,7 @@
 import { CacheError, closedError, messageOf, show, warn } from '../common/errors.js'
 import type { Key } from '../common/keys.js'
 import { DEFAULT_VALUE_BYTES, MAX_KEY_LENGTH, MAX_VALUE_BYTES } from '../common/limits.js'
+import { nextTurn } from '../common/timers.js'
 import { isKey } from '../common/validate.js'
 import type { Override, ReadParams } from '../protocol/messages.js'
 import type { ArgsOf, Operation, ResultOf } from '../protocol/operations.js'
@@ -45,7 +46,12 @@ export class Client implements Caller {
   readonly failsafe: Failsafe
   readonly clone: boolean
   readonly near: NearReads | undefined
-  onFailure: ((error: CacheError) => void) | undefined
+  /** Tells the user's listeners of a failure, and returns whether there were any. */
+  onFailure: ((error: CacheError) => boolean) | undefined
+  /** Which unanswered calls cause a warning. Code that reports failures itself narrows this. */
+  warnsOf: 'all' | 'set-up' | 'none' = 'all'
+  /** The most characters in a key. Only compat raises it. */
+  maxKeyLength = MAX_KEY_LENGTH
 
   readonly #objectKeys: boolean
   readonly #maxValueBytes: number
@@ -154,7 +160,7 @@ export class Client implements Caller {
   }
 
   key(key: unknown): Key {
-    if (isKey(key)) return key
+    if (isKey(key) || (typeof key === 'string' && key.length <= this.maxKeyLength)) return key
     const isObject = (typeof key === 'object' && key !== null) || typeof key === 'function'
     if (isObject && this.#objectKeys) return key
     let problem = `A key must be a string or a number; got ${show(key)}.`
@@ -164,7 +170,7 @@ export class Client implements Caller {
       problem +=
         " An object is a key by its identity, which other processes cannot see, so it needs mode: 'local'."
     } else if (typeof key === 'string') {
-      problem = `A key may have ${MAX_KEY_LENGTH} characters; ${show(key)} has ${key.length}.`
+      problem = `A key may have ${this.maxKeyLength} characters; ${show(key)} has ${key.length}.`
     }
     throw new CacheError('ERR_CACHE_INVALID_KEY', problem)
   }
@@ -221,12 +227,13 @@ export class Client implements Caller {
     this.#nearHits++
   }
 
-  reportFailure(error: CacheError): void {
+  reportFailure(error: CacheError, warnsOf = this.warnsOf): void {
     this.#failures++
     if (error.code === 'ERR_CACHE_TIMEOUT') this.#timeouts++
     if (failures.hasSubscribers)
       failures.publish({ namespace: this.channel.namespace, mode: this.mode, error })
-    this.onFailure?.(error)
+    const isHeard = this.onFailure?.(error) || failures.hasSubscribers
+    if (warnsOf !== 'none') this.channel.warnOfFailure(error, isHeard || warnsOf === 'set-up')
   }
 
   stats(): ClientStats {
@@ -245,12 +252,13 @@ export class Client implements Caller {
   /** Refuses new calls at once, and releases the channel when the pending calls have settled. */
   close(): Promise<void> {
     this.#closing ??= new Promise((resolve) => {
+      if (this.#pending === 0) return resolve(this.channel.release())
       this.#onIdle = () => {
         this.#onIdle = undefined
         this.channel.release()
-        resolve()
+        // The last call's result is a few microtasks away from its caller, and must arrive first.
+        resolve(nextTurn())
       }
-      if (this.#pending === 0) this.#onIdle()
     })
     this.channel.fetches.close(this)
     return this.#closing
@@ -296,7 +304,7 @@ class StrictClient extends Client {
   }
 
   override reportFailure(error: CacheError): void {
-    this.#original.reportFailure(error)
+    this.#original.reportFailure(error, this.warnsOf)
   }
 }
 

@@ -170,6 +170,54 @@ describe('hivecache/compat', () => {
     expect(codes).to.eql([true, 'ERR_CACHE_OVERLOADED'])
   })
 
+  it('treats a key of 1.3 million characters as 1.7.4 does', async () => {
+    const calls = async (s, name) => {
+      const cache = new (s.require(name))({ timeout: 20_000, failsafe: 'reject' })
+      const key = 'k'.repeat(1_300_000)
+      const reads = async () => [
+        [await cache.get(key), await cache.peek(key), await cache.has(key)],
+        Object.values(await cache.mGet([key, 'other'])),
+        (await cache.keys()).map((each) => each.length),
+      ]
+      const results = [await cache.getObject(key), await reads()]
+      for (const write of [
+        () => cache.del(key),
+        () => cache.set(key, 'v'),
+        () => cache.mDel([key]),
+        () => cache.incr(key, 3),
+        () => cache.mSet({ [key]: 1, other: 2 }),
+        () => cache.del(key),
+      ]) {
+        await write()
+        results.push(await reads())
+      }
+      return results
+    }
+    const [ours, theirs] = await Promise.all(
+      ['hivecache/compat', 'lru-cache-for-clusters-as-promised'].map(async (name) => {
+        const primary = await stage.process()
+        await primary.run((s, name) => void s.require(name).init(), name)
+        return (await primary.fork()).run(calls, name)
+      }),
+    )
+    expect(ours).to.eql(theirs)
+    expect([ours[1][0], ours[3][0]]).to.eql([
+      [undefined, undefined, false],
+      ['v', 'v', true],
+    ])
+  })
+
+  it("gives a view's length while another cache's deletion is under way", async () => {
+    const length = await inOneProcess((s) => {
+      const view = new s.Compat().getCache()
+      for (let i = 0; i < 100_000; i++) view.set(`x${i}`, i)
+      view.set('kept', 1)
+      void new s.SharedCache().deleteByPrefix('x')
+      return view.length
+    })
+    expect(length).to.equal(1)
+  })
+
   it('names the missing step if the primary never loaded it', async () => {
     const worker = await (await stage.process()).fork()
     await worker.run(load)

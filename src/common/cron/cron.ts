@@ -1,4 +1,5 @@
 import { CacheError, messageOf } from '../errors.js'
+import { inPause } from '../pauses.js'
 import { loadCron } from './load-cron.cjs'
 
 export function nodeCron(): ReturnType<typeof loadCron> {
@@ -14,8 +15,18 @@ export function nodeCron(): ReturnType<typeof loadCron> {
   }
 }
 
+let isLoaded = false
+
 /** Returns why the expression cannot be scheduled, or undefined if it can be. */
 export function cronProblem(expression: string): string | undefined {
+  if (isLoaded) return check(expression)
+  // Until an expression has passed, a check may load node-cron or the time zone data that it uses.
+  const problem = inPause(() => check(expression))
+  isLoaded = problem === undefined
+  return problem
+}
+
+function check(expression: string): string | undefined {
   const { valid, errors } = nodeCron().validateDetailed(expression)
   if (!valid) return errors.map((error) => error.message).join('; ')
   const task = nodeCron().createTask(expression, () => {})

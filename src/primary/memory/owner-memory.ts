@@ -2,6 +2,7 @@ import type { Duplex } from 'node:stream'
 import { isMainThread } from 'node:worker_threads'
 import { debug } from '../../common/debug.js'
 import { messageOf } from '../../common/errors.js'
+import { inPause } from '../../common/pauses.js'
 import type { ReadableMemory, Segment } from '../../protocol/memory/layout.js'
 import type { MemoryOffer } from '../../protocol/memory/offer.js'
 import { Arena } from './arena.js'
@@ -56,6 +57,12 @@ export class OwnerMemory implements ReadableMemory {
   /** Moves the memory to a file that clients can map, if the system allows. A failure may be retried. */
   share(): void {
     if (this.#file || this.#closed) return
+    // Only the first attempt loads koffi. Where sharing cannot work, every new client causes another.
+    if (this.#problem === undefined) inPause(() => this.#moveToFile())
+    else this.#moveToFile()
+  }
+
+  #moveToFile(): void {
     let file: SharedFile | undefined
     try {
       // A terminated thread closes its sockets before the kernel marks its mutex. A successor could then

@@ -4,16 +4,20 @@
  * Requests are handled in order, and the replies to one chunk leave in one write. Reading stops while
  * the client has used up its slice or is not reading its replies, so that a flood costs the other
  * clients only a few milliseconds and the owner only a few megabytes. A malformed frame closes this
- * connection and affects no other.
+ * connection and affects no other. The writes of a client that has gone are still applied, as far as
+ * they arrived whole.
  */
 import type { Duplex } from 'node:stream'
 import { debug } from '../../common/debug.js'
 import { CacheError, messageOf } from '../../common/errors.js'
 import { MAX_FRAME_BYTES, MAX_NAME_LENGTH, MAX_NAMESPACES } from '../../common/limits.js'
+import { MAX_PAUSE_MS } from '../../common/pauses.js'
 import { clearInterval, realNow, setImmediate, setInterval } from '../../common/timers.js'
 import { isCount, isName, isRecord } from '../../common/validate.js'
 import { stampedSettings } from '../../protocol/guards.js'
 import type { ClientOverview } from '../../protocol/messages.js'
+import { OPERATIONS } from '../../protocol/operations.js'
+import { ignoreWriteErrors } from '../../protocol/transport/sockets.js'
 import { roughSize } from '../../protocol/values/entry.js'
 import { FrameReader, malformed } from '../../protocol/wire/frame-reader.js'
 import { FrameWriter } from '../../protocol/wire/frame-writer.js'
@@ -23,6 +27,7 @@ import {
   hasFeature,
   PROTOCOL_VERSION,
   type Welcome,
+  WORKING_BYTES_PER_MS,
 } from '../../protocol/wire/frames.js'
 import { dispatch, type Route, ROUTES } from '../operations/dispatch.js'
 import { type Owner, tooManyNamespaces } from '../owner.js'
@@ -45,6 +50,8 @@ export interface ConnectionEvents {
   clients?(): void
   /** A client asks the owner to shut down. */
   stop?(): void
+  /** The connection will handle no more requests. This may be later than its stream's `close`. */
+  closed?(): void
 }
 
 export class Connection {
@@ -59,6 +66,8 @@ export class Connection {
   /** Milliseconds spent on this client's requests since reading last paused for the other clients. */
   #spent = 0
   #paused = false
+  /** Whether the stream has closed, so that only the requests in the reader are left. */
+  #clientHasGone = false
   #flushDue = false
   #jobs = 0
   #announcedAt = 0
@@ -68,6 +77,7 @@ export class Connection {
     this.#owner = owner
     this.#stream = stream
     this.#events = events
+    ignoreWriteErrors(stream)
     stream.on('data', (chunk: Buffer) => {
       this.#reader.push(chunk)
       if (!this.#paused) this.#read()
@@ -79,7 +89,14 @@ export class Connection {
       this.#resume()
     })
     stream.on('error', (error) => debug('client connection: %s', error.message))
-    stream.on('close', () => this.close())
+    stream.on('close', () => this.#finish())
+  }
+
+  /** Tells the client at once that a pause begins or has ended: see common/pauses.ts. */
+  announcePause(isPaused: boolean): void {
+    if (this.#state !== 'open') return
+    this.#writer.write(FrameType.working, 0, 0, isPaused ? MAX_PAUSE_MS * WORKING_BYTES_PER_MS : 0)
+    this.#flush()
   }
 
   close(): void {
@@ -89,10 +106,22 @@ export class Connection {
     for (const session of this.#sessions.values()) session.close()
     this.#sessions.clear()
     if (this.#owner.clients.delete(this.#overview)) this.#events.clients?.()
+    this.#events.closed?.()
+  }
+
+  /** Handles the requests that were waiting when the stream closed, and then closes. */
+  #finish(): void {
+    if (this.#state === 'closed') return
+    this.#clientHasGone = true
+    // A stream that was paused may close with chunks in its buffer, and emits no `data` for them.
+    this.#stream.removeAllListeners('data')
+    for (let chunk; (chunk = this.#stream.read() as Buffer | null);) this.#reader.push(chunk)
+    this.#paused = true
+    this.#resume()
   }
 
   get #backlog(): number {
-    return this.#writer.length + this.#stream.writableLength
+    return this.#clientHasGone ? 0 : this.#writer.length + this.#stream.writableLength
   }
 
   #read(): void {
@@ -107,7 +136,8 @@ export class Connection {
           break
         }
         if (!this.#reader.next()) {
-          this.#announceIfLarge(this.#reader.awaited)
+          if (this.#clientHasGone) this.close()
+          else this.#announceIfLarge(this.#reader.awaited)
           break
         }
         this.#receive()
@@ -147,7 +177,8 @@ export class Connection {
     if (type === FrameType.readPath) return this.#noteReadPath(item)
     const route = ROUTES[type - FrameType.request] as Route | undefined
     if (!route || !Array.isArray(item)) throw malformed(`type ${type}`)
-    this.#request(route, id, handle, item)
+    if (!this.#clientHasGone) this.#request(route, id, handle, item)
+    else if (OPERATIONS[route.name].effect !== 'read') this.#request(route, 0, handle, item)
   }
 
   #greet(type: number, hello: unknown): void {
@@ -287,7 +318,9 @@ export class Connection {
 
   #flush(): void {
     this.#flushDue = false
-    if (this.#writer.length > 0 && this.#stream.writable) this.#writer.sendTo(this.#stream)
+    if (this.#writer.length === 0) return
+    if (this.#stream.writable) this.#writer.sendTo(this.#stream)
+    else this.#writer.take()
   }
 }
 

@@ -50,6 +50,7 @@ export class Daemon {
       markSnapshotOutdated(daemon.#server.address)
     }
     const listening = await daemon.#server.listen(prepare).catch((error: unknown) => {
+      daemon.#server.close()
       daemon.owner.close()
       throw error
     })

@@ -3,8 +3,10 @@ import { join } from 'node:path'
 import type { Duplex } from 'node:stream'
 import { debug } from '../../common/debug.js'
 import { messageOf } from '../../common/errors.js'
+import { inPause, onPause } from '../../common/pauses.js'
 import { clearInterval, setInterval } from '../../common/timers.js'
 import { type Address, WINDOWS } from '../../protocol/transport/address.js'
+import { markPause } from '../../protocol/transport/pause-marker.js'
 import { destroyChangeLogs } from '../operations/legacy.js'
 import type { Owner } from '../owner.js'
 import { Connection, type ConnectionEvents } from './connection.js'
@@ -26,6 +28,7 @@ export class Server {
   #lock: Pick<Claim, 'release'> | undefined
   #claim: Claim | undefined
   #check: NodeJS.Timeout | undefined
+  #stopAnnouncing: (() => void) | undefined
   #repairing = false
   #closed = false
 
@@ -51,9 +54,11 @@ export class Server {
       // Only a daemon needs this. A cluster primary never gets the clients of an earlier owner.
       if (this.#claim && this.#owner.name !== undefined) await destroyChangeLogs(this.address)
       if (!this.#claim || this.#closed) return false
-      // Share the memory before serving, so that loading koffi delays no client's call.
-      this.#owner.memory.share()
-      prepare?.()
+      this.#announcePauses()
+      inPause(() => {
+        this.#owner.memory.share()
+        prepare?.()
+      })
       accept = (stream) => this.accept(stream)
       for (const stream of early.splice(0)) accept(stream)
       this.#check = setInterval(() => void this.#repair(), CHECK_MS).unref()
@@ -68,9 +73,18 @@ export class Server {
 
   accept(stream: Duplex): void {
     if (this.#closed || stream.destroyed) return void stream.destroy()
-    const connection = new Connection(this.#owner, stream, this.#events)
+    // A server without a socket still has the clients on the cluster channel.
+    this.#announcePauses()
+    const closed = (): void => void this.#connections.delete(connection)
+    const connection = new Connection(this.#owner, stream, { ...this.#events, closed })
     this.#connections.add(connection)
-    stream.on('close', () => this.#connections.delete(connection))
+  }
+
+  #announcePauses(): void {
+    this.#stopAnnouncing ??= onPause((isPaused) => {
+      if (this.#claim) markPause(this.address, isPaused)
+      for (const connection of this.#connections) connection.announcePause(isPaused)
+    })
   }
 
   /**
@@ -79,6 +93,7 @@ export class Server {
    */
   close(last?: () => unknown): void {
     this.#closed = true
+    this.#stopAnnouncing?.()
     clearInterval(this.#check)
     for (const connection of this.#connections) connection.close()
     try {

@@ -2,8 +2,7 @@
 import { createHash } from 'node:crypto'
 import { fstatSync, readSync, writeFileSync } from 'node:fs'
 import { messageOf, show } from '../../common/errors.js'
-import { isSendableKey } from '../../common/keys.js'
-import { isName } from '../../common/validate.js'
+import { isKey, isName } from '../../common/validate.js'
 import { paramsOf, parseEntry, parseObject, toEntryLine } from '../../files/entry-line.js'
 import { readChunks, readLines } from '../../files/lines.js'
 import { stampedSettings } from '../../protocol/guards.js'
@@ -46,11 +45,14 @@ export function writeSnapshot(fd: number, owner: Owner): number {
   return skipped
 }
 
-/** Undefined for an object key, and for a value that is kept by reference and cannot be encoded. */
+/**
+ * Undefined for a key that a snapshot cannot have (an object, or one of compat's longest), and for a value
+ * that is kept by reference and cannot be encoded.
+ */
 function lineOf({ store }: Namespace, slot: number): string | undefined {
   const { table } = store
   const key = table.key(slot)
-  if (!isSendableKey(key)) return undefined
+  if (!isKey(key)) return undefined
   try {
     const detail = { ...store.detail(slot), size: table.sizeOf(slot) }
     return JSON.stringify(toEntryLine(undefined, key, toEncoded(table.value(slot)!), detail))

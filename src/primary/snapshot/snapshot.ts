@@ -22,6 +22,7 @@ import {
 } from 'node:fs'
 import { dirname, resolve } from 'node:path'
 import { CacheError, codeOf, messageOf, warn } from '../../common/errors.js'
+import { inPause } from '../../common/pauses.js'
 import { readText } from '../../files/read-text.js'
 import { type Address, fileOf, WINDOWS } from '../../protocol/transport/address.js'
 import type { Owner } from '../owner.js'
@@ -53,6 +54,10 @@ export class Snapshot {
    * snapshot could never be saved there.
    */
   load(): void {
+    inPause(() => this.#load())
+  }
+
+  #load(): void {
     this.#attempt('used', () => {
       const [, foundBefore] = readText(this.#signature).split('\n')
       const stats = statSync(this.path, { throwIfNoEntry: false })

@@ -11,6 +11,9 @@ const CMD = 'NODE_HIVECACHE'
 /** After this many bytes, a writer waits for a `more` message from the reader. */
 const WINDOW = 256 * 1024
 
+/** A message that only partly fits in the channel at exit is lost whole, so those are kept small. */
+const EXIT_PIECE = 16 * 1024
+
 export type IpcMessage =
   /** A worker asks whether the primary is an owner. */
   | { type: 'where' }
@@ -45,6 +48,8 @@ export class IpcStream extends Duplex {
   readonly #id: string
   readonly #stopListening: () => void
   readonly #hangUp = (): void => void this.destroy()
+  /** The bytes of the present write that wait for a `more` message. */
+  unsentBytes = 0
   #unconfirmed = 0
   #onMore: (() => void) | undefined
   #owesMore = false
@@ -61,12 +66,21 @@ export class IpcStream extends Duplex {
     const piece = chunk.subarray(0, WINDOW)
     const waits = (this.#unconfirmed += piece.length) >= WINDOW
     post(this.#port, { type: 'data', stream: this.#id, base64: piece.toString('base64'), waits })
+    this.unsentBytes = chunk.length - piece.length
     if (!waits) return done()
     this.#onMore = () => {
       this.#onMore = undefined
       this.#unconfirmed = 0
       if (piece.length === chunk.length) done()
       else this._write(chunk.subarray(WINDOW), 'buffer', done)
+    }
+  }
+
+  /** Sends bytes past the window and the stream's buffer, for a process that is exiting. */
+  writeNow(bytes: Buffer): void {
+    for (let at = 0; at < bytes.length; at += EXIT_PIECE) {
+      const base64 = bytes.toString('base64', at, at + EXIT_PIECE)
+      post(this.#port, { type: 'data', stream: this.#id, base64, waits: false })
     }
   }
 

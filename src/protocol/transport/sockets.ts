@@ -1,7 +1,8 @@
 /** Reaching a socket by its path. */
 import { mkdtempSync, rmSync, symlinkSync } from 'node:fs'
-import { connect, type Socket } from 'node:net'
+import { connect, Socket } from 'node:net'
 import { basename, dirname, join } from 'node:path'
+import type { Duplex } from 'node:stream'
 import { WINDOWS } from './address.js'
 
 /** The system silently truncates a socket path past its limit: 107 bytes on Linux, 103 on macOS. */
@@ -12,14 +13,51 @@ export async function withShortPath<T>(
   path: string,
   use: (path: string) => Promise<T>,
 ): Promise<T> {
-  if (WINDOWS || Buffer.byteLength(path) <= MAX_SOCKET_PATH) return use(path)
+  const [short, tidy] = shorten(path)
+  try {
+    return await use(short)
+  } finally {
+    tidy()
+  }
+}
+
+/** Returns a path to the same socket that is short enough, and a function that removes its link. */
+function shorten(path: string): [short: string, tidy: () => void] {
+  if (WINDOWS || Buffer.byteLength(path) <= MAX_SOCKET_PATH) return [path, () => {}]
   const shortcut = mkdtempSync('/tmp/hivecache-link-')
+  const tidy = (): void => rmSync(shortcut, { recursive: true, force: true })
   try {
     symlinkSync(dirname(path), join(shortcut, 'd'))
-    return await use(join(shortcut, 'd', basename(path)))
-  } finally {
-    rmSync(shortcut, { recursive: true, force: true })
+  } catch (error) {
+    tidy()
+    throw error
   }
+  return [join(shortcut, 'd', basename(path)), tidy]
+}
+
+/**
+ * For a process whose event loop will not turn again. Node connects a Unix socket within the call, and
+ * only reports the outcome later, so a failure shows as an error of the first write to its descriptor.
+ */
+export function connectNow(path: string): Socket {
+  const [short, tidy] = shorten(path)
+  try {
+    return connect(short).on('error', () => {})
+  } finally {
+    tidy()
+  }
+}
+
+/**
+ * Makes a socket drop what it cannot write. Node would destroy it, with what the peer sent before it
+ * went still unread in the kernel. The socket closes all the same, once that has been read.
+ */
+export function ignoreWriteErrors(stream: Duplex): void {
+  if (!(stream instanceof Socket)) return
+  const write = stream._write.bind(stream)
+  const writev = stream._writev?.bind(stream)
+  stream._write = (chunk, encoding, done) => write(chunk, encoding, () => done())
+  if (writev) stream._writev = (chunks, done) => writev(chunks, () => done())
 }
 
 let readBuffer: Buffer | undefined

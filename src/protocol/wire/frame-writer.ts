@@ -35,11 +35,13 @@ export class FrameWriter {
 
   /**
    * Writes the gathered frames to the stream. If the stream sends them all at once, the slab is reused,
-   * because fresh memory costs page faults.
+   * because fresh memory costs page faults. Otherwise this returns the bytes, which the stream still holds.
    */
-  sendTo(stream: Writable): void {
-    stream.write(this.take())
-    if (stream.writableLength === 0 && this.length === 0) this.#start = this.#end = 0
+  sendTo(stream: Writable): Buffer | undefined {
+    const bytes = this.take()
+    stream.write(bytes)
+    if (stream.writableLength > 0) return bytes
+    if (this.length === 0) this.#start = this.#end = 0
   }
 
   take(): Buffer {

@@ -31,6 +31,9 @@ export function hasFeature(
 
 export const HEADER_BYTES = 13
 
+/** A client waits a millisecond for each so many bytes that a `working` frame announces. */
+export const WORKING_BYTES_PER_MS = 50_000
+
 export const FrameType = {
   /** Client: a `Hello`. */
   hello: 0,
@@ -47,7 +50,8 @@ export const FrameType = {
   notice: 6,
   /**
    * Owner: long work for this client continues, so the client must not time out. The item may be the
-   * size in bytes of a large frame that is being copied.
+   * size in bytes of a large frame that is being copied. A pause is announced as the size that would
+   * take as long, and its end as 0, which clients of every release understand.
    */
   working: 7,
   // Type 8 is reserved. An owner of release 0.1.0 sends it, but only to a client of that release.

@@ -74,6 +74,9 @@ export abstract class Channel {
   /** Throws if this process already has too much pending. */
   abstract checkRoom(): void
 
+  /** Warns of an unanswered call, unless that would tell the user nothing new. */
+  abstract warnOfFailure(error: CacheError, isHeard: boolean): void
+
   protected abstract shut(): void
 
   receive(notice: Notice): void {

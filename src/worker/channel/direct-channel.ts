@@ -8,6 +8,7 @@ import {
   type Operation,
   OPERATION_NAMES,
   OPERATIONS,
+  type ResultOf,
   tooNew,
 } from '../../protocol/operations.js'
 import type { Caller, MapResult } from '../caller.js'
@@ -52,7 +53,7 @@ export class DirectChannel extends Channel {
       if (this.#isOwnerOlder && OPERATIONS[op].code >= this.#knownCodes)
         throw tooNew(op, "this process's owner")
       const result = this.session.run(op, args)
-      if (result instanceof Promise) return result.then((late) => mapResult(late, caller))
+      if (result instanceof Promise) return awaitAsPending(caller, result, mapResult)
       return Promise.resolve(mapResult(result, caller))
     } catch (error) {
       return Promise.reject(error)
@@ -80,6 +81,8 @@ export class DirectChannel extends Channel {
 
   checkRoom(): void {}
 
+  warnOfFailure(): void {}
+
   protected shut(): void {
     this.#near?.readFrom(undefined, undefined)
     this.session.close()
@@ -99,5 +102,19 @@ export class DirectChannel extends Channel {
       this.#notices = []
       for (const each of notices) this.receive(each)
     })
+  }
+}
+
+/** Counts long work as a pending call, so that `close` waits for it. */
+async function awaitAsPending<Op extends Operation, R>(
+  caller: Caller,
+  work: Promise<ResultOf<Op>>,
+  mapResult: MapResult<Op, R>,
+): Promise<R> {
+  caller.callStarted()
+  try {
+    return mapResult(await work, caller)
+  } finally {
+    caller.callEnded()
   }
 }

@@ -116,6 +116,10 @@ export class RemoteChannel extends Channel implements LinkListener {
     this.#link.checkRoom()
   }
 
+  warnOfFailure(error: CacheError, isHeard: boolean): void {
+    this.#link.warnOfFailure(error, isHeard)
+  }
+
   override receive(notice: Notice): void {
     if (notice[0] !== 'settings') return super.receive(notice)
     ;[, this.settings, this.#location] = notice

@@ -2,7 +2,7 @@
 import { channel } from 'node:diagnostics_channel'
 import type { CacheError } from '../../common/errors.js'
 import { realNow } from '../../common/timers.js'
-import type { Mode } from '../caller.js'
+import { type Mode, running } from '../caller.js'
 
 /** Published on the diagnostics channel `hivecache:operation` when a method's promise settles. */
 export interface OperationMessage {
@@ -52,8 +52,8 @@ type Subject = Pick<OperationMessage, 'namespace' | 'mode'>
 type Method = (this: Subject, a: unknown, b: unknown, c: unknown) => Promise<unknown>
 
 /**
- * Wraps a cache's methods so that they publish their calls. Without a subscriber, a wrapper is one
- * test of a flag, which V8 inlines.
+ * Wraps a cache's methods so that they publish their calls, and name themselves in `running`. Without a
+ * subscriber, a wrapper is two stores and one test of a flag, which V8 inlines.
  */
 export function publishOperations(prototype: object): void {
   const methods = prototype as Record<string, Method>
@@ -64,8 +64,14 @@ export function publishOperations(prototype: object): void {
     const method = value as Method
     const hasKey = WITH_KEY.has(operation)
     methods[operation] = function (a, b, c) {
-      if (!operations.hasSubscribers) return method.call(this, a, b, c)
-      return observed(this, operation, hasKey ? a : undefined, () => method.call(this, a, b, c))
+      const outer = running.method
+      running.method = operation
+      try {
+        if (!operations.hasSubscribers) return method.call(this, a, b, c)
+        return observed(this, operation, hasKey ? a : undefined, () => method.call(this, a, b, c))
+      } finally {
+        running.method = outer
+      }
     }
     Object.defineProperty(methods[operation], 'name', { value: operation })
   }

@@ -12,7 +12,10 @@ import type { Client } from '../client.js'
  * the owner's order, after they have happened.
  */
 export interface CacheEvents<V = unknown, K = string | number> {
-  /** The owner did not answer a call, whatever `failsafe` made of that. */
+  /**
+   * The owner did not answer a call, whatever `failsafe` made of that. Without a listener, the first
+   * such failure causes a warning.
+   */
   failure: [error: CacheError]
   /** The owner has been reached, for the first time or again. */
   connect: []
@@ -58,7 +61,11 @@ export class CacheEmitter<V, K> extends EventEmitter<CacheEvents<V, K>> {
   constructor(client: Client) {
     super()
     this.#client = client
-    client.onFailure = (error) => this.#emit('failure', error)
+    client.onFailure = (error) => {
+      const isHeard = this.listenerCount('failure') > 0
+      this.#emit('failure', error)
+      return isHeard
+    }
     if (client.channel.connected) microtask(() => this.#emit('connect'))
     this.#updateTopics()
   }

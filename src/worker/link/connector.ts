@@ -4,9 +4,11 @@ import { CacheError, messageOf } from '../../common/errors.js'
 import { clearTimeout, realNow, setTimeout } from '../../common/timers.js'
 import { isRecord } from '../../common/validate.js'
 import type { Address } from '../../protocol/transport/address.js'
+import { isPauseMarked } from '../../protocol/transport/pause-marker.js'
 import { FrameReader, malformed } from '../../protocol/wire/frame-reader.js'
 import { hello } from '../../protocol/wire/frame-writer.js'
 import { FEATURES, FrameType, PROTOCOL_VERSION, type Welcome } from '../../protocol/wire/frames.js'
+import type { Outlet } from './outlets.js'
 
 const FIRST_RETRY_MS = 5
 const MAX_RETRY_MS = 200
@@ -22,6 +24,8 @@ export interface Dialer {
    * it at once.
    */
   dial(): Promise<Duplex>
+  /** Connects and sends the hello synchronously, at exit. Throws if it cannot. */
+  dialNow(patience: number): Outlet
   /** Where the owner's socket usually is. */
   readonly address?: Address
 }
@@ -45,6 +49,8 @@ export interface ConnectorEvents {
 export class Connector {
   /** Why the last attempt failed. Undefined while an owner has accepted, and has yet to answer. */
   lastError: unknown
+  /** Whether a connection is open on which the owner has yet to answer the hello. */
+  awaitsWelcome = false
 
   readonly #dialer: Dialer
   readonly #events: ConnectorEvents
@@ -57,6 +63,12 @@ export class Connector {
     this.#dialer = dialer
     this.#events = events
     this.#dial()
+  }
+
+  /** Whether the owner has not answered the hello because it is in a pause: see common/pauses.ts. */
+  get ownerIsPaused(): boolean {
+    const { address } = this.#dialer
+    return this.awaitsWelcome && address !== undefined && isPauseMarked(address)
   }
 
   close(): void {
@@ -77,6 +89,7 @@ export class Connector {
   #greet(stream: Duplex): void {
     if (this.#closed) return void stream.destroy()
     this.#stream = stream
+    this.awaitsWelcome = true
     if (!(this.lastError instanceof CacheError)) this.lastError = undefined
     const reader = new FrameReader()
     const askedAt = realNow()
@@ -94,6 +107,7 @@ export class Connector {
           }
           this.#checkWelcome(reader)
           up = true
+          this.awaitsWelcome = false
           this.#events.up(stream, reader.item as Welcome, askedAt)
         }
         reader.copyRestOf(chunk)
@@ -103,6 +117,7 @@ export class Connector {
     })
     stream.on('error', (error) => (cause = error))
     stream.on('close', () => {
+      this.awaitsWelcome = false
       if (this.#closed) return
       if (!up) return this.#failed(cause ?? new Error('the connection was closed'))
       debug('lost %s', this.#dialer.owner)

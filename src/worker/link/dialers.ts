@@ -3,7 +3,7 @@ import { randomUUID } from 'node:crypto'
 import type { Duplex } from 'node:stream'
 import { debug } from '../../common/debug.js'
 import { codeOf, show } from '../../common/errors.js'
-import { within } from '../../common/timers.js'
+import { realNow, within } from '../../common/timers.js'
 import {
   type Address,
   checkDirectory,
@@ -11,8 +11,10 @@ import {
   socketPath,
 } from '../../protocol/transport/address.js'
 import { type IpcMessage, IpcStream, listenTo, post } from '../../protocol/transport/cluster-ipc.js'
-import { connectTo } from '../../protocol/transport/sockets.js'
+import { connectNow, connectTo } from '../../protocol/transport/sockets.js'
+import { hello } from '../../protocol/wire/frame-writer.js'
 import type { Dialer } from './connector.js'
+import { nap, type Outlet, outletOf } from './outlets.js'
 
 /**
  * How long one attempt waits for the primary to say where its socket is. A late answer serves the
@@ -26,7 +28,30 @@ export async function dialSocket(address: Address): Promise<Duplex> {
   throw Object.assign(new Error(`${address.directory} does not exist`), { code: 'ENOENT' })
 }
 
-const primary = (pid: number): Omit<Dialer, 'dial'> => ({
+function dialSocketNow(address: Address, patience: number): Outlet {
+  if (!checkDirectory(address.directory)) throw new Error(`${address.directory} does not exist`)
+  return greetNow(connectNow(socketPath(address)), patience)
+}
+
+function greetNow(stream: Duplex, patience: number): Outlet {
+  const outlet = outletOf(stream)
+  try {
+    outlet.write(hello({ pid: process.pid }), patience)
+    return outlet
+  } catch (error) {
+    stream.destroy()
+    throw error
+  }
+}
+
+function openClusterChannel(): Duplex {
+  debug('no socket to the primary; using the cluster channel')
+  const stream = randomUUID()
+  post(process, { type: 'open', stream })
+  return new IpcStream(process, stream)
+}
+
+const primary = (pid: number): Pick<Dialer, 'owner' | 'advice'> => ({
   owner: `the cluster primary (pid ${pid})`,
   advice: 'Call serve() or create a SharedCache in the primary.',
 })
@@ -42,11 +67,14 @@ export function primaryDialer(address: Address, pid: number): Dialer {
       // The primary may have another HIVECACHE_DIR or TMPDIR than this worker, or no socket at all.
       const here = await askPrimary()
       const told = here.address && (await dialSocket(here.address).catch(() => undefined))
-      if (told) return told
-      debug('no socket to the primary; using the cluster channel')
-      const stream = randomUUID()
-      post(process, { type: 'open', stream })
-      return new IpcStream(process, stream)
+      return told ?? openClusterChannel()
+    },
+    dialNow(patience) {
+      try {
+        return dialSocketNow(address, patience)
+      } catch {
+        return greetNow(openClusterChannel(), patience)
+      }
     },
   }
 }
@@ -65,6 +93,17 @@ export function threadDialer(address: Address, pid: number, wake: () => void): D
         wake()
         throw error
       }),
+    dialNow(patience) {
+      wake()
+      for (const deadline = realNow() + patience; ; nap(deadline)) {
+        try {
+          return dialSocketNow(address, patience)
+        } catch (error) {
+          // Only the main thread opens its socket on demand.
+          if (pid !== process.pid) throw error
+        }
+      }
+    },
   }
 }
 
@@ -85,6 +124,7 @@ export function daemonDialer(address: Address, name: string, start: () => boolea
         if (codeOf(error) === 'ENOENT' || codeOf(error) === 'ECONNREFUSED') starts = start()
         throw error
       }),
+    dialNow: (patience) => dialSocketNow(address, patience),
   }
 }
 

@@ -7,13 +7,7 @@
  * as fast as the owner reads, so calls to a stuck owner time out and free their memory.
  */
 import type { Duplex } from 'node:stream'
-import {
-  CacheError,
-  type CacheErrorCode,
-  messageOf,
-  type Outcome,
-  warn,
-} from '../../common/errors.js'
+import { CacheError, type CacheErrorCode, messageOf, type Outcome } from '../../common/errors.js'
 import { heapLimit } from '../../common/heap.js'
 import { MAX_PENDING_BYTES, MAX_PENDING_CALLS } from '../../common/limits.js'
 import { microtask, setImmediate } from '../../common/timers.js'
@@ -23,9 +17,16 @@ import { FIRST_RELEASE_OPERATIONS, type Operation, tooNew } from '../../protocol
 import type { StampedSettings } from '../../protocol/settings.js'
 import { type FrameReader, malformed } from '../../protocol/wire/frame-reader.js'
 import { FrameWriter } from '../../protocol/wire/frame-writer.js'
-import { FrameType, hasFeature, type Welcome } from '../../protocol/wire/frames.js'
+import {
+  FrameType,
+  hasFeature,
+  type Welcome,
+  WORKING_BYTES_PER_MS,
+} from '../../protocol/wire/frames.js'
 import { Attachment } from '../memory/attachment.js'
 import { Connector, type Dialer } from './connector.js'
+import { atExit, ExitSender } from './exit.js'
+import { warnOfFailure } from './failure-warnings.js'
 import { PendingReplies } from './pending-replies.js'
 import { Call, Request } from './request.js'
 
@@ -38,8 +39,6 @@ const WRITE_BYTES = 256 * 1024
 const BACKLOG_BYTES = 2 * 1024 * 1024
 /** The estimated heap cost of a pending call, with its promise and the async function that awaits it. */
 const CALL_BYTES = 1024
-/** How fast a slow owner is assumed to copy a large frame. */
-const BYTES_PER_MS = 50_000
 
 /** A namespace that is open on a link. */
 export interface LinkListener {
@@ -64,6 +63,8 @@ export class Link {
   readonly #listeners = new Map<number, LinkListener>()
   readonly #writer = new FrameWriter()
   readonly #sent = new PendingReplies()
+  readonly #exitSender: ExitSender
+  readonly #stopAwaitingExit = atExit(() => this.#sendAtExit())
   /** Pending calls may take a quarter of the heap, even where the fixed limits would allow more. */
   readonly #heapShare = heapLimit() / 4
   #queue: Request[] = []
@@ -76,12 +77,12 @@ export class Link {
   /** The owner knows the frame types below this. It would close the connection on any other. */
   #typeLimit = 0
   #everConnected = false
-  #warned = false
+  #isExiting = false
   #flushDue = false
   #heard = false
   /** The watchdog's time when the owner last gave a sign of life. */
   #heardAt = 0
-  /** The watchdog's time until which the owner may be copying a large frame, and so cannot answer. */
+  /** The watchdog's time until which the owner has said that it may be unable to answer. */
   #busyUntil = 0
   #lastHandle = 0
 
@@ -89,6 +90,7 @@ export class Link {
     this.attachment = new Attachment(dialer.address, () => this.#memoryChanged())
     this.#dialer = dialer
     this.#onUnused = onUnused
+    this.#exitSender = new ExitSender(dialer)
     this.#connector = new Connector(dialer, {
       up: (stream, welcome, askedAt) => this.#up(stream, welcome, askedAt),
       frame: (reader) => this.#receive(reader),
@@ -133,6 +135,7 @@ export class Link {
     this.attachment.disconnected()
     this.#connector.close()
     this.#watchdog.stop()
+    this.#stopAwaitingExit()
     this.#onUnused()
   }
 
@@ -149,6 +152,10 @@ export class Link {
     )
   }
 
+  warnOfFailure(error: CacheError, isHeard: boolean): void {
+    warnOfFailure(error, { owner: this.#dialer.owner, everConnected: this.#everConnected }, isHeard)
+  }
+
   send(request: Request): void {
     this.#queue.push(request)
     this.#queuedBytes += request.weight
@@ -157,6 +164,7 @@ export class Link {
       request.since = this.#watchdog.nextTick
       this.#watchdog.runFor(request.caller.timeout)
     }
+    if (this.#isExiting) return this.#sendAtExit()
     if (this.#flushDue) return
     this.#flushDue = true
     setImmediate(this.#flush)
@@ -164,15 +172,31 @@ export class Link {
 
   readonly #flush = (): void => {
     this.#flushDue = false
+    if (this.#isExiting) return
     const stream = this.#stream
     const queue = this.#queue
     const writer = this.#writer
     let next = 0
     while (next < queue.length && stream?.writable && !stream.writableNeedDrain) {
       while (next < queue.length && writer.length < WRITE_BYTES) this.#write(queue[next++])
-      writer.sendTo(stream)
+      this.#exitSender.track(stream, writer.sendTo(stream))
     }
     if (next > 0) this.#queue = queue.slice(next)
+    else this.#exitSender.track(stream)
+  }
+
+  /** Runs at exit, and again for each request that a later `exit` listener makes. */
+  #sendAtExit(): void {
+    this.#isExiting = true
+    if (this.#calls === 0) return
+    const stream = this.#stream
+    const wasSent = this.#exitSender.send({
+      stream,
+      openings: [...this.#listeners].map(([handle, listener]) => opening(handle, listener)),
+      sent: this.#sent.takeAll(),
+      queued: this.#queue.filter(({ type }) => !stream || type < this.#typeLimit),
+    })
+    if (wasSent) this.#queue = []
   }
 
   #keepQueued(test: (request: Request) => boolean): void {
@@ -208,7 +232,8 @@ export class Link {
     } else if (type === FrameType.notice) {
       this.#listeners.get(handle)?.receive(item as Notice)
     } else if (type === FrameType.working) {
-      if (typeof item === 'number') this.#busyUntil = this.#watchdog.time + item / BYTES_PER_MS
+      if (typeof item === 'number')
+        this.#busyUntil = this.#watchdog.time + item / WORKING_BYTES_PER_MS
     } else {
       throw malformed(`type ${type}`)
     }
@@ -253,6 +278,10 @@ export class Link {
 
   #down(cause: unknown): void {
     this.#stream = undefined
+    this.#exitSender.track(undefined)
+    // The owner may have died in a pause, whose end it will then never announce.
+    this.#busyUntil = 0
+    this.#heardAt = Math.min(this.#heardAt, this.#watchdog.time)
     this.attachment.disconnected()
     const sent = this.#sent.takeAll()
     const standing = sent.filter((request) => request.kind === 'standing')
@@ -269,7 +298,7 @@ export class Link {
   /** Fails the calls whose time is up, and returns whether any are left. */
   #expire(): boolean {
     const { time } = this.#watchdog
-    if (this.#heard) {
+    if (this.#heard || this.#connector.ownerIsPaused) {
       this.#heard = false
       this.#heardAt = Math.max(time, this.#busyUntil)
       return this.#calls > 0
@@ -306,30 +335,26 @@ export class Link {
     call.fail(error)
   }
 
-  #explain({ op, caller, failsafe }: Call, outcome: Outcome): CacheError {
+  #explain({ method, caller }: Call, outcome: Outcome): CacheError {
     const { owner, advice } = this.#dialer
     if (this.connected) {
-      const message = `No answer to ${op} from ${owner} in ${caller.timeout} ms.`
+      const message = `No answer${method ? ` to ${method}` : ''} from ${owner} in ${caller.timeout} ms.`
       return new CacheError('ERR_CACHE_TIMEOUT', message, { outcome })
     }
 
-    const cause = this.#connector.lastError
-    let code: CacheErrorCode = 'ERR_CACHE_UNAVAILABLE'
-    let message = `Not connected to ${owner}: ${cause ? messageOf(cause) : 'it does not answer'}.`
-    if (cause instanceof CacheError) {
-      code = cause.code
-      message = cause.message
+    const { lastError: cause, awaitsWelcome } = this.#connector
+    if (cause instanceof CacheError)
+      return new CacheError(cause.code, cause.message, { cause, outcome })
+    let message: string
+    if (awaitsWelcome) {
+      message = `Not connected to ${owner}: it does not answer. It may be blocked or stopped.`
     } else if (this.#everConnected) {
-      return new CacheError(code, message, { cause, outcome })
-    } else if (cause) {
+      const reason = cause ? `${messageOf(cause)}. ${advice}` : 'the connection was lost.'
+      message = `Not connected to ${owner}: ${reason}`
+    } else {
       message = `No cache owner in ${owner} after ${Math.max(caller.connectTimeout, caller.timeout)} ms. ${advice}`
     }
-    // Warn once. Otherwise a set-up that can never work would look like a cache that always misses.
-    if (failsafe === 'resolve' && !this.#warned) {
-      this.#warned = true
-      warn(code, message)
-    }
-    return new CacheError(code, message, { cause, outcome })
+    return new CacheError('ERR_CACHE_UNAVAILABLE', message, { cause, outcome })
   }
 }
 

@@ -9,7 +9,7 @@ import {
 } from '../../protocol/operations.js'
 import { roughSize } from '../../protocol/values/entry.js'
 import { FrameType } from '../../protocol/wire/frames.js'
-import type { Caller, Failsafe, MapResult } from '../caller.js'
+import { type Caller, type Failsafe, type MapResult, running } from '../caller.js'
 import type { PendingWrites } from '../channel/pending-writes.js'
 
 const FRAME_TYPES = new Map(
@@ -98,6 +98,8 @@ export class Call<Op extends Operation = Operation, R = unknown> extends Request
   readonly promise: Promise<R | undefined>
   /** The watchdog's first tick after the call was queued. The timeout counts from that tick's time. */
   since: Tick | undefined
+  /** The user's method. It is unknown for the later steps of a method that takes several. */
+  readonly method = running.method
   readonly #mapResult: MapResult<Op, R>
   #resolve!: (value: R | undefined) => void
   #reject!: (error: unknown) => void
