@@ -25,6 +25,8 @@ export class Remote {
       { namespace, timeout, connectTimeout: timeout, failsafe: 'reject', near: false },
       { mode: 'daemon', address, name: welcome?.name ?? address.id, autostart: false },
     )
+    // The command prints each failure itself.
+    client.warnsOf = 'none'
     this.#clients.set(namespace, client)
     return client
   }

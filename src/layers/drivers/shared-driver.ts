@@ -49,6 +49,8 @@ export class SharedDriver implements Driver {
   constructor(client: Client, timeout: number) {
     this.#client = client.rejecting(timeout)
     this.lockSpace = client.channel
+    // The layered cache reports a layer's outages itself.
+    this.#client.warnsOf = 'set-up'
     this.ttl = client.options.ttl ?? 0
     // A value kept by reference is not measured until it is written, so it could fail a whole batch.
     this.canBatch = client.clone || !client.channel.direct
