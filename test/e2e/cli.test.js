@@ -59,7 +59,9 @@ describe('the hivecache command', function () {
     const file = stage.file('dump.jsonl', await ok('dump'))
     await ok('clear', '-n', 'default')
     await ok('load', file)
-    expect(await actor.run(async (s) => s.shop.describeOrder(await s.cache.get('k')))).to.equal(ORDER)
+    expect(await actor.run(async (s) => s.shop.describeOrder(await s.cache.get('k')))).to.equal(
+      ORDER,
+    )
   })
 
   it('exits with 2 on bad usage and 3 with no owner, and starts none', async () => {

@@ -83,7 +83,10 @@ describe('beside the last release', function () {
         const options = { name: 'test', autostart: false, timeout: 20_000, classes: shop.CLASSES }
         const cache = await s.SharedCache.open(options)
         if (task === 'set') await cache.set('k', shop.makeOrder())
-        return cache.get('k').then(shop.describeOrder).finally(() => cache.close())
+        return cache
+          .get('k')
+          .then(shop.describeOrder)
+          .finally(() => cache.close())
       }, task)
     const old = await stage.daemon('test', options, { program: release.actor })
     await onOrders('set')
