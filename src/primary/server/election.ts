@@ -90,17 +90,24 @@ async function claimName(
   }
 }
 
-async function compete(
+/** A socket that listens under a claim's name. Until it is published, no client finds it. */
+export interface Candidacy extends Claim {
+  /** The socket's name in the runtime directory. */
+  readonly file: string
+}
+
+/**
+ * Listens on a new claim. While it does, no other candidate can win, so a daemon can hand the address
+ * over to it with `publish`, and leave no moment in which the address is free.
+ */
+export async function stand(
   address: Address,
   accept: (socket: Socket) => void,
-): Promise<Claim | undefined> {
+): Promise<Candidacy> {
   const token = randomBytes(4).toString('hex')
   const [draft, own] = [fileOf(address, `${token}.new`), fileOf(address, `${token}.claim`)]
   const published = socketPath(address)
-  let won = false
-  const server = await withShortPath(draft, (path) =>
-    listen(path, (socket) => (won ? accept(socket) : socket.destroy())),
-  )
+  const server = await withShortPath(draft, (path) => listen(path, accept))
   const isPublished = (): boolean => linkTarget(published) === basename(own)
   const release = (): void => {
     // While we still listen nobody else can publish, so the link cannot change between these steps.
@@ -108,24 +115,43 @@ async function compete(
     discard(own)
     server.close()
   }
-
   try {
     // The socket gets its claim name only once it listens. Between bind and listen it refuses
     // connections, and a rival would take it for dead.
     renameSync(draft, own)
-    if (await hasRival(address, own)) return undefined
-    symlinkSync(basename(own), draft)
-    renameSync(draft, published)
+  } catch (error) {
+    release()
+    throw error
+  }
+  return { file: basename(own), isIntact: () => isPublished() && existsSync(own), release }
+}
+
+/** Points the address at a claim, in one step. Only the winner of the address may call this. */
+export function publish(address: Address, file: string): void {
+  const draft = fileOf(address, `${randomBytes(4).toString('hex')}.new`)
+  symlinkSync(file, draft)
+  renameSync(draft, socketPath(address))
+}
+
+async function compete(
+  address: Address,
+  accept: (socket: Socket) => void,
+): Promise<Claim | undefined> {
+  let won = false
+  const own = await stand(address, (socket) => (won ? accept(socket) : socket.destroy()))
+  try {
+    if (await hasRival(address, own.file)) return undefined
+    publish(address, own.file)
     won = true
-    return { isIntact: () => isPublished() && existsSync(own), release }
+    return own
   } finally {
-    if (!won) release()
+    if (!won) own.release()
   }
 }
 
 async function hasRival({ directory, id }: Address, own: string): Promise<boolean> {
   for (const file of readdirSync(directory)) {
-    if (!file.startsWith(`${id}.`) || !file.endsWith('.claim') || file === basename(own)) continue
+    if (!file.startsWith(`${id}.`) || !file.endsWith('.claim') || file === own) continue
     if (await isAlive(join(directory, file))) return true
     // A token is never used twice, so the dead claim's file cannot since have become a new candidate's.
     discard(join(directory, file))
