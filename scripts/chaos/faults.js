@@ -1,4 +1,5 @@
 /** Each fault is done to a running world, and leaves it with one daemon and all its clients. */
+import { NEW_STEPS, OLD_STEPS, signalAt, startCounting, startIn } from '../../test/support/hand-over.js'
 import { isRunning, isStopped } from '../../test/support/processes.js'
 import { sleep, until } from '../../test/support/tools.js'
 
@@ -53,6 +54,32 @@ function shutDown(daemon) {
   void daemon.run(() => process.exit())
 }
 
+/**
+ * Replaces the daemon with one that can hand over, and has it do so. `step` is where one of the two is
+ * killed, if anywhere. Unless the owner of the moment dies, a witness must lose no call and no count.
+ */
+const handOver = (step) =>
+  ofDaemon(async (daemon, world) => {
+    const [old, next] = await Promise.all([world.stage.process(), world.stage.process()])
+    await daemon.kill()
+    await startIn(old, { name: 'chaos' })
+    await world.checkProgress()
+    const victim = step && (OLD_STEPS.includes(step) ? old : next)
+    const isCrash = victim === old || step === NEW_STEPS.at(-1)
+    const witness = world.random.pick(world.clients)
+    if (!isCrash) await witness.run(startCounting, 'chaos')
+    if (victim) await signalAt(victim, step, 'SIGKILL')
+    const taking = startIn(next, { name: 'chaos', takeOver: 'restart' })
+    if (victim) taking.catch(() => {})
+    await (victim ? death(victim) : taking)
+    if (!isCrash) {
+      const { failures, isExact } = await witness.run((s) => s.stopCounting())
+      if (failures.length > 0 || !isExact)
+        throw new Error(`A hand-over lost a count or failed a call: ${failures[0]}`)
+    }
+    await Promise.all([old, next].map((actor) => actor.kill().catch(() => death(actor))))
+  })
+
 export const FAULTS = {
   'client killed': ofClient((client) => client.signal('SIGKILL')),
   'client killed in mid-frame': ofClient((client) => client.run(dieInMidFrame)),
@@ -103,6 +130,10 @@ export const FAULTS = {
   }),
   'daemon stopped while a rival starts': (world) =>
     stopFor(world.daemon, world.random.int(300), () => world.expectWinners(0, 1)),
+  'daemon handed over': handOver(),
+  ...Object.fromEntries(
+    [...OLD_STEPS, ...NEW_STEPS].map((step) => [`hand-over killed at "${step}"`, handOver(step)]),
+  ),
   'runtime directory emptied': async ({ stage }) => {
     stage.emptyRuntime()
     await sleep(50)

@@ -8,12 +8,13 @@ import { clear, del, get, keys, set } from './entries.js'
 import { commandHelp, generalHelp } from './help.js'
 import { escaped, hint, jsonLine, print } from './output.js'
 import { parseCommandLine } from './parse.js'
+import { restart } from './restart.js'
 import { serve, stop } from './serve.js'
 import { list, status } from './status.js'
 import { top } from './top.js'
 
 const COMMANDS = new Map<string, Command>(
-  Object.entries({ serve, list, status, top, get, set, del, keys, clear, dump, load, stop }),
+  Object.entries({ serve, list, status, top, get, set, del, keys, clear, dump, load, restart, stop }),
 )
 
 async function main(argv: string[]): Promise<void> {

@@ -34,3 +34,12 @@ export function appendLog(address: Address, line: string): void {
     closeSync(log)
   }
 }
+
+/** Whether the log shows that a client started this daemon. One of release 0.1.0 does not say so itself. */
+export function wasSelfStarted(address: Address, pid: number): boolean {
+  try {
+    return readFileSync(fileOf(address, 'log'), 'utf8').includes(`[${pid}] serving`)
+  } catch {
+    return false
+  }
+}

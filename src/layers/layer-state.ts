@@ -69,7 +69,7 @@ export class LayerState {
     ;[this.source, this.options] = parseLayer(given, index)
     this.#timeout = this.options.timeout ?? timeout
     this.#cooldown = cooldown
-    this.#timeouts = new Timeouts(this.#timeout)
+    this.#timeouts = new Timeouts(this.#timeout, () => this.driver.isPaused === true)
     this.#onFailure = onFailure
     this.driver = driverOf(this.source, this.#timeout, classes)
     this.name = this.options.name ?? this.driver.kind

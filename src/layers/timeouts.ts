@@ -13,12 +13,16 @@ interface Waiter {
  */
 export class Timeouts {
   readonly #ms: number
+  readonly #isPaused: () => boolean
+  #pausedAt = 0
   readonly #watchdog = new Watchdog(() => this.#tick())
   /** The sentinel of a circular list of waiters, oldest first. */
   readonly #ring = {} as Waiter
 
-  constructor(ms: number) {
+  /** While `isPaused` returns true, no call times out, and each gets its whole time afterwards. */
+  constructor(ms: number, isPaused: () => boolean) {
     this.#ms = ms
+    this.#isPaused = isPaused
     this.#ring.previous = this.#ring.next = this.#ring
   }
 
@@ -42,8 +46,9 @@ export class Timeouts {
   #tick(): boolean {
     const { time } = this.#watchdog
     const ring = this.#ring
+    if (this.#isPaused()) this.#pausedAt = time
     for (let old = ring.next; old !== ring; old = ring.next) {
-      if (time - old.since.time < this.#ms) break
+      if (time - Math.max(old.since.time, this.#pausedAt) < this.#ms) break
       const expire = old.expire!
       this.remove(old)
       expire()

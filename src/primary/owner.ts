@@ -26,6 +26,9 @@ export class Owner implements NamespaceOwner {
   /** Called before the first write to each namespace. If it throws, the write is refused. */
   beforeWrite: (() => void) | undefined
 
+  /** What a daemon tells its clients about itself. */
+  daemon: { release: string; selfStarted: boolean } | undefined
+
   readonly #startedAt = realNow()
   #warnedOfBounds = false
 

@@ -1,11 +1,15 @@
 import { CacheError } from '../common/errors.js'
-import { MAX_CURSORS } from '../common/limits.js'
+import type { Key } from '../common/keys.js'
+import { MAX_CURSORS, PAGE_BYTES, PAGE_ITEMS } from '../common/limits.js'
 import type { Page, ScanParams } from '../protocol/messages.js'
+import type { ArgsOf } from '../protocol/operations.js'
+import { roughSize } from '../protocol/values/entry.js'
 import type { StampedSettings } from '../protocol/settings.js'
 import type { Member, Namespace } from './namespace.js'
 import { encodeFor, type Peer } from './peer.js'
 import { Cursor } from './store/cursor.js'
 import type { Store } from './store/store.js'
+import { KeyWalk, OrderWalk, type Walk } from './store/walks.js'
 
 /** One client's use of one namespace. Every handler gets the session that its request came on. */
 export class Session implements Member {
@@ -61,13 +65,7 @@ export class Session implements Member {
   }
 
   scan(id: number, params: ScanParams | undefined): Page {
-    if (params) {
-      // A client may abandon an iterator without closing it, so at the limit the oldest cursor is
-      // closed.
-      if (this.#cursors.size >= MAX_CURSORS) this.endScan(this.#cursors.keys().next().value!)
-      this.endScan(id)
-      this.#cursors.set(id, new Cursor(this.store, params))
-    }
+    if (params) this.#openCursor(id, params, new OrderWalk(this.store, !!params.oldestFirst))
     const cursor = this.#cursors.get(id)
     if (!cursor) {
       const message = `The listing was lost: the owner restarted, or this process opened ${MAX_CURSORS} more.`
@@ -82,8 +80,36 @@ export class Session implements Member {
   }
 
   endScan(id: number): void {
-    this.#cursors.get(id)?.close()
+    this.#cursors.get(id)?.walk.close()
     this.#cursors.delete(id)
+  }
+
+  /** The `resumeScan` requests that open this session's listings in a successor, where they are now. */
+  *listingsToResume(): Generator<ArgsOf<'resumeScan'>, void> {
+    for (const [id, { params, walk }] of this.#cursors) {
+      let [page, bytes] = [[] as Key[], 0]
+      for (const key of walk.remainingKeys()) {
+        bytes += roughSize(key)
+        if (page.push(key) < PAGE_ITEMS && bytes < PAGE_BYTES) continue
+        yield [id, params, page]
+        ;[page, bytes] = [[], 0]
+      }
+      yield [id, params, page]
+    }
+  }
+
+  resumeScan(id: number, params: ScanParams, keys: Key[]): void {
+    const open = this.#cursors.get(id)?.walk
+    const walk = open instanceof KeyWalk ? open : new KeyWalk(this.store)
+    walk.append(keys)
+    if (walk !== open) this.#openCursor(id, params, walk)
+  }
+
+  #openCursor(id: number, params: ScanParams, walk: Walk): void {
+    // A client may abandon an iterator without closing it, so at the limit the oldest cursor is closed.
+    if (this.#cursors.size >= MAX_CURSORS) this.endScan(this.#cursors.keys().next().value!)
+    this.endScan(id)
+    this.#cursors.set(id, new Cursor(this.store, params, walk))
   }
 
   close(): void {

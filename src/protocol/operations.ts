@@ -157,6 +157,8 @@ export const OPERATIONS = {
   calculatedSize: row<() => number>(45, 'read'),
   /** Returns a listing's next page. With `params`, it opens the cursor first. */
   scan: row<(cursorId: number, params: ScanParams | undefined) => Page>(46, 'read', is.finite, is.optional(is.scanParams)),
+  /** After a hand-over, opens a cursor on the keys that a listing has yet to give, or adds a page of them. */
+  resumeScan: row<(cursorId: number, params: ScanParams, keys: Key[]) => void>(51, 'owner', is.finite, is.scanParams, is.page(is.key)),
   endScan: row<(cursorId: number) => void>(47, 'owner', is.finite),
 
   // Only clients of release 0.1.0 send these: see primary/operations/legacy.ts.

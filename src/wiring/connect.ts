@@ -17,6 +17,7 @@ import { chooseTarget } from './choose-target.js'
 import { host } from './host.js'
 import type { Target } from './target.js'
 import { wakeMainThread } from './threads.js'
+import { upgradeIfOlder } from './upgrade.js'
 
 type Remote = Exclude<Target, { mode: 'local' }>
 
@@ -29,16 +30,19 @@ interface SharedLink {
 const links = new Map<string, SharedLink>()
 const channels = new Map<string, Channel>()
 
-/** Throws if an option is bad. If `at` is given, it is the owner to use, whatever the options say. */
+/**
+ * Throws if an option is bad. If `at` is given, it is the owner to use, whatever the options say, and it
+ * is left as it is even if its release is older.
+ */
 export function openClient(options: unknown = {}, at?: Target): Client {
   checkCacheOptions(options)
   const namespace = options.namespace ?? 'default'
   const target = at ?? chooseTarget(options)
   debug('namespace %j in %s mode', namespace, target.mode)
-  return new Client({ ...options }, target.mode, channelTo(target, namespace))
+  return new Client({ ...options }, target.mode, channelTo(target, namespace, !at))
 }
 
-function channelTo(target: Target, namespace: string): Channel {
+function channelTo(target: Target, namespace: string, upgrades: boolean): Channel {
   if (target.mode === 'local') {
     const { owner } = host()
     return shared(
@@ -48,7 +52,7 @@ function channelTo(target: Target, namespace: string): Channel {
     )
   }
   const place = fileOf(target.address, '')
-  const sharedLink = shared(links, place, (forget) => linkTo(target, forget))
+  const sharedLink = shared(links, place, (forget) => linkTo(target, upgrades, forget))
   if (target.mode === 'daemon') sharedLink.autostart ||= target.autostart
   return shared(
     channels,
@@ -57,7 +61,7 @@ function channelTo(target: Target, namespace: string): Channel {
   )
 }
 
-function linkTo(target: Remote, forget: () => void): SharedLink {
+function linkTo(target: Remote, upgrades: boolean, forget: () => void): SharedLink {
   const { address } = target
   let dialer: Dialer
   if (target.mode === 'daemon') {
@@ -77,7 +81,7 @@ function linkTo(target: Remote, forget: () => void): SharedLink {
       // daemon.
       sharedLink.autostart = false
       forget()
-    }),
+    }, (welcome) => upgrades && upgradeIfOlder(address, welcome, sharedLink.autostart)),
   }
   return sharedLink
 }

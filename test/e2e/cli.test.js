@@ -40,7 +40,7 @@ describe('the hivecache command', function () {
   it('has help for each command, and a version', async () => {
     const commands = [...(await ok('--help')).matchAll(/^ {2}(\w+)/gm)].map(([, name]) => name)
     expect(commands.join(' ')).to.equal(
-      'serve list status top get set del keys clear dump load stop',
+      'serve list status top get set del keys clear dump load restart stop',
     )
     expect(await ok('set', '--help'))
       .to.include('set KEY VALUE')

@@ -86,6 +86,8 @@ export interface Driver {
    * driver ignores `context`. Different callers' sets can then share a batch.
    */
   readonly canBatch?: boolean
+  /** Whether the layer has announced a wait that must not count towards its timeout. */
+  readonly isPaused?: boolean
   /** The layer's own limit on TTLs, as of the last call of `hold`. 0 means no limit. */
   readonly ttl: number
   /** The generation of a SharedCache's store, as of the last call of `hold`. */

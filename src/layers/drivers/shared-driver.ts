@@ -56,6 +56,10 @@ export class SharedDriver implements Driver {
     this.canBatch = client.clone || !client.channel.direct
   }
 
+  get isPaused(): boolean {
+    return this.#client.channel.ownerIsPaused
+  }
+
   readonly get = (key: LayerKey): Promise<unknown> => this.#client.get(key, FRESH_ONLY)
 
   encode(key: LayerKey, value: unknown): EncodedEntry {

@@ -140,6 +140,14 @@ export class Leases implements ChangeHook {
     this.#byPeer.delete(peer)
   }
 
+  /**
+   * Ends every lease before a hand-over. The waiters ask again. A leader finds that it has no lease, and
+   * answers only its own caller.
+   */
+  endAll(): void {
+    for (const lease of this.#byKey.values()) this.#end(lease, () => ['retry'])
+  }
+
   beforeKeyChange(key: Key, by: 'replaced' | 'deleted'): void {
     const lease = this.#byKey.size > 0 ? this.#byKey.get(key) : undefined
     if (!lease || lease === this.#writing) return

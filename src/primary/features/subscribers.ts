@@ -35,6 +35,10 @@ export class Subscribers implements StoreListener {
     this.#store.listener = this.#all.size > 0 ? this : undefined
   }
 
+  topicsOf(peer: Peer): Topic[] {
+    return [...(this.#all.get(peer)?.topics ?? [])]
+  }
+
   release(peer: Peer): void {
     this.set(peer, [])
   }

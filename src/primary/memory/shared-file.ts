@@ -30,7 +30,7 @@ import {
 import {
   F_ADD_SEALS,
   F_SEAL_SHRINK,
-  machineTime,
+  readClock,
   type MemoryOffer,
 } from '../../protocol/memory/offer.js'
 import type { Backing } from './backing.js'
@@ -70,8 +70,7 @@ export class SharedFile implements Backing {
       fd: this.#fd,
       name: this.#name,
       mutexWord: this.#mutexWord,
-      machineTime: machineTime(),
-      now: realNow(),
+      ...readClock(),
     }
   }
 

@@ -162,6 +162,7 @@ export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
   purgeStale: ({ store }) => store.sweeper.purgeStale(),
   size: ({ store }) => store.sweeper.withTotals((totals) => totals.size),
   calculatedSize: ({ store }) => store.sweeper.withTotals((totals) => totals.calculatedSize),
+  resumeScan: (session, id, params, keys) => session.resumeScan(id, params, keys),
   scan: (session, id, params) => session.scan(id, params),
   endScan: (session, id) => session.endScan(id),
 }

@@ -25,14 +25,17 @@ import {
   FEATURES,
   FrameType,
   hasFeature,
+  type Hello,
   PROTOCOL_VERSION,
   type Welcome,
   WORKING_BYTES_PER_MS,
 } from '../../protocol/wire/frames.js'
+import { endPermits, reopening } from '../hand-over/sessions.js'
 import { dispatch, type Route, ROUTES } from '../operations/dispatch.js'
 import { type Owner, tooManyNamespaces } from '../owner.js'
 import type { Session } from '../session.js'
 import { SLICE_MS } from '../slices.js'
+import type { Detached } from './relay.js'
 
 const MAX_HELLO_BYTES = 4096
 /** With this many bytes unsent, no more of the client's requests are read. */
@@ -50,6 +53,8 @@ export interface ConnectionEvents {
   clients?(): void
   /** A client asks the owner to shut down. */
   stop?(): void
+  /** A successor asks for a hand-over. The stream is now the listener's. */
+  takeOver?(stream: Duplex, hello: Hello): void
   /** The connection will handle no more requests. This may be later than its stream's `close`. */
   closed?(): void
 }
@@ -66,6 +71,9 @@ export class Connection {
   /** Milliseconds spent on this client's requests since reading last paused for the other clients. */
   #spent = 0
   #paused = false
+  /** Whether requests wait for the end of a hand-over. A hello is still answered. */
+  #frozen = false
+  #hello: Hello | undefined
   /** Whether the stream has closed, so that only the requests in the reader are left. */
   #clientHasGone = false
   #flushDue = false
@@ -95,13 +103,51 @@ export class Connection {
   /** Tells the client at once that a pause begins or has ended: see common/pauses.ts. */
   announcePause(isPaused: boolean): void {
     if (this.#state !== 'open') return
-    this.#writer.write(FrameType.working, 0, 0, isPaused ? MAX_PAUSE_MS * WORKING_BYTES_PER_MS : 0)
+    const ms = isPaused || this.#frozen ? MAX_PAUSE_MS : 0
+    this.#writer.write(FrameType.working, 0, 0, ms * WORKING_BYTES_PER_MS)
     this.#flush()
   }
 
+  freeze(): void {
+    this.#frozen = true
+    for (const session of this.#sessions.values()) endPermits(session)
+    this.announcePause(true)
+  }
+
+  thaw(): void {
+    this.#frozen = false
+    this.announcePause(false)
+    setImmediate(() => this.#resume())
+  }
+
+  /** Gives up a frozen connection, to be relayed to a successor. Undefined if it has had no hello. */
+  detach(): Detached | undefined {
+    const hello = this.#hello
+    if (!hello) return void this.close()
+    const opening = [reopening(hello, this.#sessions), ...this.#reader.unread()]
+    if (hasFeature(hello, 'hand-over')) {
+      this.#writer.write(FrameType.moved, 0, 0, undefined)
+    } else {
+      // Others may write to the successor before the relay has subscribed. A newer client knows that.
+      for (const { namespace, peer } of this.#sessions.values())
+        if (namespace.subscribers.topicsOf(peer).length > 0) peer.notify(['missed', undefined])
+    }
+    this.#flush()
+    return { stream: this.#releaseStream().pause(), opening }
+  }
+
   close(): void {
-    this.#state = 'closed'
     this.#stream.destroy()
+    this.#end()
+  }
+
+  #releaseStream(): Duplex {
+    this.#end()
+    return this.#stream.removeAllListeners('data').removeAllListeners('drain')
+  }
+
+  #end(): void {
+    this.#state = 'closed'
     clearInterval(this.#heartbeat)
     for (const session of this.#sessions.values()) session.close()
     this.#sessions.clear()
@@ -124,6 +170,11 @@ export class Connection {
     return this.#clientHasGone ? 0 : this.#writer.length + this.#stream.writableLength
   }
 
+  get #mustWait(): boolean {
+    if (this.#frozen && this.#state === 'open') return true
+    return this.#backlog > BACKLOG || this.#jobs >= MAX_JOBS
+  }
+
   #read(): void {
     const start = realNow()
     const end = start + SLICE_MS - this.#spent
@@ -131,7 +182,7 @@ export class Connection {
     this.#flushDue = true
     try {
       while (this.#state !== 'closed') {
-        if (now > end || this.#backlog > BACKLOG || this.#jobs >= MAX_JOBS) {
+        if (now > end || this.#mustWait) {
           this.#pause()
           break
         }
@@ -162,7 +213,7 @@ export class Connection {
    * drain, and at the end of a job.
    */
   #resume(): void {
-    if (!this.#paused || this.#backlog > BACKLOG || this.#jobs >= MAX_JOBS) return
+    if (!this.#paused || this.#mustWait || this.#state === 'closed') return
     this.#paused = false
     this.#spent = 0
     this.#read()
@@ -184,11 +235,15 @@ export class Connection {
   #greet(type: number, hello: unknown): void {
     if (type !== FrameType.hello || !isRecord(hello)) throw malformed('no greeting')
     if (hello.memoryFd === true) return this.#sendMemoryFd()
-    const { memory, name } = this.#owner
+    if (hello.takeOver && this.#events.takeOver) {
+      return this.#events.takeOver(this.#releaseStream(), hello as unknown as Hello)
+    }
+    const { memory, name, daemon } = this.#owner
     const welcome: Welcome = {
       version: PROTOCOL_VERSION,
       pid: process.pid,
       name,
+      ...daemon,
       features: FEATURES,
       operations: ROUTES.length,
     }
@@ -200,13 +255,16 @@ export class Connection {
     } else {
       this.#overview.sharedMemoryReason = 'the client is of an older release'
     }
-    this.#writer.write(FrameType.welcome, 0, 0, welcome)
+    if (hello.relayed !== true) this.#writer.write(FrameType.welcome, 0, 0, welcome)
     // Stop only after the welcome has been sent. The client knows that the owner has stopped when its
     // socket closes.
     if (hello.stop === true) return void setImmediate(() => this.#events.stop?.())
     // A client of another protocol version reads the owner's version from the welcome, and disconnects.
-    if (hello.version !== PROTOCOL_VERSION) return
+    if (hello.version !== PROTOCOL_VERSION) return hello.relayed ? this.close() : undefined
     this.#state = 'open'
+    this.#hello = hello as unknown as Hello
+    // A relayed client has been told to wait for the hand-over, which has now ended.
+    if (this.#frozen || hello.relayed) this.announcePause(this.#frozen)
     this.#reader.maxFrameBytes = MAX_FRAME_BYTES
     if (isCount(hello.pid)) this.#overview.pid = hello.pid
     this.#owner.clients.add(this.#overview)

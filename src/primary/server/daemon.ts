@@ -1,7 +1,14 @@
+import type { Duplex } from 'node:stream'
 import { CacheError, show } from '../../common/errors.js'
 import { MAX_TIMER } from '../../common/limits.js'
+import { RELEASE } from '../../common/release.cjs'
+import { within } from '../../common/timers.js'
+import type { TakeOver } from '../../protocol/hand-over.js'
 import type { Settings } from '../../protocol/settings.js'
 import { daemonAddress } from '../../protocol/transport/address.js'
+import type { Hello } from '../../protocol/wire/frames.js'
+import { Predecessor } from '../hand-over/predecessor.js'
+import { takeOver } from '../hand-over/successor.js'
 import { Owner } from '../owner.js'
 import { markSnapshotOutdated, Snapshot } from '../snapshot/snapshot.js'
 import { Server } from './server.js'
@@ -13,7 +20,19 @@ export interface DaemonOptions {
   snapshot?: string
   /** Settings for every namespace, until a client gives its own. */
   defaults?: Partial<Settings>
+  /** Whether a client started the daemon. Only such a daemon hands over: a supervisor would restart it. */
+  selfStarted?: boolean
+  /** The version that the daemon reports. Default: this package's. */
+  release?: string
+  /** Replace the name's living owner, and take its entries. */
+  takeOver?: TakeOver
+  /** Receives a line for each step of a hand-over. */
+  log?: (line: string) => void
 }
+
+const FREE_AFTER_MS = 1000
+
+const ignore = (): void => {}
 
 /** An owner that is found by its name. It keeps its process alive until it stops. */
 export class Daemon {
@@ -23,23 +42,29 @@ export class Daemon {
   readonly stopped: Promise<string>
 
   readonly #server: Server
+  readonly #predecessor: Predecessor
   readonly #idle: number
+  #hasHandedOver = false
   #onStopped: ((reason: string | Promise<never>) => void) | undefined
   #timer: NodeJS.Timeout | undefined
 
-  private constructor({ name, idle = Infinity, snapshot, defaults = {} }: DaemonOptions) {
+  private constructor(options: DaemonOptions) {
+    const { name, idle = Infinity, snapshot, defaults = {} } = options
     const address = daemonAddress(name)
     this.owner = new Owner(name)
     this.owner.defaults = defaults
+    this.owner.daemon = { release: options.release ?? RELEASE, selfStarted: !!options.selfStarted }
     this.snapshot = snapshot === undefined ? undefined : new Snapshot(snapshot, this.owner, address)
     this.#idle = idle
     this.stopped = new Promise((resolve) => (this.#onStopped = resolve))
     this.#server = new Server(this.owner, address, {
       clients: () => this.#restartIdleTimer(),
       stop: () => this.stop('asked to by a client'),
+      takeOver: (stream, hello) => void this.#handOver(stream, hello),
       displaced: () =>
         this.stop('its socket was removed, and another daemon has taken the name', false),
     })
+    this.#predecessor = new Predecessor(this.owner, this.#server, options.log ?? ignore)
   }
 
   /** Rejects with `ERR_CACHE_ALREADY_SERVED` if the name has a living owner. */
@@ -49,7 +74,10 @@ export class Daemon {
       daemon.snapshot?.load()
       markSnapshotOutdated(daemon.#server.address)
     }
-    const listening = await daemon.#server.listen(prepare).catch((error: unknown) => {
+    const starting = options.takeOver
+      ? takeOver(daemon.owner, daemon.#server, options.takeOver, options.log ?? ignore).then(() => true)
+      : daemon.#server.listen(prepare)
+    const listening = await starting.catch((error: unknown) => {
       daemon.#server.close()
       daemon.owner.close()
       throw error
@@ -84,12 +112,24 @@ export class Daemon {
     }
   }
 
+  async #handOver(stream: Duplex, hello: Hello): Promise<void> {
+    if (!(await this.#predecessor.handOver(stream, hello))) return
+    this.#hasHandedOver = true
+    this.#restartIdleTimer()
+    const relaying = this.#server.relay()
+    // Clients' requests are waiting, so the memory is freed only once the relays are under way.
+    await within(FREE_AFTER_MS, relaying)
+    if (this.#onStopped) this.owner.close()
+    await relaying
+    this.stop(`handed over to pid ${hello.pid}`)
+  }
+
   /** Restarts the idle timer. This timer also keeps the process alive, so it runs even with clients. */
   #restartIdleTimer(): void {
     if (!this.#onStopped) return
     clearTimeout(this.#timer)
     this.#timer =
-      this.owner.clients.size === 0 && this.#idle <= MAX_TIMER
+      this.owner.clients.size === 0 && !this.#hasHandedOver && this.#idle <= MAX_TIMER
         ? setTimeout(() => this.stop(`no client for ${this.#idle} ms`), this.#idle)
         : setTimeout(() => this.#restartIdleTimer(), MAX_TIMER)
   }

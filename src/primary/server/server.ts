@@ -10,10 +10,13 @@ import { markPause } from '../../protocol/transport/pause-marker.js'
 import { destroyChangeLogs } from '../operations/legacy.js'
 import type { Owner } from '../owner.js'
 import { Connection, type ConnectionEvents } from './connection.js'
-import { type Claim, claim, discard, isAlive, lock } from './election.js'
+import { type Claim, claim, discard, isAlive, lock, publish, stand } from './election.js'
+import { type Detached, relay } from './relay.js'
 
 /** How often to check that the socket's files still exist. Cleaners of temp directories remove them. */
 const CHECK_MS = 250
+/** How often to tell clients that a hand-over goes on. Each such notice lasts for `MAX_PAUSE_MS`. */
+const FROZEN_NOTICE_MS = 10_000
 
 export interface ServerEvents extends ConnectionEvents {
   /** The socket was removed, and another owner took the address before it was made again. */
@@ -29,6 +32,9 @@ export class Server {
   #claim: Claim | undefined
   #check: NodeJS.Timeout | undefined
   #stopAnnouncing: (() => void) | undefined
+  /** Set while the server is frozen. */
+  #frozenNotices: NodeJS.Timeout | undefined
+  #detached: Detached[] = []
   #repairing = false
   #closed = false
 
@@ -45,14 +51,35 @@ export class Server {
    * Resolves to false if the address has a living owner. `prepare` runs once the address is ours,
    * and clients wait until it has ended.
    */
-  async listen(prepare?: () => void): Promise<boolean> {
+  listen(prepare?: () => void): Promise<boolean> {
+    return this.#open(async (accept) => {
+      this.#lock = await lock(this.address)
+      this.#claim = this.#lock && (await claim(this.address, accept))
+      // Only a daemon needs this. A cluster primary never gets the clients of an earlier owner.
+      if (this.#claim && this.#owner.name !== undefined) await destroyChangeLogs(this.address)
+    }, prepare)
+  }
+
+  /**
+   * Takes the address from its living owner. `awaitCommit` must resolve once that owner has published
+   * the claim, and has stopped serving.
+   */
+  async succeed(awaitCommit: (claimFile: string) => Promise<void>): Promise<void> {
+    await this.#open(async (accept) => {
+      const { file } = (this.#claim = await stand(this.address, accept))
+      await awaitCommit(file)
+    })
+    void this.#repair()
+  }
+
+  async #open(
+    acquire: (accept: (stream: Duplex) => void) => Promise<void>,
+    prepare?: () => void,
+  ): Promise<boolean> {
     const early: Duplex[] = []
     let accept = (stream: Duplex): void => void early.push(stream.on('error', () => {}))
     try {
-      this.#lock = await lock(this.address)
-      this.#claim = this.#lock && (await claim(this.address, (socket) => accept(socket)))
-      // Only a daemon needs this. A cluster primary never gets the clients of an earlier owner.
-      if (this.#claim && this.#owner.name !== undefined) await destroyChangeLogs(this.address)
+      await acquire((stream) => accept(stream))
       if (!this.#claim || this.#closed) return false
       this.#announcePauses()
       inPause(() => {
@@ -78,6 +105,38 @@ export class Server {
     const closed = (): void => void this.#connections.delete(connection)
     const connection = new Connection(this.#owner, stream, { ...this.#events, closed })
     this.#connections.add(connection)
+    if (this.#frozenNotices) connection.freeze()
+  }
+
+  /** Stops handling requests, for a hand-over. Clients wait, and go on reading the shared memory. */
+  freeze(): void {
+    const notify = (): void => this.#connections.forEach((each) => each.announcePause(true))
+    this.#frozenNotices = setInterval(notify, FROZEN_NOTICE_MS).unref()
+    for (const connection of this.#connections) connection.freeze()
+  }
+
+  thaw(): void {
+    clearInterval(this.#frozenNotices)
+    this.#frozenNotices = undefined
+    for (const connection of this.#connections) connection.thaw()
+  }
+
+  /**
+   * Gives the address to a successor, and stops being an owner. If this throws, nothing has changed.
+   * The successor must not serve before it has returned.
+   */
+  yieldTo(claimFile: string): void {
+    if (this.#closed) throw new Error('this daemon has stopped')
+    publish(this.address, claimFile)
+    this.#owner.memory.retire()
+    const detached = [...this.#connections].flatMap((connection) => connection.detach() ?? [])
+    this.close()
+    this.#detached = detached
+  }
+
+  /** After `yieldTo`, relays the clients' connections. Resolves when the last of them has closed. */
+  async relay(): Promise<void> {
+    await Promise.all(this.#detached.map((client) => relay(client, this.address)))
   }
 
   #announcePauses(): void {
@@ -95,6 +154,8 @@ export class Server {
     this.#closed = true
     this.#stopAnnouncing?.()
     clearInterval(this.#check)
+    clearInterval(this.#frozenNotices)
+    for (const { stream } of this.#detached) stream.destroy()
     for (const connection of this.#connections) connection.close()
     try {
       last?.()
@@ -111,13 +172,17 @@ export class Server {
   }
 
   async #repair(): Promise<void> {
-    if (this.#repairing || this.#claim?.isIntact()) return
+    if (this.#repairing || this.#frozenNotices || (this.#lock && this.#claim?.isIntact())) return
     this.#repairing = true
-    debug('the socket has been removed; making it again')
     try {
-      this.#claim?.release()
-      this.#claim = undefined
-      this.#claim = await claim(this.address, (socket) => this.accept(socket))
+      // A successor starts without the lock, and a candidate that is about to lose may hold it briefly.
+      this.#lock ??= await lock(this.address)
+      if (!this.#claim?.isIntact() && !this.#closed) {
+        debug('the socket has been removed; making it again')
+        this.#claim?.release()
+        this.#claim = undefined
+        this.#claim = await claim(this.address, (socket) => this.accept(socket))
+      }
       if (this.#closed) this.#release()
       else if (!this.#claim) this.#events.displaced?.()
     } catch (error) {

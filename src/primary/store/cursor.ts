@@ -4,52 +4,40 @@ import type { Page, ScanParams } from '../../protocol/messages.js'
 import { roughSize, type Stored } from '../../protocol/values/entry.js'
 import { NONE } from './slots.js'
 import type { Store } from './store.js'
-import type { Table } from './table.js'
+import type { Walk } from './walks.js'
 
 /** Slots that one page may look at, so that a filter which matches little stays within a slice. */
 const VISITS_PER_PAGE = 8 * PAGE_ITEMS
 
 /**
- * A listing that continues while the store changes. It follows a copy of the LRU links, taken when it
- * opens (a few milliseconds for a million entries). In the live order a read moves an entry, which the
- * cursor could then skip or list twice. With the copy, each entry that exists throughout is listed once,
- * in the order at opening, with the value that it has when its page is made.
+ * A listing that continues while the store changes. Each entry that exists throughout is listed once, in
+ * the order at opening, with the value that it has when its page is made.
  */
 export class Cursor {
+  readonly params: ScanParams
+  readonly walk: Walk
   readonly #store: Store
-  readonly #table: Table
-  readonly #params: ScanParams
-  readonly #links: Int32Array
-  readonly #freed: Uint8Array
-  #slot: number
 
-  constructor(store: Store, params: ScanParams) {
-    const { table } = store
+  constructor(store: Store, params: ScanParams, walk: Walk) {
     this.#store = store
-    this.#table = table
-    this.#params = { ...params, allowStale: params.allowStale ?? store.settings.allowStale }
-    this.#links = table.slots.copyLinks(!!params.oldestFirst)
-    this.#freed = new Uint8Array(table.extent)
-    this.#slot = this.#links[0]
-    table.freedSlots.push(this.#freed)
+    this.params = { ...params, allowStale: params.allowStale ?? store.settings.allowStale }
+    this.walk = walk
   }
 
   /** Returns the next page. With `remote`, it leaves out object keys, which cannot leave this process. */
   next(remote: boolean, present: (value: Stored) => Stored): Page {
     const store = this.#store
-    const table = this.#table
-    const { listing, allowStale, prefix } = this.#params
+    const { table } = store
+    const { listing, allowStale, prefix } = this.params
     const page: Page = { keys: [], values: [], details: [], done: false }
-    if (store.table !== table) this.#slot = NONE
 
     const now = performance.now()
     let items = 0
     let bytes = 0
-    for (let visits = 0; this.#slot !== NONE; visits++) {
+    for (let visits = 0; !this.walk.isDone; visits++) {
       if (visits === VISITS_PER_PAGE || items === PAGE_ITEMS || bytes >= PAGE_BYTES) return page
-      const slot = this.#slot
-      this.#slot = this.#links[slot]
-      if (this.#freed[slot] || store.sweeper.removeIfMatched(slot)) continue
+      const slot = this.walk.next()
+      if (slot === NONE) continue
       const key = table.key(slot)
       if (remote && !isSendableKey(key)) continue
       if (prefix !== undefined && !hasPrefix(key, prefix)) continue
@@ -67,11 +55,5 @@ export class Cursor {
     }
     page.done = true
     return page
-  }
-
-  close(): void {
-    const { freedSlots } = this.#table
-    freedSlots.splice(freedSlots.indexOf(this.#freed), 1)
-    this.#store.sweeper.packIfSparse()
   }
 }

@@ -1,7 +1,13 @@
 /** What an owner tells a new client about its memory, and how the client reads the owner's clock. */
 import { realNow } from '../../common/timers.js'
 
-export interface MemoryOffer {
+/** An owner's `performance.now()`, on which its TTLs run, and its `machineTime()` just before. */
+export interface ClockReading {
+  machineTime: number
+  now: number
+}
+
+export interface MemoryOffer extends ClockReading {
   layout: number
   /** The file's descriptor in the owner. */
   fd: number
@@ -11,9 +17,6 @@ export interface MemoryOffer {
    * The index of the header word in which the owner's mutex stores the id of the thread that locked it.
    */
   mutexWord: number
-  /** The owner's `performance.now()`, on which TTLs run, and its `machineTime()` just before. */
-  now: number
-  machineTime: number
 }
 
 export const F_ADD_SEALS = 1033
@@ -28,11 +31,13 @@ export const isLocked = (mutexWord: number): boolean => (mutexWord & 0x3fffffff)
 /** The time in milliseconds, on a clock that all processes share unless their time namespaces differ. */
 export const machineTime = (): number => Number(process.hrtime.bigint() / 1000n) / 1000
 
+export const readClock = (): ClockReading => ({ machineTime: machineTime(), now: realNow() })
+
 /**
  * What to add to this process's clock to get the owner's. `askedAt` is this process's time from before
  * the offer was made. The result is never too small, so a client never serves an expired entry.
  */
-export function clockOffset(offer: MemoryOffer, askedAt: number): number {
+export function clockOffset(offer: ClockReading, askedAt: number): number {
   const now = realNow()
   const sinceOffer = machineTime() - offer.machineTime
   const sharesClock = sinceOffer >= 0 && sinceOffer <= realNow() - askedAt

@@ -59,6 +59,11 @@ export class FrameReader {
     this.#at = 0
   }
 
+  /** The bytes that no frame has been read from. */
+  unread(): Buffer[] {
+    return [this.#bytes.subarray(this.#at), ...this.#waiting]
+  }
+
   /** Reads one frame into the public fields, or returns false if no whole one has arrived. */
   next(): boolean {
     this.item = undefined

@@ -10,6 +10,7 @@
  * each other that they differ. The rest only grows, because a daemon outlives deploys: a code is never
  * reused, and what is new is sent only to a side whose greeting lists the feature.
  */
+import type { TakeOver } from '../hand-over.js'
 import type { MemoryOffer } from '../memory/offer.js'
 
 export const PROTOCOL_VERSION = 1
@@ -19,8 +20,10 @@ export const PROTOCOL_VERSION = 1
  *
  * - `shared-memory`: `Welcome.memory`, `Hello.memoryFd`, the frame `readPath` and the operation
  *   `reportReads`.
+ * - `hand-over`: `Hello.takeOver`, `Hello.relayed`, the frames `handOver` and `moved`, and the operation
+ *   `resumeScan`.
  */
-export const FEATURES = ['shared-memory'] as const
+export const FEATURES = ['shared-memory', 'hand-over'] as const
 
 export function hasFeature(
   { features }: { features?: unknown },
@@ -57,6 +60,10 @@ export const FrameType = {
   // Type 8 is reserved. An owner of release 0.1.0 sends it, but only to a client of that release.
   /** Client: `[why it reads through the socket]`, or `[undefined]` if it has the shared memory. */
   readPath: 9,
+  /** A daemon and its successor: a `HandOverMessage`. */
+  handOver: 10,
+  /** Owner: this connection is now relayed to a successor. The client should soon connect to that itself. */
+  moved: 11,
   /**
    * Client: a request. Its type is this number plus the operation's code, and its item is the arguments.
    */
@@ -90,6 +97,11 @@ export interface Hello {
   stop?: boolean
   /** Asks for the shared memory's file descriptor, in place of a welcome. */
   memoryFd?: boolean
+  /** Asks a daemon for its state and its name, whatever its protocol version. `release` is the asker's. */
+  takeOver?: TakeOver
+  release?: string
+  /** The old daemon sends this on behalf of a client that has had its welcome. */
+  relayed?: boolean
 }
 
 export interface Welcome {
@@ -102,4 +114,8 @@ export interface Welcome {
   pid: number
   /** Absent for a cluster primary. */
   name?: string
+  /** A daemon's version. Release 0.1.0 omits this and `selfStarted`. */
+  release?: string
+  /** Whether a client started the daemon, so that nothing supervises it. */
+  selfStarted?: boolean
 }

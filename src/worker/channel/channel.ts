@@ -44,6 +44,11 @@ export abstract class Channel {
   /** Why this process cannot read the owner's memory, if it cannot. */
   abstract readonly memoryProblem: string | undefined
 
+  /** Whether the owner has said that it cannot answer yet, as during a hand-over. */
+  get ownerIsPaused(): boolean {
+    return false
+  }
+
   /**
    * Sends a request. If the owner does not answer, the call resolves to undefined or rejects, as
    * `failsafe` says. `failsafe` defaults to the caller's.

@@ -19,6 +19,8 @@ export interface RegisteredFetch {
   /** Takes the outcome of the load that this fetch follows, unless it began too early for this fetch. */
   follow(news: LeaseNews, loadBegan: number): void
   ownerLost(error: CacheError): void
+  /** The lease has ended with its connection, but there is an owner to ask again. */
+  ownerMoved(): void
   /** Joins a load of the key in this process, or starts one. */
   goAlone(): void
   close(): void
@@ -50,6 +52,10 @@ export class FetchRegistry {
 
   ownerLost(error: CacheError): void {
     for (const fetch of [...this.byId.values()]) fetch.ownerLost(error)
+  }
+
+  ownerMoved(): void {
+    for (const fetch of [...this.byId.values()]) fetch.ownerMoved()
   }
 
   /**

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util'
 import type { CacheError } from '../../common/errors.js'
 import type { StoreLocation } from '../../protocol/memory/layout.js'
-import type { Notice, Override } from '../../protocol/messages.js'
+import type { Notice, Override, Page } from '../../protocol/messages.js'
 import {
   type ArgsOf,
   type Effect,
@@ -29,6 +29,8 @@ export class RemoteChannel extends Channel implements LinkListener {
   readonly #handle: number
   readonly #pendingWrites = new PendingWrites()
   readonly #reporter = new ReadReporter(this)
+  /** The ids of the cursors that are open in the owner. */
+  readonly #cursors = new Set<unknown>()
   #near: NearReads | undefined
   /** Where the namespace's store is in the present owner's shared memory. */
   #location: StoreLocation | undefined
@@ -44,6 +46,14 @@ export class RemoteChannel extends Channel implements LinkListener {
 
   get connected(): boolean {
     return this.#link.connected
+  }
+
+  override get ownerIsPaused(): boolean {
+    return this.#link.ownerIsPaused
+  }
+
+  get isListing(): boolean {
+    return this.#cursors.size > 0
   }
 
   get backedUp(): boolean {
@@ -63,6 +73,7 @@ export class RemoteChannel extends Channel implements LinkListener {
   ): Promise<R | undefined> {
     const { effect } = OPERATIONS[op]
     this.fetches.before(effect, args[0])
+    if (op === 'scan') mapResult = this.#trackCursor(args[0], mapResult)
     const call = new Call(this.#handle, op, args, caller, mapResult, failsafe)
     // After a `configure`, declaring the unconfirmed settings again may change them, so it must be
     // sent.
@@ -72,6 +83,7 @@ export class RemoteChannel extends Channel implements LinkListener {
   }
 
   sendOneWay<Op extends Operation>(op: Op, args: ArgsOf<Op>): void {
+    if (op === 'endScan') this.#cursors.delete(args[0])
     if (!this.connected) return
     const request = new Request(this.#handle, op, args, 'one-way')
     const { effect } = OPERATIONS[op]
@@ -127,6 +139,8 @@ export class RemoteChannel extends Channel implements LinkListener {
   }
 
   memoryChanged(): void {
+    // After a hand-over, the counts of the last near reads can still reach the successor.
+    if (!this.#link.attachment.memory && this.connected) this.#reporter.flush()
     this.#near?.readFrom(this.#link.attachment.memory, this.#location)
   }
 
@@ -139,11 +153,13 @@ export class RemoteChannel extends Channel implements LinkListener {
     for (const listener of [...this.listeners]) listener.connected()
   }
 
-  linkDown(error: CacheError): void {
+  linkDown(error: CacheError, hasMoved: boolean): void {
+    this.#cursors.clear()
     this.#wasLost = true
     this.#location = undefined
     this.#reporter.reset()
-    this.fetches.ownerLost(error)
+    if (hasMoved) this.fetches.ownerMoved()
+    else this.fetches.ownerLost(error)
     for (const listener of [...this.listeners]) listener.disconnected(error)
   }
 
@@ -152,6 +168,14 @@ export class RemoteChannel extends Channel implements LinkListener {
     this.#reporter.reset()
     this.#near?.readFrom(undefined, undefined)
     this.#link.detach(this.#handle)
+  }
+
+  #trackCursor<Op extends Operation, R>(id: unknown, mapResult: MapResult<Op, R>): MapResult<Op, R> {
+    this.#cursors.add(id)
+    return (page, caller) => {
+      if ((page as Page).done) this.#cursors.delete(id)
+      return mapResult(page, caller)
+    }
   }
 
   /** Keeps the request in order with the near reads before it and after it. */

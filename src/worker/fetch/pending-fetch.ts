@@ -171,6 +171,12 @@ export class PendingFetch implements RegisteredFetch {
     this.#end()
   }
 
+  ownerMoved(): void {
+    if (!this.#leased) return
+    this.#leased = false
+    if (this.#state === 'waiting') this.#retry()
+  }
+
   close(): void {
     if (this.#state === 'reporting' || this.#state === 'ended') return
     const error = new CacheError('ERR_CACHE_CLOSED', 'The cache was closed during the load.')

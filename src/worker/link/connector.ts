@@ -31,6 +31,8 @@ export interface Dialer {
 }
 
 export interface ConnectorEvents {
+  /** An owner has sent its welcome, which may be of another protocol version. */
+  welcomed(welcome: Welcome): void
   /** The owner has answered the hello. `askedAt` is when the hello was sent. */
   up(stream: Duplex, welcome: Welcome, askedAt: number): void
   /** The reader is positioned on one whole frame. If this throws, the connection is dropped. */
@@ -79,6 +81,14 @@ export class Connector {
     this.#stream?.destroy()
   }
 
+  /** Drops the connection, with no `down` event, and makes another at once. */
+  reconnect(): void {
+    const stream = this.#stream
+    this.#stream = undefined
+    stream?.destroy()
+    this.#dial()
+  }
+
   #dial(): void {
     this.#dialer.dial().then(
       (stream) => this.#greet(stream),
@@ -117,6 +127,7 @@ export class Connector {
     })
     stream.on('error', (error) => (cause = error))
     stream.on('close', () => {
+      if (this.#stream !== stream) return
       this.awaitsWelcome = false
       if (this.#closed) return
       if (!up) return this.#failed(cause ?? new Error('the connection was closed'))
@@ -130,7 +141,9 @@ export class Connector {
 
   #checkWelcome({ type, item }: FrameReader): void {
     if (type !== FrameType.welcome || !isRecord(item)) throw malformed('no welcome')
-    const { version, pid, name } = item as unknown as Welcome
+    const welcome = item as unknown as Welcome
+    const { version, pid, name } = welcome
+    this.#events.welcomed(welcome)
     if (version !== PROTOCOL_VERSION) {
       const cure =
         name === undefined

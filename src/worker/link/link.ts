@@ -5,12 +5,15 @@
  * the event loop leave in one write. A call that fails while queued was never sent. A call that fails
  * after it was sent is never sent again, and its late reply is dropped. The queue is written out only
  * as fast as the owner reads, so calls to a stuck owner time out and free their memory.
+ *
+ * After a hand-over, the old daemon relays the connection to its successor. The link then stops sending,
+ * waits for the replies that it is owed, and connects to the successor itself.
  */
 import type { Duplex } from 'node:stream'
 import { CacheError, type CacheErrorCode, messageOf, type Outcome } from '../../common/errors.js'
 import { heapLimit } from '../../common/heap.js'
 import { MAX_PENDING_BYTES, MAX_PENDING_CALLS } from '../../common/limits.js'
-import { microtask, setImmediate } from '../../common/timers.js'
+import { microtask, setImmediate, setTimeout } from '../../common/timers.js'
 import { Watchdog } from '../../common/watchdog.js'
 import type { Notice } from '../../protocol/messages.js'
 import { FIRST_RELEASE_OPERATIONS, type Operation, tooNew } from '../../protocol/operations.js'
@@ -39,18 +42,25 @@ const WRITE_BYTES = 256 * 1024
 const BACKLOG_BYTES = 2 * 1024 * 1024
 /** The estimated heap cost of a pending call, with its promise and the async function that awaits it. */
 const CALL_BYTES = 1024
+/** How long open listings may keep a link on a relay. An iterator may have been abandoned. */
+const MAX_RELAY_MS = 60_000
+/** How long calls wait, on top of their timeout, for the connection to a successor. */
+const MOVE_MS = 2000
 
 /** A namespace that is open on a link. */
 export interface LinkListener {
   readonly namespace: string
   readonly settings: StampedSettings
+  /** Whether a listing is under way. Its cursor would not survive a new connection. */
+  readonly isListing: boolean
   receive(notice: Notice): void
   /** Sends a new owner the client's state other than its settings, such as its subscriptions. */
   restore(): void
   /** The link has got the owner's memory, or has lost it. */
   memoryChanged(): void
   linkUp(): void
-  linkDown(error: CacheError): void
+  /** `hasMoved` says that a successor has everything, so that nothing need fail. */
+  linkDown(error: CacheError, hasMoved: boolean): void
 }
 
 export class Link {
@@ -78,6 +88,8 @@ export class Link {
   #typeLimit = 0
   #everConnected = false
   #isExiting = false
+  /** Set while the stream is relayed to a successor. */
+  #relay: { sparesListings: boolean } | undefined
   #flushDue = false
   #heard = false
   /** The watchdog's time when the owner last gave a sign of life. */
@@ -86,12 +98,13 @@ export class Link {
   #busyUntil = 0
   #lastHandle = 0
 
-  constructor(dialer: Dialer, onUnused: () => void) {
+  constructor(dialer: Dialer, onUnused: () => void, welcomed: (welcome: Welcome) => void) {
     this.attachment = new Attachment(dialer.address, () => this.#memoryChanged())
     this.#dialer = dialer
     this.#onUnused = onUnused
     this.#exitSender = new ExitSender(dialer)
     this.#connector = new Connector(dialer, {
+      welcomed,
       up: (stream, welcome, askedAt) => this.#up(stream, welcome, askedAt),
       frame: (reader) => this.#receive(reader),
       heard: () => (this.#heard ||= this.connected),
@@ -102,6 +115,11 @@ export class Link {
 
   get connected(): boolean {
     return this.#stream !== undefined
+  }
+
+  /** Whether the owner has said that it cannot answer yet, so that no timeout should run. */
+  get ownerIsPaused(): boolean {
+    return this.#calls > 0 && this.#watchdog.time < this.#busyUntil
   }
 
   /** Whether requests are piling up unsent. */
@@ -130,6 +148,7 @@ export class Link {
       this.send(new Request(handle, 'release', undefined, 'one-way'))
     }
     if (this.#listeners.size > 0) return
+    this.#relay = undefined
     this.#flush()
     this.#stream = undefined
     this.attachment.disconnected()
@@ -164,7 +183,11 @@ export class Link {
       request.since = this.#watchdog.nextTick
       this.#watchdog.runFor(request.caller.timeout)
     }
-    if (this.#isExiting) return this.#sendAtExit()
+    if (this.#isExiting) this.#sendAtExit()
+    else this.#flushSoon()
+  }
+
+  #flushSoon(): void {
     if (this.#flushDue) return
     this.#flushDue = true
     setImmediate(this.#flush)
@@ -173,6 +196,7 @@ export class Link {
   readonly #flush = (): void => {
     this.#flushDue = false
     if (this.#isExiting) return
+    if (this.#relay && this.#mayLeaveRelay()) return this.#leaveRelay()
     const stream = this.#stream
     const queue = this.#queue
     const writer = this.#writer
@@ -183,6 +207,32 @@ export class Link {
     }
     if (next > 0) this.#queue = queue.slice(next)
     else this.#exitSender.track(stream)
+  }
+
+  #moved(): void {
+    if (this.#relay) return
+    // The old daemon's memory is dead, and the successor's comes with the new connection.
+    this.attachment.disconnected()
+    this.#flush()
+    const relay = { sparesListings: true }
+    this.#relay = relay
+    setTimeout(() => {
+      relay.sparesListings = false
+      this.#flushSoon()
+    }, MAX_RELAY_MS).unref()
+  }
+
+  #mayLeaveRelay(): boolean {
+    const listeners = [...this.#listeners.values()]
+    return !this.#relay!.sparesListings || !listeners.some((listener) => listener.isListing)
+  }
+
+  /** Connects to the successor once the relay owes no reply. The queue waits for that connection. */
+  #leaveRelay(): void {
+    if (this.#sent.size > 0) return
+    this.#connector.reconnect()
+    this.#down(undefined, true)
+    this.#busyUntil = this.#heardAt = this.#watchdog.time + MOVE_MS
   }
 
   /** Runs at exit, and again for each request that a later `exit` listener makes. */
@@ -234,9 +284,12 @@ export class Link {
     } else if (type === FrameType.working) {
       if (typeof item === 'number')
         this.#busyUntil = this.#watchdog.time + item / WORKING_BYTES_PER_MS
+    } else if (type === FrameType.moved) {
+      this.#moved()
     } else {
       throw malformed(`type ${type}`)
     }
+    if (this.#relay) this.#flushSoon()
   }
 
   #settle(id: number): Request | undefined {
@@ -257,6 +310,7 @@ export class Link {
     this.#typeLimit = FrameType.request + (welcome.operations ?? FIRST_RELEASE_OPERATIONS)
     this.#takesReadPath = hasFeature(welcome, 'shared-memory')
     this.#everConnected = this.#heard = true
+    this.#busyUntil = 0
     stream.on('drain', () => {
       // The owner is reading, though it may have nothing to say until a large frame has arrived.
       this.#heard = true
@@ -276,8 +330,8 @@ export class Link {
     for (const [, listener] of listeners) listener.linkUp()
   }
 
-  #down(cause: unknown): void {
-    this.#stream = undefined
+  #down(cause: unknown, hasMoved = false): void {
+    this.#stream = this.#relay = undefined
     this.#exitSender.track(undefined)
     // The owner may have died in a pause, whose end it will then never announce.
     this.#busyUntil = 0
@@ -289,9 +343,10 @@ export class Link {
     this.#queue = [...standing, ...this.#queue]
     this.#keepQueued((request) => request.kind !== 'one-way' && this.#listeners.has(request.handle))
 
-    const message = `Lost the connection to ${this.#dialer.owner}.`
+    const { owner } = this.#dialer
+    const message = hasMoved ? `A successor has replaced ${owner}.` : `Lost the connection to ${owner}.`
     const error = new CacheError('ERR_CACHE_UNAVAILABLE', message, { cause, outcome: 'unknown' })
-    for (const listener of [...this.#listeners.values()]) listener.linkDown(error)
+    for (const listener of [...this.#listeners.values()]) listener.linkDown(error, hasMoved)
     for (const request of sent) if (request instanceof Call) this.#fail(request as Call, error)
   }
 

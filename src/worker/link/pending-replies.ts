@@ -13,10 +13,12 @@ export class PendingReplies {
   readonly #ring = new Array<Request | undefined>(RING).fill(undefined)
   readonly #older = new Map<number, Request>()
   #lastId = 0
+  size = 0
 
   /** Gives the request its id, which is never 0. */
   add(request: Request): void {
     request.id = this.#lastId = (this.#lastId + 1) % IDS || 1
+    this.size++
     const lapped = this.#ring[request.id % RING]
     if (lapped !== undefined) this.#older.set(lapped.id, lapped)
     this.#ring[request.id % RING] = request
@@ -24,6 +26,7 @@ export class PendingReplies {
 
   /** Puts a request back under the id that it already has. */
   restore(request: Request): void {
+    this.size++
     this.#older.set(request.id, request)
   }
 
@@ -35,6 +38,7 @@ export class PendingReplies {
       request = this.#older.get(id)
       this.#older.delete(id)
     }
+    if (request !== undefined) this.size--
     return request
   }
 

@@ -1,0 +1,32 @@
+/** What becomes of a client's sessions in a hand-over. */
+import type { ArgsOf, Operation } from '../../protocol/operations.js'
+import { OPERATIONS } from '../../protocol/operations.js'
+import { FrameWriter } from '../../protocol/wire/frame-writer.js'
+import { FEATURES, FrameType, hasFeature, type Hello } from '../../protocol/wire/frames.js'
+import type { Session } from '../session.js'
+
+/**
+ * Ends the session's leases and holds, which do not carry over. Both only permit a write, so losing one
+ * is safe. This must come before the entries are sent, because ending a hold may delete its keys.
+ */
+export function endPermits({ namespace, peer }: Session): void {
+  namespace.leases.endAll()
+  namespace.holds.release(peer)
+}
+
+/** The frames that give a successor's connection the same namespaces, subscriptions and listings. */
+export function reopening(hello: Hello, sessions: Map<number, Session>): Buffer {
+  const writer = new FrameWriter()
+  // The client gets no second welcome, and so no offer of the successor's memory.
+  const features = FEATURES.filter((name) => name !== 'shared-memory' && hasFeature(hello, name))
+  writer.write(FrameType.hello, 0, 0, { ...hello, features, relayed: true })
+  for (const [handle, session] of sessions) {
+    const request = <Op extends Operation>(op: Op, args: ArgsOf<Op>): void =>
+      writer.write(FrameType.request + OPERATIONS[op].code, 0, handle, args)
+    const { namespace, peer, settingsBeforeDestroy = {} } = session
+    writer.write(FrameType.open, 0, handle, [namespace.name, settingsBeforeDestroy])
+    request('subscribe', [namespace.subscribers.topicsOf(peer)])
+    for (const args of session.listingsToResume()) request('resumeScan', args)
+  }
+  return writer.take()
+}

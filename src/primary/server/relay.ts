@@ -1,0 +1,46 @@
+/**
+ * After a hand-over, the old daemon passes each connection's bytes on to its successor. So a request that
+ * was on its way is neither lost nor sent twice, and a client needs to know nothing of hand-overs: it may
+ * be of release 0.1.0, blocked, or exiting.
+ */
+import type { Duplex } from 'node:stream'
+import { debug } from '../../common/debug.js'
+import { messageOf } from '../../common/errors.js'
+import { type Address, socketPath } from '../../protocol/transport/address.js'
+import { connectTo, ignoreWriteErrors } from '../../protocol/transport/sockets.js'
+
+/** A client's stream, taken from its `Connection`. */
+export interface Detached {
+  readonly stream: Duplex
+  /** The frames that bring a new connection to the same state, and the requests that have been read. */
+  readonly opening: Buffer[]
+}
+
+/** Resolves once either end has closed, and the other has been given all that it was sent. */
+export async function relay({ stream, opening }: Detached, address: Address): Promise<void> {
+  const successor = await connectTo(socketPath(address)).catch((error: unknown) => {
+    debug('cannot reach the successor: %s', messageOf(error))
+  })
+  if (!successor) return void stream.destroy()
+  ignoreWriteErrors(successor)
+  for (const bytes of opening) successor.write(bytes)
+  await Promise.all([forward(stream, successor), forward(successor, stream)])
+}
+
+function forward(from: Duplex, to: Duplex): Promise<void> {
+  return new Promise((resolve) => {
+    const finish = (): void => {
+      // A stream that was paused may close with chunks in its buffer, and emits no `data` for them.
+      from.unpipe(to)
+      for (let chunk; (chunk = from.read() as Buffer | null);) if (to.writable) to.write(chunk)
+      to.end()
+      resolve()
+    }
+    if (from.closed) return finish()
+    from.once('close', finish).pipe(to, { end: false })
+    // Discard what nobody will read. The sender would otherwise stall before it saw the end.
+    const discard = (): unknown => from.unpipe(to).resume()
+    if (to.closed) discard()
+    else to.once('close', discard)
+  })
+}
