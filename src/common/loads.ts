@@ -10,6 +10,13 @@ import type { Key } from './keys.js'
 /** Gives the load that a call waits for at present. It changes when a lease or a lock changes hands. */
 export type Awaited = () => Load | undefined
 
+/**
+ * Which cycles a call refuses to close. Nothing shows whether a loader awaits its call, and loaders that
+ * warm each other's keys without awaiting work in release 0.1.0. So `fetch` and memoized functions refuse
+ * only a loader's own key.
+ */
+export type Refuses = 'own key' | 'any cycle'
+
 const storage = new AsyncLocalStorage<Load>()
 const running = new Set<Load>()
 
@@ -40,11 +47,11 @@ export class Load {
 
   /**
    * Notes that this load waits for another, and returns a function that ends the wait. Throws if the
-   * other load is this one, or waits for it.
+   * other load is this one or, unless `refuses` is `'own key'`, waits for it.
    */
-  waitFor(awaited: Awaited): () => void {
+  waitFor(awaited: Awaited, refuses: Refuses = 'any cycle'): () => void {
     const cycle = running.has(this) && this.#pathFrom(awaited(), new Set())
-    if (cycle) {
+    if (cycle && (refuses === 'any cycle' || cycle.length === 1)) {
       const keys = [this.#key, ...cycle].map(show).join(' -> ')
       throw new CacheError(
         'ERR_CACHE_LOAD_CYCLE',

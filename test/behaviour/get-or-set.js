@@ -104,7 +104,9 @@ export default {
         await rejects(cache[method]('k', loader), CYCLE, /'k' -> 'k'/)
       }
     }
-    const endless = cache.memoize((n) => endless((n + 1) % 3), { key: (n) => n })
+    const itself = cache.memoize((n) => itself(n), { key: (n) => n })
+    await rejects(itself(0), CYCLE, /0 -> 0/)
+    const endless = (n) => cache.getOrSet(n, () => endless((n + 1) % 3))
     await rejects(endless(0), CYCLE, /2 -> 0 -> 1 -> 2/)
     expect(await cache.getOrSet('k', () => 1)).to.equal(1)
   },
@@ -119,6 +121,26 @@ export default {
         return cache.getOrSet(other, () => 1)
       })
     await Promise.all([rejects(via('a', 'b'), CYCLE), rejects(via('b', 'a'), CYCLE)])
+  },
+
+  async "lets the loaders of fetch and memoize warm each other's keys, unawaited"({ open }) {
+    const cache = open()
+    const ways = [
+      (loader) => (key) => cache.fetch(key, loader),
+      (loader) => cache.memoize(loader, { key: (key) => `memoized ${key}` }),
+    ]
+    for (const way of ways) {
+      const [asked, warming] = [gate(), []]
+      const read = way(async (key) => {
+        warming.push(read(key === 'a' ? 'b' : 'a'))
+        // The reply to `size` follows the one that tells the call for 'a' to wait.
+        if (key === 'b') void cache.size().then(asked.open)
+        await asked
+        return key
+      })
+      expect(await read('a')).to.equal('a')
+      expect(await Promise.all(warming)).to.eql(['b', 'a'])
+    }
   },
 
   async 'allows nested loads that make no cycle'({ open }) {

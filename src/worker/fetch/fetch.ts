@@ -5,7 +5,7 @@
 import { AsyncResource } from 'node:async_hooks'
 import { isUnanswered } from '../../common/errors.js'
 import type { Key } from '../../common/keys.js'
-import { currentLoad } from '../../common/loads.js'
+import { currentLoad, type Refuses } from '../../common/loads.js'
 import { checkArgument, checked, FUNCTION } from '../../common/validate.js'
 import type { Acquired, FetchParams } from '../../protocol/messages.js'
 import type { Client } from '../client.js'
@@ -39,7 +39,7 @@ export function fetch(
     Object.assign(status, { op: 'fetch', fetch: 'get' })
     return reading
   }
-  return readThrough(client, key, loader, options, false)
+  return readThrough(client, key, loader, options, false, 'own key')
 }
 
 /** Throws on a bad argument. */
@@ -48,6 +48,7 @@ export function getOrSet(
   key: unknown,
   loader: unknown,
   options: unknown,
+  refuses: Refuses = 'any cycle',
 ): Promise<unknown> {
   return readThrough(
     client,
@@ -55,6 +56,7 @@ export function getOrSet(
     loader as AnyLoader,
     checked(options, FETCH_OPTIONS),
     true,
+    refuses,
   )
 }
 
@@ -64,6 +66,7 @@ function readThrough(
   loader: AnyLoader,
   options: AnyFetchOptions | undefined,
   survivesWrites: boolean,
+  refuses: Refuses,
 ): Promise<unknown> {
   const status = options?.status
   checkArgument('loader', loader, FUNCTION)
@@ -81,6 +84,7 @@ function readThrough(
     options: options && { ...options },
     scope: new AsyncResource('hivecache.fetch'),
     parent: currentLoad(),
+    refuses,
     survivesWrites,
     began: client.channel.newId(),
     retries: 0,

@@ -1,7 +1,6 @@
-import { types } from 'node:util'
-import { CacheError, show } from '../../common/errors.js'
 import { checkArgument, checked, FUNCTION, type Schema } from '../../common/validate.js'
 import type { Client } from '../client.js'
+import { copyArgument, toKeyText } from './arguments.js'
 import { getOrSet } from './fetch.js'
 import { type AnyFunction, identify } from './function-identity.js'
 import { FETCH_OPTIONS, type FetchOptions } from './options.js'
@@ -26,7 +25,6 @@ export interface MemoizeOptions<
 
 type AnyOptions = MemoizeOptions<unknown[], unknown, unknown>
 
-const MAX_DEPTH = 32
 const OPTIONS = Object.fromEntries([
   ...Object.entries(FETCH_OPTIONS).filter(([name]) => name !== 'status' && name !== 'context'),
   ['key', FUNCTION],
@@ -43,35 +41,15 @@ export function memoize(
   const { key, ...options } = checked(given, OPTIONS) ?? {}
   if (key) {
     return async function memoized(...args) {
-      return getOrSet(client, key(...args), () => fn.apply(this, args), options)
+      return getOrSet(client, key(...args), () => fn.apply(this, args), options, 'own key')
     }
   }
   const prefix = identify(client, fn, method)
   // The result must depend only on what is in the key. So `fn` gets no `this`, and gets a copy of the
   // arguments, which the caller may change before `fn` runs.
   return async (...args) => {
-    const key = prefix() + toKeyText(args, 0)
-    const own = args.map((arg) => (typeof arg === 'object' && arg ? structuredClone(arg) : arg))
-    return getOrSet(client, key, () => fn(...own), options)
+    const key = prefix() + toKeyText(args)
+    const own = copyArgument(args)
+    return getOrSet(client, key, () => fn(...own), options, 'own key')
   }
-}
-
-/** Two values get the same text only if they are equal. */
-function toKeyText(value: unknown, depth: number): string {
-  if (typeof value === 'string') return JSON.stringify(value)
-  if (typeof value === 'bigint') return `${value}n`
-  if (typeof value === 'number' || typeof value === 'boolean') return String(value)
-  if (value === undefined || value === null) return String(value)
-  if (types.isDate(value)) return `Date(${value.getTime()})`
-  if (typeof value === 'object' && depth < MAX_DEPTH) {
-    const inner = (item: unknown): string => toKeyText(item, depth + 1)
-    if (Array.isArray(value)) return `[${Array.from(value, inner).join()}]`
-    const prototype = Object.getPrototypeOf(value) as object | null
-    if (prototype === null || Object.getPrototypeOf(prototype) === null) {
-      const fields = Object.entries(value).map(([name, item]) => `${inner(name)}:${inner(item)}`)
-      return `{${fields.sort().join()}}`
-    }
-  }
-  const message = `A key cannot be made from the argument ${show(value)}. Give memoize a key option.`
-  throw new CacheError('ERR_CACHE_INVALID_KEY', message)
 }

@@ -14,7 +14,7 @@ import type { AsyncResource } from 'node:async_hooks'
 import { CacheError, codeOf } from '../../common/errors.js'
 import type { Key } from '../../common/keys.js'
 import { MAX_TIMER } from '../../common/limits.js'
-import { Load } from '../../common/loads.js'
+import { Load, type Refuses } from '../../common/loads.js'
 import { microtask } from '../../common/timers.js'
 import { checkOptions, TAGS } from '../../common/validate.js'
 import type { Grant, LeaseNews, LoadFailure } from '../../protocol/messages.js'
@@ -23,6 +23,7 @@ import { asIs } from '../caller.js'
 import type { FetchRegistry, RegisteredFetch } from '../channel/fetch-registry.js'
 import type { Client } from '../client.js'
 import { writeParams } from '../methods/call-options.js'
+import { warnIfMeantAsCount } from '../methods/small-bound.js'
 import { noteWrite } from '../methods/status.js'
 import type { Status } from '../methods/status-fields.js'
 import { cancelled, fromLoadFailure, timedOut, toLoadFailure } from './load-errors.js'
@@ -53,6 +54,7 @@ export interface Fetch {
   readonly scope: AsyncResource
   /** The load whose loader made this call. */
   readonly parent: Load | undefined
+  readonly refuses: Refuses
   /** True for `getOrSet`. */
   readonly survivesWrites: boolean
   /** When the call began, as an id of its channel. Ids rise, so they order calls and loads. */
@@ -238,6 +240,7 @@ export class PendingFetch implements RegisteredFetch {
     try {
       this.#releaseParent = parent.waitFor(
         () => this.load ?? (this.#followed ?? this.#fetches.leaders.get(this.#key))?.load,
+        this.#call.refuses,
       )
     } catch (error) {
       this.#resolvers.reject(error)
@@ -294,6 +297,7 @@ export class PendingFetch implements RegisteredFetch {
       checkOptions(options, FETCH_OPTIONS)
       params = writeParams(client, key, value, options)
       stored = value === undefined ? undefined : client.encode(key, value)
+      if (stored !== undefined && params?.size === undefined) warnIfMeantAsCount(client.options)
     } catch (error) {
       if (this.#state === 'loading') await this.#reportFailure(error)
       return

@@ -12,6 +12,7 @@ import {
   WRITE_OPTIONS,
   writeParams,
 } from './call-options.js'
+import { warnIfMeantAsCount } from './small-bound.js'
 import { noteWrite } from './status.js'
 
 /**
@@ -41,6 +42,7 @@ export function set(
   }
 
   const params = writeParams(client, key, value, options)
+  if (value !== undefined && params?.size === undefined) warnIfMeantAsCount(client.options)
   const stored = client.encode(key, value)
   if (status) {
     status.value = value
