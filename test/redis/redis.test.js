@@ -172,6 +172,29 @@ describeWithRedis('Redis', function () {
     })
   }
 
+  const WRITES = { delete: ['k'], set: ['k', 'new'], clear: [] }
+  for (const [write, args] of Object.entries(WRITES)) {
+    it(`getOrSet gives a load that another machine's ${write} overtook to no later call`, async () => {
+      const [a, b] = await Promise.all([machine(), machine()])
+      await a.run(
+        (cache, s) =>
+          new Promise((started) => {
+            s.getting = cache.getOrSet('k', () => (started(), s.gate('result')))
+          }),
+      )
+      await b[write](...args)
+      const later = (cache) => cache.getOrSet('k', () => 'new')
+      // The later call on the leader's machine begins while the overtaken loader still runs.
+      const onA = a.run((cache, s) => {
+        const later = cache.getOrSet('k', () => 'new')
+        s.gate('result').open('old')
+        return Promise.all([s.getting, later])
+      })
+      expect(await Promise.all([onA, b.run(later)])).to.eql([['old', 'new'], 'new'])
+      expect([await a.get('k'), await b.get('k')]).to.eql(['new', 'new'])
+    })
+  }
+
   it("lets another machine's delete win over a fill from Redis", async () => {
     const [a, b] = await Promise.all([machine(), machine()])
     await b.setMany({ k: 'old', witness: 1 })

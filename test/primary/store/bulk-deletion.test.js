@@ -1,5 +1,7 @@
 import { expect } from 'chai'
 import { SharedCache } from 'hivecache'
+import sinon from 'sinon'
+import { NONE } from '../../../dist/esm/primary/store/slots.js'
 import { range } from '../../support/tools.js'
 
 const HOUR = 3_600_000
@@ -58,6 +60,20 @@ describe('while a long deletion is under way', () => {
       await fill()
       const asked = [start(), cache.size(), cache.clear(), cache.size()]
       expect(await Promise.all(asked)).to.eql([result, KEPT, undefined, 0])
+    })
+
+    it(`${name} frees its memory before a write that finds none evicts`, async () => {
+      await fill()
+      const removing = start()
+      // The fault: there is no memory for one more entry than the table has at present.
+      const { table } = storeOf()
+      const full = table.size
+      const put = sinon.stub(table, 'put')
+      put.callsFake((...args) => (table.size < full ? put.wrappedMethod.apply(table, args) : NONE))
+      expect(await Promise.all([removing, cache.set('new', 1)])).to.eql([result, true])
+      expect([put.firstCall.returnValue, await count('keep')]).to.eql([NONE, KEPT])
+      expect(await cache.stats()).to.include({ size: KEPT + 1, evictions: 0 })
+      put.restore()
     })
 
     it(`close waits for ${name}`, async () => {
