@@ -30,6 +30,8 @@ type Callback<T = void> = (error: unknown, result?: T) => void
 const SCHEMA: Schema<SessionStoreOptions> = { prefix: NAME, ttl: WAIT }
 const DAY = 86_400_000
 
+const OVERTAKEN = new Error('The session was written during a touch.')
+
 /**
  * A store for express-session that all processes share. If the owner does not answer within `timeout`
  * (default: 5 s), the request gets an error rather than a missing session.
@@ -97,15 +99,21 @@ export class SessionStore extends session.Store {
       if (ttl <= 0) return void (await cache.delete(key.entryKey))
       // Copy the cookie now, because the request may change it before the owner answers.
       const { cookie } = parse(JSON.stringify({ cookie: data.cookie }))
-      let exists = false
+      let exists: boolean | undefined
       const withCookie = (stored: unknown): unknown => {
+        // Another write has come between. The touch counts as made before it, and so has no effect.
+        if (exists !== undefined) throw OVERTAKEN
         exists = stored !== undefined
         return exists
           ? key.wrap(JSON.stringify({ ...parse(key.unwrap(stored)), cookie }))
           : undefined
       }
-      const stored = await cache.update(key.entryKey, withCookie, withTTL(ttl))
-      if (exists && stored === undefined) throw tooLarge()
+      try {
+        const stored = await cache.update(key.entryKey, withCookie, withTTL(ttl))
+        if (exists && stored === undefined) throw tooLarge()
+      } catch (error) {
+        if (error !== OVERTAKEN) throw error
+      }
     })
   }
 

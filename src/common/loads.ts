@@ -12,8 +12,8 @@ export type Awaited = () => Load | undefined
 
 /**
  * Which cycles a call refuses to close. Nothing shows whether a loader awaits its call, and loaders that
- * warm each other's keys without awaiting work in release 0.1.0. So `fetch` and memoized functions refuse
- * only a loader's own key.
+ * warm each other's keys without awaiting work in release 0.1.0. So `fetch`, memoized functions and
+ * `compute` refuse only a loader's own key.
  */
 export type Refuses = 'own key' | 'any cycle'
 

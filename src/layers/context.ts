@@ -3,6 +3,7 @@ import { randomBytes } from 'node:crypto'
 import { CacheError, closedError, show } from '../common/errors.js'
 import { asPrefix } from '../common/keys.js'
 import { MAX_KEY_LENGTH } from '../common/limits.js'
+import type { Refuses } from '../common/loads.js'
 import { checked, invalidOption, isKey } from '../common/validate.js'
 import type { LayerState } from './layer-state.js'
 import { type AnyOptions, CALL_SCHEMA, type Compute, type LayerKey } from './options.js'
@@ -20,6 +21,8 @@ export interface CallPlan {
   readonly hydrate: boolean
   readonly compute: Compute<unknown, unknown> | undefined
   readonly context: unknown
+  /** Which waits of a compute for itself fail at once. */
+  readonly refuses: Refuses
 }
 
 /** A compute's result, for the calls that waited on it. Undefined if a layer had the value after all. */
@@ -126,6 +129,7 @@ export class LayerContext {
       hydrate: own.hydrate ?? options.hydrate ?? true,
       compute: (own.compute ?? options.compute) || undefined,
       context: own.context,
+      refuses: 'own key',
     }
   }
 

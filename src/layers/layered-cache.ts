@@ -171,10 +171,12 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
     const own = checked(options, CALL_SCHEMA)
     if (own?.compute !== undefined)
       throw invalidOption('Option compute cannot go with getOrSet, whose loader takes its place.')
-    return this.get(query, {
-      ...options,
-      compute: (_query, details) => loader(query, details),
-    }) as Promise<R>
+    const [[key]] = this.#keysOf([query])
+    const loading = { compute: loader as CallPlan['compute'], refuses: 'any cycle' } as const
+    const values = await this.#run(options, (ctx, call) =>
+      lookUp(ctx, { ...call, ...loading }, new Map([[key, query]])),
+    )
+    return values.get(key) as R
   }
 
   /**

@@ -175,12 +175,12 @@ describe('a rolling session', () => {
           .call(store, 'id', ...args)
       const cookie = { path: '/' }
       await call('set', { cookie, n: 1 })
-      await Promise.all([call('touch', { cookie, n: 1 }), call('set', { cookie, n: 2 })])
-      const { n } = await call('get')
+      await Promise.all([call('touch', { cookie, n: 1 }), call('set', { cookie: { path: '/new' }, n: 2 })])
+      const { n, cookie: { path } } = await call('get')
       await Promise.all([call('touch', { cookie, n }), call('destroy')])
-      return [n, await call('get')]
+      return [n, path, await call('get')]
     })
-    expect(found).to.eql([2, null])
+    expect(found).to.eql([2, '/new', null])
   })
 })
 

@@ -278,6 +278,22 @@ describe('LayeredCache', () => {
     })
   }
 
+  it("lets computes warm each other's keys without awaiting", async () => {
+    const [started, warmed] = [{ a: gate(), b: gate() }, []]
+    const cache = layered([shared()], {
+      async compute(key) {
+        const other = key === 'a' ? 'b' : 'a'
+        started[key].open()
+        await started[other]
+        warmed.push(cache.get(other))
+        await sleep(20)
+        return key
+      },
+    })
+    await Promise.all([cache.get('a'), cache.get('b')])
+    expect((await Promise.all(warmed)).sort()).to.eql(['a', 'b'])
+  })
+
   it('without an owner, shares a compute only with the calls that began before it', async () => {
     const absent = shared()
     const cache = layered([absent])

@@ -131,6 +131,8 @@ describe('values', () => {
       await fails([coded], 'fields', /User, which was stored without encode/)
       await fails([User], 'coded', /User, which was stored with encode/)
       await fails([coded], 'coded', /the decode of User threw/)
+      await fails([{ ...coded, decode() {} }], 'coded', /returned undefined/)
+      await fails([{ ...coded, async decode() {} }], 'coded', /returned a promise/)
     })
 
     it('are one value to a reader that knows only V8', () => {
@@ -255,7 +257,7 @@ describe('values', () => {
       [{ user: Promise.resolve() }, /user is a Promise.*Await it/],
       [{ seen: new Set([1, new WeakMap()]) }, /seen\.items\[1\] is a WeakMap/],
       [{ state: new Proxy(new Map([[1, 2]]), {}) }, /state is a Proxy of a Map/],
-      [{ price: new Decimal(1) }, /price\.constructor is a function.*encode and decode/],
+      [{ price: new Decimal(1) }, /price\.constructor is a function\. List Decimal .*encode and decode/],
       [{ getter }, /getter\.total could not be read/],
       [{ by: new User('Ada') }, /by\.user leads back/, [loop]],
       [{ by: new Secret() }, /by is a Secret for which encode returned undefined/, CLASSES],
@@ -280,6 +282,7 @@ describe('values', () => {
       [[{ type: User, parse: String }], /classes\[0\]\.parse/],
       [[User, class User {}], /two classes named 'User'/],
       [[class Child extends Secret {}], /private member #content.*encode/],
+      [[DOMException], /internal state/],
       [[Intl.Locale], /internal state of a Locale/],
       ...compiled.map((type) => [[{ type, name: 'Vault' }], /private fields/]),
     ]

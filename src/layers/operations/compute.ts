@@ -22,7 +22,7 @@ export async function awaitCompute<T>(
   key: LayerKey,
   wait: () => Promise<T>,
 ): Promise<T> {
-  const release = currentLoad()?.waitFor(() => loadsOf(ctx, call).get(key))
+  const release = currentLoad()?.waitFor(() => loadsOf(ctx, call).get(key), call.refuses)
   try {
     return await wait()
   } finally {
@@ -55,7 +55,7 @@ export async function compute(
   })
   const load = new Load(key)
   const loads = loadsOf(ctx, call).set(key, load)
-  const release = currentLoad()?.waitFor(() => load)
+  const release = currentLoad()?.waitFor(() => load, call.refuses)
   try {
     ctx.computes++
     const details = { key, signal: controller.signal, context: call.context }

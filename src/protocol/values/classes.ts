@@ -134,7 +134,7 @@ function checkItem(item: Class | ClassOptions, index: number): ListedClass {
 
 /** What TypeScript, Babel, SWC and esbuild turn a private field into, for older targets. */
 const COMPILED_PRIVATE = /_+(?:class_?)?private_?(?:field|get|add|method)\w*\)?\(\s*this\b/i
-const PRIVATE_USE = /\bthis\.(#[\w$]+)/g
+const PRIVATE_USE = /[\w$)\]]\??\.(#[\w$]+)/g
 
 /**
  * Describes state that an instance has besides its fields, if the class or an ancestor has any. An
@@ -143,7 +143,7 @@ const PRIVATE_USE = /\bthis\.(#[\w$]+)/g
  */
 function unreachableState(type: unknown): string | undefined {
   for (; typeof type === 'function' && type.prototype; type = Object.getPrototypeOf(type)) {
-    if (isNative(type)) {
+    if (isNative(type) || type.name === 'DOMException') {
       return isCloneableBuiltIn(type) ? undefined : `the internal state of a ${type.name}`
     }
     const source = Function.prototype.toString.call(type)

@@ -27,7 +27,7 @@ export type InstanceNote = [
   extra?: Fields,
 ]
 
-/** The fields that are not enumerable, and that come back all the same or hold no data. */
+/** The fields of built-in objects that are not enumerable, and that come back or hold no data. */
 const KEPT_HIDDEN = new Set<PropertyKey>(['length', 'lastIndex', 'message', 'stack', 'cause'])
 
 export class Flattener {
@@ -41,6 +41,8 @@ export class Flattener {
   readonly #copies = new Map<object, object | null>()
   readonly #path: Step[] = []
   #depth = 0
+  /** The outermost instance whose fields are being copied, which a refusal names as the thing to list. */
+  #instance: object | undefined
 
   constructor(classes: Classes) {
     this.#classes = classes
@@ -58,10 +60,10 @@ export class Flattener {
 
   #copy(value: unknown): unknown {
     if (typeof value === 'function' || typeof value === 'symbol') {
-      throw this.#refusal(
-        `is a ${typeof value}. Leave it out, or if it is a field of an instance, ` +
-          'list that class in the option classes, with encode and decode.',
-      )
+      const cure = this.#instance
+        ? `List ${classNameOf(this.#instance)} in the option classes, with encode and decode.`
+        : 'Leave it out.'
+      throw this.#refusal(`is a ${typeof value}. ${cure}`)
     }
     if (typeof value !== 'object' || value === null) return value
     const known = this.#copies.get(value)
@@ -87,10 +89,13 @@ export class Flattener {
     const isWhatItSeems = builtIn !== undefined || Array.isArray(object) || isRoot(prototype)
     const isKept = listed !== undefined || (isWhatItSeems && keepsClass(prototype))
     if (!isKept && !builtIn) this.#checkCloneable(object)
-    if (isKept) this.#checkFields(object, builtIn !== undefined && !listed)
+    if (isKept) this.#checkFields(object, builtIn !== undefined, listed !== undefined)
     else this.#lose(object, undefined)
 
+    const outer = this.#instance
+    if (listed || !isKept) this.#instance ??= object
     const copy = builtIn ?? this.#copyFields(object, this.#register(object, emptyLike(object)))
+    this.#instance = outer
     if (listed) {
       const hasExtra = builtIn !== undefined && !isIndexed(object)
       const note: InstanceNote = [copy, listed.name, 'fields']
@@ -186,8 +191,9 @@ export class Flattener {
     }
   }
 
-  /** Notes the data in fields that are not copied: hidden ones, or with `losesAll` any. */
-  #checkFields(object: object, losesAll: boolean): void {
+  /** Notes the data in fields that are not copied: hidden ones, or any on an unlisted built-in object. */
+  #checkFields(object: object, isBuiltIn: boolean, isListed: boolean): void {
+    const losesAll = isBuiltIn && !isListed
     // Listing the keys of these would make a string for each item.
     const lists = !isIndexed(object) && !Array.isArray(object)
     const keys = lists ? Reflect.ownKeys(object) : Object.getOwnPropertySymbols(object)
@@ -198,8 +204,9 @@ export class Flattener {
         enumerable: boolean
         value: unknown
       }
-      if (enumerable && typeof key === 'string') return losesAll && !KEPT_HIDDEN.has(key)
-      return value !== undefined && typeof value !== 'function' && !KEPT_HIDDEN.has(key)
+      if (isBuiltIn && KEPT_HIDDEN.has(key)) return false
+      if (enumerable && typeof key === 'string') return losesAll
+      return value !== undefined && typeof value !== 'function'
     })
     if (fields.length > 0) this.#lose(object, fields)
   }

@@ -58,6 +58,7 @@ function lostFields({ className, place, isListed }: Loss, fields: PropertyKey[])
   if (className === 'Object' || className === 'Array') {
     return `${fact}Only enumerable fields with string names are stored, so move the data to such fields.`
   }
+  if (className === 'Date' || className === 'Buffer') return `${fact}Store them beside it.`
   const cure = isListed ? withEncoding(className) : `classes: [${className}]`
   return `${fact}Store plain data, or give the cache the option ${cure}.`
 }

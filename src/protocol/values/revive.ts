@@ -64,11 +64,14 @@ export const instancesOf =
           'List that class in the same way in the option classes of this cache',
       )
     }
+    let instance: unknown
     try {
-      return listed.decode((object as { encoded: unknown }).encoded)
+      instance = listed.decode((object as { encoded: unknown }).encoded)
     } catch (cause) {
       throw new Error(`the decode of ${name} threw: ${messageOf(cause)}`, { cause })
     }
+    if (instance !== undefined && !types.isPromise(instance)) return instance
+    throw new Error(`the decode of ${name} returned ${instance ? 'a promise' : 'undefined'}`)
   }
 
 /** For a process that has none of the classes: gives each object a class that has only the name. */
