@@ -1,4 +1,5 @@
 /** The commands that move entries to and from JSON Lines, a page at a time. */
+import { messageOf } from '../common/errors.js'
 import { PAGE_BYTES, PAGE_ITEMS } from '../common/limits.js'
 import { formatCount } from '../common/units.js'
 import { paramsOf, type ParsedEntry, toEntryLine } from '../files/entry-line.js'
@@ -97,12 +98,18 @@ function* entriesOf(
   }
 }
 
+function checkDecodes({ line, value }: ParsedEntry): void {
+  try {
+    if (line.type === 'v8') decodeWithStandIns(value as string)
+  } catch (cause) {
+    throw new Error(`its value cannot be read: ${messageOf(cause)}`, { cause })
+  }
+}
+
 /** Checks every line before anything is loaded. Returns the namespaces that the file names. */
 function check(input: Input, progress: Progress): Set<string> {
-  const decodes = ({ line, value }: ParsedEntry): unknown =>
-    line.type === 'v8' && decodeWithStandIns(value as string)
   const namespaces = new Set<string>()
-  for (const { namespace } of entriesOf(input, 'Checking', progress, decodes)) {
+  for (const { namespace } of entriesOf(input, 'Checking', progress, checkDecodes)) {
     namespaces.add(namespace ?? 'default')
   }
   return namespaces
