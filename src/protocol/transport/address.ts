@@ -1,7 +1,8 @@
 /** Where an owner's runtime files are, and whether that place can be trusted. */
-import { existsSync, lstatSync, mkdirSync, readlinkSync } from 'node:fs'
+import { lstatSync, mkdirSync, readlinkSync } from 'node:fs'
 import { hostname, tmpdir, userInfo } from 'node:os'
 import { dirname, join, resolve } from 'node:path'
+import { adviseOnDenial, isDenial } from '../../common/denials.js'
 import { digest } from '../../common/digest.js'
 import { CacheError, codeOf, messageOf } from '../../common/errors.js'
 
@@ -92,18 +93,22 @@ export function ensureDirectory(directory: string): void {
  * Creates a directory and its parents. Node's recursive mkdir is not used, because it never returns on a
  * file system that answers ENOENT, as /proc does.
  */
-function makeDirectory(path: string): void {
-  if (dirname(path) !== path && !existsSync(dirname(path))) makeDirectory(dirname(path))
+function makeDirectory(path: string, mayLackParent = dirname(path) !== path): void {
   try {
     mkdirSync(path, 0o700)
   } catch (error) {
-    if (codeOf(error) !== 'EEXIST') throw error
+    if (codeOf(error) === 'EEXIST') return
+    if (codeOf(error) !== 'ENOENT' || !mayLackParent) throw error
+    // The parent is looked at only now, because the permission model may grant nothing above `path`.
+    makeDirectory(dirname(path))
+    makeDirectory(path, false)
   }
 }
 
 export function refusal(directory: string, reason: string, cause?: unknown): CacheError {
-  const message =
-    `The runtime directory ${directory} ${reason}. ` +
-    'Put that right, or set HIVECACHE_DIR to a private directory.'
+  const advice = isDenial(cause)
+    ? adviseOnDenial(cause, directory)
+    : 'Put that right, or set HIVECACHE_DIR to a private directory'
+  const message = `The runtime directory ${directory} ${reason}. ${advice}.`
   return new CacheError('ERR_CACHE_DIRECTORY', message, { cause })
 }
