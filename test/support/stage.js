@@ -194,13 +194,19 @@ export class Stage {
 
   /** Runs a PM2 command to its end, in a home of this stage's own and with no calls to outside hosts. */
   pm2(...args) {
+    return this.pm2In(ROOT, ...args)
+  }
+
+  pm2In(cwd, ...args) {
     const env = {
       PM2_HOME: this.file('pm2'),
       PM2_DISCRETE_MODE: 'true',
       PM2_DISABLE_VERSION_CHECK: 'true',
     }
-    return this.spawn(process.execPath, [join(ROOT, 'node_modules/pm2/bin/pm2'), ...args], { env })
-      .done
+    return this.spawn(process.execPath, [join(ROOT, 'node_modules/pm2/bin/pm2'), ...args], {
+      env,
+      cwd,
+    }).done
   }
 
   /** Runs a program to its end. In it, `require('hivecache')` is this checkout. */
