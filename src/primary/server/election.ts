@@ -6,14 +6,24 @@
  * only then tries the others'. Of two that overlap, at least one sees the other, so at most one
  * finds itself alone. That one wins, keeps its claim while it lives, and points `<id>.sock` at it.
  *
- * Only a refused connection means death. The kernel accepts for a process that is slow or stopped.
+ * Only a refused connection means death. The kernel accepts for a process that is slow or stopped, until
+ * its backlog is full; protocol/transport/backlog.ts tells that from death.
  */
 import { randomBytes } from 'node:crypto'
-import { existsSync, readdirSync, readlinkSync, renameSync, rmSync, symlinkSync } from 'node:fs'
-import { createServer, type Server, type Socket } from 'node:net'
+import {
+  existsSync,
+  linkSync,
+  readdirSync,
+  readlinkSync,
+  renameSync,
+  rmSync,
+  statSync,
+  symlinkSync,
+} from 'node:fs'
+import type { Socket } from 'node:net'
 import { basename, join } from 'node:path'
 import { debug } from '../../common/debug.js'
-import { digest } from '../../common/digest.js'
+import { isDenial } from '../../common/denials.js'
 import { CacheError, codeOf, messageOf } from '../../common/errors.js'
 import { sleep } from '../../common/timers.js'
 import {
@@ -24,7 +34,11 @@ import {
   socketPath,
   WINDOWS,
 } from '../../protocol/transport/address.js'
+import { pidSuffix } from '../../protocol/transport/backlog.js'
 import { connectTo, withShortPath } from '../../protocol/transport/sockets.js'
+import { listen, listenIfFree } from './listen.js'
+
+export { lock } from './lock.js'
 
 /**
  * How often a candidate competes. A rival that has neither won nor left by then is taken to be a stopped
@@ -46,7 +60,7 @@ export async function claim(
 ): Promise<Claim | undefined> {
   try {
     ensureDirectory(address.directory)
-    if (WINDOWS) return await claimName(socketPath(address), accept)
+    if (WINDOWS) return await claimPipe(socketPath(address), accept)
     for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
       if (await isAlive(socketPath(address))) return undefined
       const won = await compete(address, accept)
@@ -60,34 +74,12 @@ export async function claim(
   }
 }
 
-/**
- * Takes a lock that still works if the runtime directory is emptied: on Linux, a socket in the abstract
- * namespace. Any process may connect to such a socket, so it never carries data. Resolves to undefined
- * if another process has the lock.
- */
-export async function lock(address: Address): Promise<Pick<Claim, 'release'> | undefined> {
-  const none = { release(): void {} }
-  if (process.platform !== 'linux') return none
-  // Pad the name to full length, because Node versions differ in how they pad a shorter one.
-  const name = `\0hivecache-${digest(fileOf(address, 'lock'), 64)}`.padEnd(107, '-')
-  return claimName(name, (socket) => socket.destroy()).catch(() => none)
-}
-
-/**
- * Claims a Windows pipe or an abstract socket. The system gives such a name to one process at a time,
- * and frees it when that process dies.
- */
-async function claimName(
+async function claimPipe(
   name: string,
   accept: (socket: Socket) => void,
 ): Promise<Claim | undefined> {
-  try {
-    const server = await listen(name, accept)
-    return { isIntact: () => true, release: () => void server.close() }
-  } catch (error) {
-    if (codeOf(error) === 'EADDRINUSE') return undefined
-    throw error
-  }
+  const server = await listenIfFree(name, accept)
+  return server && { isIntact: () => true, release: () => void server.close() }
 }
 
 /** A socket that listens under a claim's name. Until it is published, no client finds it. */
@@ -105,10 +97,17 @@ export async function stand(
   accept: (socket: Socket) => void,
 ): Promise<Candidacy> {
   const token = randomBytes(4).toString('hex')
-  const [draft, own] = [fileOf(address, `${token}.new`), fileOf(address, `${token}.claim`)]
+  const [draft, own] = [
+    fileOf(address, `${token}.new`),
+    fileOf(address, `${token}${pidSuffix()}.claim`),
+  ]
   const published = socketPath(address)
   const server = await withShortPath(draft, (path) => listen(path, accept))
-  const isPublished = (): boolean => linkTarget(published) === basename(own)
+  const inode = inodeOf(draft)
+  // Once the socket has closed, its inode's number may be given to a successor's.
+  const isPublished = (): boolean =>
+    linkTarget(published) === basename(own) ||
+    (server.listening && inode !== undefined && inodeOf(published) === inode)
   const release = (): void => {
     // While we still listen nobody else can publish, so the link cannot change between these steps.
     if (isPublished()) discard(published)
@@ -129,8 +128,20 @@ export async function stand(
 /** Points the address at a claim, in one step. Only the winner of the address may call this. */
 export function publish(address: Address, file: string): void {
   const draft = fileOf(address, `${randomBytes(4).toString('hex')}.new`)
-  symlinkSync(file, draft)
-  renameSync(draft, socketPath(address))
+  try {
+    symlinkSync(file, draft)
+  } catch (error) {
+    if (!isDenial(error)) throw error
+    // Node's permission model allows a symbolic link only to a process that may use every file. A hard
+    // link is the second choice, because not every file system can make one to a socket.
+    linkSync(join(address.directory, file), draft)
+  }
+  try {
+    renameSync(draft, socketPath(address))
+  } finally {
+    // A rename leaves both names if they are already one file.
+    discard(draft)
+  }
 }
 
 async function compete(
@@ -173,14 +184,12 @@ export async function isAlive(path: string): Promise<boolean> {
   }
 }
 
-function listen(path: string, accept: (socket: Socket) => void): Promise<Server> {
-  return new Promise((resolve, reject) => {
-    const server = createServer((socket) => accept(socket.unref()))
-    // This listener stays attached, so that a failed accept (no descriptor left) cannot end the process.
-    server.on('error', reject)
-    // Without `exclusive`, a cluster worker would have its primary listen for it.
-    server.listen({ path, exclusive: true }, () => resolve(server.unref()))
-  })
+function inodeOf(path: string): bigint | undefined {
+  try {
+    return statSync(path, { bigint: true }).ino
+  } catch {
+    return undefined
+  }
 }
 
 function linkTarget(path: string): string | undefined {

@@ -3,7 +3,10 @@ import { mkdtempSync, rmSync, symlinkSync } from 'node:fs'
 import { connect, Socket } from 'node:net'
 import { basename, dirname, join } from 'node:path'
 import type { Duplex } from 'node:stream'
-import { WINDOWS } from './address.js'
+import { isDenial } from '../../common/denials.js'
+import { CacheError, codeOf } from '../../common/errors.js'
+import { refusal, WINDOWS } from './address.js'
+import { isBacklogFull } from './backlog.js'
 
 /** The system silently truncates a socket path past its limit: 107 bytes on Linux, 103 on macOS. */
 const MAX_SOCKET_PATH = 103
@@ -24,15 +27,21 @@ export async function withShortPath<T>(
 /** Returns a path to the same socket that is short enough, and a function that removes its link. */
 function shorten(path: string): [short: string, tidy: () => void] {
   if (WINDOWS || Buffer.byteLength(path) <= MAX_SOCKET_PATH) return [path, () => {}]
-  const shortcut = mkdtempSync('/tmp/hivecache-link-')
-  const tidy = (): void => rmSync(shortcut, { recursive: true, force: true })
+  let shortcut: string | undefined
+  const tidy = (): void => void (shortcut && rmSync(shortcut, { recursive: true, force: true }))
   try {
+    shortcut = mkdtempSync('/tmp/hivecache-link-')
     symlinkSync(dirname(path), join(shortcut, 'd'))
-  } catch (error) {
+    return [join(shortcut, 'd', basename(path)), tidy]
+  } catch (cause) {
     tidy()
-    throw error
+    if (!isDenial(cause)) throw cause
+    const message =
+      `The runtime directory ${dirname(path)} has too long a path for a socket, and Node's permission ` +
+      'model forbids a link to it. Set HIVECACHE_DIR to a shorter path, or start Node with ' +
+      '--allow-fs-read="*" --allow-fs-write="*".'
+    throw new CacheError('ERR_CACHE_DIRECTORY', message, { cause })
   }
-  return [join(shortcut, 'd', basename(path)), tidy]
 }
 
 /**
@@ -65,8 +74,20 @@ let readBuffer: Buffer | undefined
 /**
  * Resolves to a socket that does not keep the process alive. With `borrowing`, a `data` event's bytes
  * last only until its listeners return, which saves an allocation and a copy on each read.
+ *
+ * It rejects with EAGAIN if the listener's backlog is full, whatever the system calls that.
  */
-export function connectTo(path: string, borrowing = false): Promise<Socket> {
+export async function connectTo(path: string, borrowing = false): Promise<Socket> {
+  try {
+    return await open(path, borrowing)
+  } catch (cause) {
+    if (isDenial(cause)) throw refusal(dirname(path), 'has a socket that cannot be reached', cause)
+    if (codeOf(cause) !== 'ECONNREFUSED' || !(await isBacklogFull(path))) throw cause
+    throw Object.assign(new Error(`the backlog of ${path} is full`, { cause }), { code: 'EAGAIN' })
+  }
+}
+
+function open(path: string, borrowing: boolean): Promise<Socket> {
   return withShortPath(
     path,
     (short) =>
