@@ -1,7 +1,9 @@
-import { mkdirSync } from 'node:fs'
+import { spawnSync } from 'node:child_process'
+import { mkdirSync, readFileSync, readlinkSync } from 'node:fs'
 import { join } from 'node:path'
 import { expect } from 'chai'
-import { unshared, useStage } from '../support/stage.js'
+import { readProc, signal } from '../support/processes.js'
+import { ROOT, unshared, useStage } from '../support/stage.js'
 import { range, rejects, until } from '../support/tools.js'
 
 const HOUR = 3_600_000
@@ -99,6 +101,61 @@ describe('in a hard environment', function () {
       const client = await stage.process(mounted(this, 'ro'))
       await rejects(client.cache({ name: 'test' }), 'ERR_CACHE_DIRECTORY', /EROFS.*HIVECACHE_DIR/)
     })
+  })
+
+  describe('as pid 1', () => {
+    const asInit = (test) => unshared(test, '--pid', '--fork', '--kill-child', '--mount-proc')
+
+    /** Signals the child of `unshare`, and resolves to its exit code. */
+    async function end(child, name) {
+      const isInit = (pid) => new RegExp(`PPid:\\s+${child.pid}\\n`).test(readProc(pid, 'status'))
+      signal(stage.processes().find(isInit), name)
+      return (await child.done).code
+    }
+
+    async function saved(snapshot) {
+      await stage.daemon('next', { snapshot })
+      return (await (await stage.process()).cache({ name: 'next', autostart: false })).get('k')
+    }
+
+    for (const [name, signalName, code] of [
+      [undefined, 'SIGTERM', 143],
+      ['test', 'SIGINT', 130],
+    ]) {
+      it(`a ${name ? 'daemon' : 'primary'} exits at ${signalName}, with its snapshot`, async function () {
+        const [owner, snapshot] = [await stage.process(asInit(this)), stage.file('snapshot')]
+        await owner.run((s, options) => s.serve(options).then(() => {}), { name, snapshot })
+        await (await owner.cache({ name })).set('k', 1)
+        expect([owner.pid, await end(owner.child, signalName), await saved(snapshot)]).to.eql([
+          1,
+          code,
+          1,
+        ])
+      })
+    }
+
+    it('the command exits at SIGTERM, with its snapshot', async function () {
+      const [command, ...flags] = asInit(this).prefix
+      const [cli, snapshot] = [join(ROOT, 'dist/esm/cli/hivecache.js'), stage.file('snapshot')]
+      const serve = ['serve', '--name', 'test', '--snapshot', snapshot]
+      const child = stage.spawn(command, [...flags, process.execPath, cli, ...serve])
+      await until(() => child.output.stdout.includes('(pid 1)'))
+      await (await (await stage.process()).cache({ name: 'test', autostart: false })).set('k', 1)
+      expect([await end(child, 'SIGTERM'), await saved(snapshot)]).to.eql([0, 1])
+    })
+  })
+
+  it("systemd enables the docs' unit", async function () {
+    if (spawnSync('systemctl', ['--version']).status !== 0) this.skip()
+    const [, unit] = /```ini\n([^]*?)```/.exec(
+      readFileSync(join(ROOT, 'docs/deploying.md'), 'utf8'),
+    )
+    const units = 'etc/systemd/system'
+    mkdirSync(stage.file(units), { recursive: true })
+    stage.file(`${units}/hivecache.service`, unit)
+    await stage.spawn('systemctl', ['--root', stage.directory, 'enable', 'hivecache']).done
+    const link = stage.file(`${units}/multi-user.target.wants/hivecache.service`)
+    expect(readlinkSync(link)).to.equal(`/${units}/hivecache.service`)
   })
 
   for (const side of ['owner', 'client']) {

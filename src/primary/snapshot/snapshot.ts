@@ -12,6 +12,7 @@
 import { randomBytes } from 'node:crypto'
 import {
   closeSync,
+  constants,
   fsyncSync,
   openSync,
   renameSync,
@@ -21,6 +22,7 @@ import {
   writeFileSync,
 } from 'node:fs'
 import { dirname, resolve } from 'node:path'
+import { adviseOnDenial, isDenial, isRestricted } from '../../common/denials.js'
 import { CacheError, codeOf, messageOf, warn } from '../../common/errors.js'
 import { inPause } from '../../common/pauses.js'
 import { readText } from '../../files/read-text.js'
@@ -38,6 +40,7 @@ export class Snapshot {
   readonly #address: Address | undefined
   readonly #id = randomBytes(8).toString('hex')
   readonly #signature: string
+  readonly #draft: string
   /** True if the file at `path` could not be loaded. It is then never removed or replaced. */
   #foreign = false
 
@@ -45,6 +48,7 @@ export class Snapshot {
   constructor(path: string, owner: Owner, address?: Address) {
     this.path = resolve(path)
     this.#signature = `${this.path}.owner`
+    this.#draft = `${this.path}.partial`
     this.#owner = owner
     this.#address = address
   }
@@ -59,6 +63,7 @@ export class Snapshot {
 
   #load(): void {
     this.#attempt('used', () => {
+      checkGrants([this.path, this.#signature, this.#draft])
       const [, foundBefore] = readText(this.#signature).split('\n')
       const stats = statSync(this.path, { throwIfNoEntry: false })
       if (stats && !stats.isFile()) throw new Error('it is not a file')
@@ -77,7 +82,7 @@ export class Snapshot {
   save(): void {
     if (this.#foreign || !this.#isLatest()) return
     this.#owner.finishWork()
-    const draft = `${this.path}.partial`
+    const draft = this.#draft
     this.#attempt('written', () => {
       try {
         const skipped = writeDurably(draft, (fd) => writeSnapshot(fd, this.#owner))
@@ -143,11 +148,28 @@ export class Snapshot {
     try {
       action()
     } catch (cause) {
-      const reason = codeOf(cause) === 'ENOENT' ? 'its directory does not exist' : messageOf(cause)
-      const message = `The snapshot ${this.path} cannot be ${verb}: ${reason}.`
-      throw new CacheError('ERR_CACHE_SNAPSHOT', message, { cause })
+      throw failure(this.path, verb, cause)
     }
   }
+}
+
+function failure(path: string, verb: string, cause: unknown): CacheError {
+  let reason = codeOf(cause) === 'ENOENT' ? 'its directory does not exist' : messageOf(cause)
+  if (isDenial(cause)) reason = adviseOnDenial(cause, dirname(path))
+  const message = `The snapshot ${path} cannot be ${verb}: ${reason}.`
+  return new CacheError('ERR_CACHE_SNAPSHOT', message, { cause })
+}
+
+/**
+ * Throws as Node would if the permission model keeps this process from one of the files. Otherwise the
+ * missing grant would show only at shutdown, when the entries are lost.
+ */
+function checkGrants(paths: string[]): void {
+  const isGranted = (path: string): boolean =>
+    process.permission.has('fs.read', path) && process.permission.has('fs.write', path)
+  const denied = isRestricted() && paths.find((path) => !isGranted(path))
+  if (denied)
+    throw Object.assign(new Error(`${denied} has no grant`), { code: 'ERR_ACCESS_DENIED' })
 }
 
 /**
@@ -157,10 +179,16 @@ export class Snapshot {
 export function markSnapshotOutdated(address: Address): void {
   const note = fileOf(address, 'saved')
   const path = readText(note)
-  const stats = path ? statSync(path, { throwIfNoEntry: false }) : undefined
-  if (stats) {
-    writeDurably(`${path}.owner`, (fd) => writeFileSync(fd, `passed over\n${identityOf(stats)}\n`))
-    syncDirectory(path)
+  try {
+    const stats = path ? statSync(path, { throwIfNoEntry: false }) : undefined
+    if (stats) {
+      writeDurably(`${path}.owner`, (fd) =>
+        writeFileSync(fd, `passed over\n${identityOf(stats)}\n`),
+      )
+      syncDirectory(path)
+    }
+  } catch (cause) {
+    throw failure(path, 'marked as out of date', cause)
   }
   discard(note)
 }
@@ -174,10 +202,12 @@ const identityOf = (stats: Stats | undefined): string =>
  */
 function writeDurably<T>(path: string, write: (fd: number) => T): T {
   rmSync(path, { force: true })
-  const fd = openSync(path, 'wx', 0o600)
+  const { O_WRONLY, O_CREAT, O_EXCL, O_SYNC = 0 } = constants
+  // The permission model forbids fsync whatever is granted, so there each write syncs itself.
+  const fd = openSync(path, O_WRONLY | O_CREAT | O_EXCL | (isRestricted() ? O_SYNC : 0), 0o600)
   try {
     const result = write(fd)
-    fsyncSync(fd)
+    if (!isRestricted()) fsyncSync(fd)
     return result
   } finally {
     closeSync(fd)
@@ -185,7 +215,7 @@ function writeDurably<T>(path: string, write: (fd: number) => T): T {
 }
 
 function syncDirectory(path: string): void {
-  if (WINDOWS) return
+  if (WINDOWS || isRestricted()) return
   const fd = openSync(dirname(path), 'r')
   try {
     fsyncSync(fd)

@@ -91,6 +91,18 @@ for (const name of [undefined, 'test']) {
       })
     }
 
+    it('is written at a signal beside the snapshot of another owner in the process', async () => {
+      const { owner, cache } = await start()
+      const snapshot = stage.file('other.snapshot')
+      await owner.run(
+        (s, snapshot) => s.serve({ name: 'other', snapshot }).then(() => {}),
+        snapshot,
+      )
+      await cache.set('k', 1)
+      await owner.kill('SIGTERM')
+      expect([existsSync(snapshot), await (await start()).cache.get('k')]).to.eql([true, 1])
+    })
+
     it('leaves a signal to an application that handles it', async () => {
       const { owner, cache, exit } = await start({
         before: (s) => void process.on('SIGTERM', () => s.gate('term').open()),
