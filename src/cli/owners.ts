@@ -12,6 +12,7 @@ import {
 import { FrameReader } from '../protocol/wire/frame-reader.js'
 import { hello } from '../protocol/wire/frame-writer.js'
 import type { Welcome } from '../protocol/wire/frames.js'
+import { appsOf, describeApp } from '../wiring/app-notes.js'
 import { isOfPm2App } from '../wiring/names.js'
 import { dialSocket } from '../worker/internal.js'
 import { listOf, sentences, shellWord } from './advice.js'
@@ -41,9 +42,12 @@ export async function greet(
   stop = false,
 ): Promise<Found | undefined> {
   const socket = await dialSocket(address).catch((error: unknown) => {
+    // A full backlog means an owner that lives and does not answer.
+    if (codeOf(error) === 'EAGAIN') return 'stalled' as const
     if (!['ENOENT', 'ECONNREFUSED', 'ENOTSOCK', 'ECONNRESET'].includes(codeOf(error)!)) throw error
   })
   if (!socket) return undefined
+  if (socket === 'stalled') return { address, welcome: undefined }
   socket.write(hello({ stop }))
   const reader = new FrameReader()
   let timer: NodeJS.Timeout | undefined
@@ -83,7 +87,7 @@ export async function choose(flags: Flags): Promise<Found & { welcome: Welcome }
     flags.name ?? (flags.pid === undefined ? process.env.HIVECACHE_NAME || undefined : undefined)
   const candidates = await (name === undefined ? byPid(flags) : byName(name, flags))
   if (candidates.length > 1) {
-    const all = candidates.map(describe).join(', ')
+    const all = candidates.map(describeChoice).join('; ')
     throw new Failure('usage', `Choose an owner with --name or --pid: ${all}.`)
   }
   const found = candidates.at(0)
@@ -98,6 +102,16 @@ export async function choose(flags: Flags): Promise<Found & { welcome: Welcome }
   }
   if (found.welcome) return { ...found, welcome: found.welcome }
   throw new Failure('unreachable', `No answer from ${describe(found)} in ${timeoutOf(flags)} ms.`)
+}
+
+/** The flag that chooses the owner, and what tells it from the others. */
+function describeChoice(found: Found): string {
+  const { address, welcome } = found
+  if (!welcome) return describe(found)
+  if (welcome.name === undefined) return `--pid ${welcome.pid} for a primary`
+  const apps = appsOf(address).map(describeApp)
+  const whose = apps.length > 0 ? listOf(apps) : 'a daemon'
+  return `--name ${shellWord(welcome.name)} for ${whose} (pid ${welcome.pid})`
 }
 
 /** The daemon or PM2 app that `name` is close to, or else the owners that are running. */

@@ -2,6 +2,7 @@
 import { messageOf } from '../common/errors.js'
 import type { NamespaceOverview, OwnerOverview } from '../protocol/messages.js'
 import { runtimeDirectory } from '../protocol/transport/address.js'
+import { type AppNote, appsOf, describeApp } from '../wiring/app-notes.js'
 import { type Command, type Flags, OWNER_FLAGS } from './command.js'
 import { escaped, jsonLine, print, table } from './output.js'
 import { findAll, type Found } from './owners.js'
@@ -12,6 +13,8 @@ interface Listed extends Partial<Omit<OwnerOverview, 'namespaces'>> {
   kind: 'daemon' | 'primary'
   namespaces?: number
   entries?: number
+  /** The PM2 apps that a daemon serves. */
+  apps?: AppNote[]
   problem?: string
 }
 
@@ -35,20 +38,33 @@ export const list: Command = {
     ])
     const head = ['NAME', 'KIND', 'PID', 'UPTIME', 'CLIENTS', 'NAMESPACES', 'ENTRIES', 'MEMORY']
     const problems = owners.flatMap(({ problem }) => (problem ? escaped(problem) : []))
-    await print(...table([head, ...rows], 2), ...problems)
+    const apps = owners.map(({ apps = [] }) => apps.map(describeApp).join(', ') || '-')
+    const hasApps = owners.some(({ apps }) => apps?.length)
+    if (hasApps) {
+      head.splice(1, 0, 'APP')
+      rows.forEach((row, i) => row.splice(1, 0, apps[i]))
+    }
+    await print(...table([head, ...rows], hasApps ? 3 : 2), ...problems)
   },
 }
 
 async function listed(found: Found, flags: Flags): Promise<Listed> {
   const { address, welcome } = found
   const kind = address.id.startsWith('d-') ? 'daemon' : 'primary'
-  if (!welcome) return { kind, problem: `${address.id} does not answer.` }
+  if (!welcome) return { kind, apps: appsOf(address), problem: `${address.id} does not answer.` }
   try {
     const { namespaces, ...owner } = await withOwner(flags, (remote) => remote.overview(), found)
     const entries = namespaces.reduce((sum, { size }) => sum + size, 0)
-    return { kind, ...owner, namespaces: namespaces.length, entries }
+    const apps = appsOf(address, owner.uptime)
+    return { kind, ...owner, namespaces: namespaces.length, entries, apps }
   } catch (error) {
-    return { kind, name: welcome.name, pid: welcome.pid, problem: messageOf(error) }
+    return {
+      kind,
+      name: welcome.name,
+      pid: welcome.pid,
+      apps: appsOf(address),
+      problem: messageOf(error),
+    }
   }
 }
 

@@ -3,6 +3,7 @@ import cluster from 'node:cluster'
 import { isMainThread } from 'node:worker_threads'
 import { daemonAddress, primaryAddress } from '../protocol/transport/address.js'
 import type { CacheOptions } from '../worker/options.js'
+import { noteApp } from './app-notes.js'
 import { host } from './host.js'
 import { nameFromEnvironment } from './names.js'
 import type { Target } from './target.js'
@@ -43,7 +44,9 @@ function daemonTarget({ mode = 'auto', name, autostart = true }: Choice): Target
   if (mode !== 'auto' && mode !== 'daemon') return undefined
   name ??= nameFromEnvironment() ?? (mode === 'daemon' ? 'default' : undefined)
   if (name === undefined) return undefined
-  return { mode: 'daemon', address: daemonAddress(name), name, autostart }
+  const address = daemonAddress(name)
+  noteApp(address)
+  return { mode: 'daemon', address, name, autostart }
 }
 
 function primaryTarget(): Target {

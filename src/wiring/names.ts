@@ -1,6 +1,7 @@
 /** The daemon name that the environment implies. */
 import { digest } from '../common/digest.js'
 import { checkOption, NAME } from '../common/validate.js'
+import { pm2App } from './pm2-app.js'
 
 const HASH_LENGTH = 8
 
@@ -16,9 +17,8 @@ export function nameFromEnvironment(): string | undefined {
  * other app has. Undefined outside PM2.
  */
 function pm2Name(): string | undefined {
-  const { pm_id: id, name, namespace = 'default', PM2_HOME: home = '' } = process.env
-  if (id === undefined || name === undefined) return undefined
-  return pm2Prefix(name) + digest(JSON.stringify([home, namespace, name]), HASH_LENGTH)
+  const app = pm2App()
+  return app && pm2Prefix(app.name) + digest(JSON.stringify(app.identity), HASH_LENGTH)
 }
 
 /** Whether the daemon belongs to a PM2 app of that name, in any home and namespace. */

@@ -1,5 +1,6 @@
-import { existsSync, readFileSync } from 'node:fs'
-import { join } from 'node:path'
+import { createHash } from 'node:crypto'
+import { existsSync, mkdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs'
+import { delimiter, dirname, join } from 'node:path'
 import { expect } from 'chai'
 import { ACTOR, ROOT, useStage } from '../support/stage.js'
 import { until } from '../support/tools.js'
@@ -50,6 +51,93 @@ describe('under PM2', function () {
     expect(await count(apps, { name: 'both' })).to.eql([1, 2])
     const cli = [join(ROOT, 'dist/esm/cli/hivecache.js'), 'get', 'n', '--name', 'two']
     expect(await stage.spawn(process.execPath, cli).done).to.include({ stdout: '1\n' })
+  })
+
+  const hivecache = (...args) =>
+    stage.spawn(process.execPath, [join(ROOT, 'dist/esm/cli/hivecache.js'), ...args]).done
+
+  /** Makes a project whose program is an actor. With `start`, it has a package.json, always of one name. */
+  function project(folder, script, start) {
+    const path = stage.file(join(folder, script))
+    mkdirSync(dirname(path), { recursive: true })
+    writeFileSync(path, `import(${JSON.stringify(ACTOR)})`)
+    const manifest = JSON.stringify({ name: 'app', scripts: { start } })
+    if (start) stage.file(join(folder, 'package.json'), manifest)
+    return stage.file(folder)
+  }
+
+  async function startIn(cwd, ...args) {
+    Object.assign(stage.env, { npm_config_update_notifier: 'false', npm_config_logs_max: '0' })
+    const before = new Set(stage.actors)
+    const result = await stage.pm2In(cwd, 'start', ...args)
+    expect(result.code, result.stdout + result.stderr).to.equal(0)
+    return until(() => stage.actors.find((actor) => !before.has(actor)), 60_000)
+  }
+
+  const NEXT = 'node_modules/next/dist/bin/next'
+  // Given a bare `npm` a second time, PM2 restarts the first app. With a path and --force it starts another.
+  const bins = process.env.PATH.split(delimiter)
+  const NPM = bins.map((folder) => join(folder, 'npm')).find((path) => existsSync(path))
+  const UNNAMED = [
+    { script: 'server.js', args: ['server.js'] },
+    { script: 'dist/main.js', args: ['dist/main.js', '-i', '1'], start: 'node dist/main.js' },
+    { script: 'index.js', args: [NPM, '--force', '--', 'start'], start: 'node index.js' },
+    { script: 'index.js', args: ['node index.js', '--force'] },
+    { script: 'dist/main.js', args: ['node dist/main.js', '--force'] },
+    { script: NEXT, args: [NEXT, '--', 'start'], start: 'next start' },
+  ]
+  for (const { script, args, start } of UNNAMED) {
+    it(`two apps started as ${JSON.stringify(args)} are apart, and warm in a new release`, async () => {
+      function deploy(app, release) {
+        const current = stage.file(`${app}/current`)
+        const folder = project(`${app}/releases/${release}`, script, start)
+        rmSync(current, { force: true })
+        symlinkSync(folder, current)
+        return startIn(current, ...args)
+      }
+      const [shop, blog] = [await deploy('shop', 1), await deploy('blog', 1)]
+      await (await shop.cache()).set('k', 'shop')
+      expect(await (await blog.cache()).get('k')).to.equal(undefined)
+      await pm2('delete', '0')
+      await shop.ended
+      expect(await (await (await deploy('shop', 2)).cache()).get('k')).to.equal('shop')
+    })
+  }
+
+  it('the command shows whose each daemon is, and how to choose between apps of one name', async () => {
+    const folders = [project('blog', 'server.js'), project('shop', 'server.js')]
+    for (const folder of folders) {
+      const app = await startIn(folder, 'server.js')
+      await (await app.cache()).set('k', folder)
+      await app.cache({ name: 'both' })
+    }
+    const apps = folders.map((folder) => ({ name: 'server', folder }))
+    const listed = JSON.parse((await hivecache('list', '--json')).stdout)
+    expect(listed.map(({ apps }) => apps)).to.have.deep.members([apps, [apps[0]], [apps[1]]])
+    const [{ stdout }, { code, stderr }] = [
+      await hivecache('list'),
+      await hivecache('status', '--name', 'server'),
+    ]
+    expect(code).to.equal(2)
+    for (const folder of folders) {
+      const name = new RegExp(`--name (\\S+) for server in ${folder} `).exec(stderr)[1]
+      expect(stdout).to.match(new RegExp(`^${name} +server in ${folder} +daemon`, 'm'))
+      expect((await hivecache('get', 'k', '--name', name)).stdout).to.equal(`${folder}\n`)
+    }
+  })
+
+  it('an app with a name has the daemon name of release 0.1.0, and is empty after a stop', async () => {
+    const start = (folder) => startIn(project(folder, 'server.js'), 'server.js', '--name', 'shop')
+    expect(await count([await start('here')])).to.eql([1])
+    const identity = JSON.stringify([stage.file('pm2'), 'default', 'shop'])
+    const hash = createHash('sha256').update(identity, 'utf16le').digest('hex').slice(0, 8)
+    const { stdout } = await hivecache('status', '--name', 'shop', '--json')
+    expect(JSON.parse(stdout).name).to.equal(`pm2-shop-${hash}`)
+    await pm2('delete', 'shop')
+    expect(await count([await start('there')])).to.eql([2])
+    await pm2('delete', 'shop')
+    expect((await hivecache('stop', '--name', 'shop')).code).to.equal(0)
+    expect(await count([await start('there')])).to.eql([1])
   })
 
   const compatCount = (s) => new (s.require('hivecache/compat'))({ timeout: 20_000 }).incr('n')
