@@ -1,4 +1,5 @@
-// Compiles src twice, to dist/esm and dist/cjs. Type errors are left to `npm run typecheck`.
+// Compiles src twice, to dist/esm and dist/cjs, and then bundles the core of each. Type errors are left
+// to `npm run typecheck`.
 import { execFile } from 'node:child_process'
 import { chmodSync, rmSync, writeFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
@@ -17,5 +18,6 @@ try {
   console.error(error.stdout || error.message)
   process.exit(1)
 }
+await import('./bundle.js')
 chmodSync(join(root, 'dist/esm/cli/hivecache.js'), 0o755)
 writeFileSync(join(root, 'dist/cjs/package.json'), '{ "type": "commonjs" }\n')

@@ -7,8 +7,8 @@ const root = join(import.meta.dirname, '..')
 const run = (command) => execSync(command, { cwd: root, stdio: 'inherit' })
 const changedAt = (path) => statSync(join(root, path), { throwIfNoEntry: false })?.mtimeMs ?? 0
 
-if (!existsSync(join(root, 'node_modules/typescript'))) run('npm ci --include=dev --ignore-scripts')
+if (!existsSync(join(root, 'node_modules/rolldown'))) run('npm ci --include=dev --ignore-scripts')
 
 const builtAt = changedAt('dist/cjs/package.json')
-const sources = ['', ...readdirSync(join(root, 'src'), { recursive: true })]
+const sources = ['', '../scripts/bundle.js', ...readdirSync(join(root, 'src'), { recursive: true })]
 if (sources.some((file) => changedAt(join('src', file)) >= builtAt)) run('npm run --silent build')

@@ -3,16 +3,21 @@
  * detached children too; once this process has gone, the daemon is no longer in that tree.
  */
 import { spawn } from 'node:child_process'
-import { dirname, join } from 'node:path'
-import { daemonAddress } from '../protocol/transport/address.js'
 import { openLog } from './log.js'
+import { type Order, reportOf } from './order.js'
+import { sendReport } from './report.js'
 
-const [, self, name] = process.argv
-// What V8 prints when it runs out of memory goes to the log too.
-const log = openLog(daemonAddress(JSON.parse(name) as string)) ?? 'ignore'
+declare const ORDER: Order
 
-spawn(process.execPath, ['--no-warnings', join(dirname(self), 'hivecache-daemon.js'), name], {
+// The name is only for `ps` to show. As JSON, it suits a command line whatever characters it has.
+const name = JSON.stringify(ORDER.options.name.slice(0, 100))
+
+spawn(process.execPath, ['--no-warnings', process.argv[1], 'hivecache-daemon', name], {
   detached: true,
-  stdio: ['ignore', 'ignore', log],
+  // The daemon inherits the pipe to the starter, for its report. What V8 prints when it crashes goes to
+  // the log.
+  stdio: ['ignore', 'inherit', openLog(ORDER.address) ?? 'inherit'],
   windowsHide: true,
-}).unref()
+})
+  .on('error', (error) => sendReport(reportOf(error)))
+  .unref()

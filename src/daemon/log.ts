@@ -35,11 +35,24 @@ export function appendLog(address: Address, line: string): void {
   }
 }
 
-/** Whether the log shows that a client started this daemon. One of release 0.1.0 does not say so itself. */
-export function wasSelfStarted(address: Address, pid: number): boolean {
+/** The log's length in bytes, or 0 if there is no log. */
+export function logSize(address: Address): number {
   try {
-    return readFileSync(fileOf(address, 'log'), 'utf8').includes(`[${pid}] serving`)
+    return statSync(fileOf(address, 'log')).size
   } catch {
-    return false
+    return 0
   }
 }
+
+/** What the log has from the byte `start` on. */
+export function readLog(address: Address, start: number): string {
+  try {
+    return readFileSync(fileOf(address, 'log')).toString('utf8', start)
+  } catch {
+    return ''
+  }
+}
+
+/** Whether the log shows that a client started this daemon. One of release 0.1.0 does not say so itself. */
+export const wasSelfStarted = (address: Address, pid: number): boolean =>
+  readLog(address, 0).includes(`[${pid}] serving`)

@@ -149,8 +149,8 @@ describe('the daemon', function () {
     const actor = await stage.process()
     await actor.run(async (s) => {
       s.timers = s.require('sinon').useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] })
-      process.argv[2] = '"test"'
-      await s.import('../../dist/esm/daemon/hivecache-daemon.js')
+      const { runDaemon } = await s.import('../../dist/esm/daemon/run.js')
+      await new Promise((resolve) => runDaemon({ name: 'test' }, resolve))
     })
     const tick = (ms) => actor.run((s, ms) => s.timers.tickAsync(ms), ms)
     const isServing = () => readdirSync(stage.runtime).some((file) => file.endsWith('.sock'))

@@ -1,5 +1,5 @@
 /** The package as users get it: packed, and installed outside the checkout. */
-import { cpSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
+import { cpSync, existsSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { expect } from 'chai'
 import { build } from 'esbuild'
@@ -131,6 +131,52 @@ describe('the packed package', function () {
     expect(await sharesMemory('no optional')).to.equal(false)
   })
 
+  describe('starts a daemon with shared memory and prune, when installed by', () => {
+    const tool = (path) => stage.file(`managers/node_modules/${path}`)
+    before(() => install('managers', '--ignore-scripts', 'pnpm@10', '@yarnpkg/cli-dist@4'))
+
+    function start(directory) {
+      mkdirSync((project = stage.file(directory)))
+      write('package.json', '{ "private": true }')
+      write(
+        'app.mjs',
+        `import { SharedCache } from 'hivecache'
+        const options = { name: '${directory}', prune: '* * * * *', timeout: 20000, connectTimeout: 20000 }
+        const cache = await SharedCache.open(options)
+        console.log(await cache.incr('n'), await cache.get('n'), (await cache.stats()).client.sharedMemory)`,
+      )
+    }
+
+    it('pnpm', async () => {
+      start('pnpm')
+      const env = {
+        npm_config_update_notifier: 'false',
+        npm_config_store_dir: stage.file('pnpm-store'),
+        npm_config_cache_dir: stage.file('pnpm-cache'),
+        npm_config_state_dir: stage.file('pnpm-state'),
+      }
+      await node([tool('pnpm/bin/pnpm.cjs'), 'add', '--ignore-scripts', tarball], { env })
+      expect(await node(['app.mjs'])).to.equal('1 1 true\n')
+    })
+
+    it("Yarn, under Plug'n'Play", async () => {
+      start('yarn')
+      write('yarn.lock', '')
+      const registry = (await run('npm', ['config', 'get', 'registry'])).trim()
+      const env = {
+        YARN_ENABLE_TELEMETRY: '0',
+        YARN_ENABLE_SCRIPTS: '0',
+        YARN_GLOBAL_FOLDER: stage.file('yarn-global'),
+        YARN_NPM_REGISTRY_SERVER: registry,
+        YARN_UNSAFE_HTTP_WHITELIST: new URL(registry).hostname,
+      }
+      const yarn = (...args) => node([tool('@yarnpkg/cli-dist/bin/yarn.js'), ...args], { env })
+      await yarn('add', `hivecache@file:${tarball}`)
+      expect(existsSync(join(project, 'node_modules'))).to.equal(false)
+      expect(await yarn('node', 'app.mjs')).to.equal('1 1 true\n')
+    })
+  })
+
   describe('installed from its tarball', () => {
     before(() => install('from-tarball', tarball))
 
@@ -146,33 +192,13 @@ describe('the packed package', function () {
     })
 
     for (const format of ['esm', 'cjs']) {
-      it(`runs bundled as ${format}, or says what to mark external`, async () => {
-        const bundle = async (name, external) => {
-          const outfile = join(
-            external ? project : stage.directory,
-            `${name}.${format === 'esm' ? 'mjs' : 'cjs'}`,
-          )
-          await build({
-            entryPoints: [join(project, 'app.mjs')],
-            bundle: true,
-            platform: 'node',
-            format,
-            outfile,
-            external,
-            logLevel: 'error',
-          })
-          return outfile
-        }
-        const [whole, partial] = [await bundle('whole'), await bundle('partial', ['hivecache'])]
-        expect(await node([whole])).to.equal('2 4\n')
-        for (const options of [{ prune: '* * * * *' }, { name: `bundled ${format}` }]) {
-          const env = { OPTIONS: JSON.stringify(options) }
-          const { stdout, stderr } = await stage.spawn(process.execPath, [whole], { env }).done
-          expect(
-            stdout === '2 4\n' || stderr.includes('mark "hivecache" as external'),
-            stderr,
-          ).to.equal(true)
-          expect(await node([partial], { env })).to.equal('2 4\n')
+      it(`runs in a cluster bundled as ${format}, with prune and with a daemon`, async () => {
+        const outfile = stage.file(`whole.${format === 'esm' ? 'mjs' : 'cjs'}`)
+        const entryPoints = [join(project, 'app.mjs')]
+        await build({ entryPoints, bundle: true, platform: 'node', format, outfile })
+        for (const options of [{}, { prune: '* * * * *' }, { name: `bundled ${format}` }]) {
+          const env = { OPTIONS: JSON.stringify({ connectTimeout: 20_000, ...options }) }
+          expect(await node([outfile], { env })).to.equal('2 4\n')
         }
       })
     }

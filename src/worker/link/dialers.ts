@@ -1,8 +1,9 @@
 /** The dialers that connect to a cluster primary, to the main thread and to a daemon. */
 import { randomUUID } from 'node:crypto'
+import { existsSync } from 'node:fs'
 import type { Duplex } from 'node:stream'
 import { debug } from '../../common/debug.js'
-import { codeOf, show } from '../../common/errors.js'
+import { CacheError, codeOf, messageOf, show } from '../../common/errors.js'
 import { realNow, within } from '../../common/timers.js'
 import {
   type Address,
@@ -11,6 +12,7 @@ import {
   socketPath,
 } from '../../protocol/transport/address.js'
 import { type IpcMessage, IpcStream, listenTo, post } from '../../protocol/transport/cluster-ipc.js'
+import { permissionAdvice } from '../../protocol/transport/permissions.js'
 import { connectNow, connectTo } from '../../protocol/transport/sockets.js'
 import { hello } from '../../protocol/wire/frame-writer.js'
 import type { Dialer } from './connector.js'
@@ -107,25 +109,54 @@ export function threadDialer(address: Address, pid: number, wake: () => void): D
   }
 }
 
-/** `start` is called when no daemon is there, and returns whether it may start one. */
+/**
+ * `start` is called when no daemon is there. It returns whether it may start one, and throws the cause if
+ * a start has failed.
+ */
 export function daemonDialer(address: Address, name: string, start: () => boolean): Dialer {
   let starts = false
+  let failure: unknown
+  const tryStart = (): void => {
+    try {
+      starts = start()
+    } catch (error) {
+      if (error instanceof CacheError) throw error
+      // Calls go on waiting, because the next start may succeed.
+      failure = error
+    }
+  }
   return {
     owner: `the daemon ${show(name)}`,
     address,
     get advice() {
-      return starts
-        ? `It was started but does not answer: see ${fileOf(address, 'log')}.`
-        : 'Run `hivecache serve` with that name, or leave autostart on.'
+      if (failure) return `It could not be started: ${messageOf(failure)}`
+      if (!starts) return 'Run `hivecache serve` with that name, or leave autostart on.'
+      const log = fileOf(address, 'log')
+      return existsSync(log)
+        ? `It was started but does not answer: see ${log}.`
+        : 'It was started, but does not answer and has written no log.'
     },
     dial: () =>
-      dialSocket(address).catch((error: unknown) => {
-        // Any other error, such as a full backlog, may come from a daemon that is only slow.
-        if (codeOf(error) === 'ENOENT' || codeOf(error) === 'ECONNREFUSED') starts = start()
-        throw error
-      }),
+      dialSocket(address).then(
+        (socket) => ((failure = undefined), socket),
+        (error: unknown) => {
+          failure = undefined
+          // Any other error, such as a full backlog, may come from a daemon that is only slow.
+          if (codeOf(error) === 'ENOENT' || codeOf(error) === 'ECONNREFUSED') tryStart()
+          const forbidden = asForbidden(error, name)
+          if (forbidden) throw forbidden
+          throw error
+        },
+      ),
     dialNow: (patience) => dialSocketNow(address, patience),
   }
+}
+
+function asForbidden(cause: unknown, name: string): CacheError | undefined {
+  const advice = permissionAdvice(cause)
+  if (!advice) return undefined
+  const code = cause instanceof CacheError ? cause.code : 'ERR_CACHE_UNAVAILABLE'
+  return new CacheError(code, `The daemon ${show(name)} cannot be reached. ${advice}`, { cause })
 }
 
 type Here = Extract<IpcMessage, { type: 'here' }>

@@ -1,0 +1,29 @@
+/** What passes between a daemon and the process that starts it, its starter. */
+import { codeOf, messageOf } from '../common/errors.js'
+import type { Address } from '../protocol/transport/address.js'
+import { permissionAdvice } from '../protocol/transport/permissions.js'
+
+/** The options of `Daemon.start`, as far as JSON can carry them. */
+export interface LaunchOptions {
+  readonly name: string
+  readonly [option: string]: unknown
+}
+
+/** What the starter tells the launcher and the daemon. It is the constant `ORDER` in their program. */
+export interface Order {
+  readonly address: Address
+  readonly options: LaunchOptions & { readonly release: string }
+  /** The files from which koffi may load, best first. */
+  readonly koffi: readonly string[]
+}
+
+/** The one line of JSON that the starter reads from their standard output. It is empty on success. */
+export interface Report {
+  readonly message?: string
+  readonly code?: string
+}
+
+export function reportOf(error: unknown): Report {
+  const message = [messageOf(error), permissionAdvice(error)].filter(Boolean).join(' ')
+  return { message, code: codeOf(error) }
+}
