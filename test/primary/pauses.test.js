@@ -7,17 +7,18 @@ describe("an owner's own start-up work", () => {
   const stage = useStage()
   const TIMEOUT = 20_000
 
-  /** Makes the owner's first load of a module or a file last until the file `go` exists. */
+  /** Makes the owner's first load of a module, a file or the time zones last until the file `go` exists. */
   function stall(owner, name) {
     const task = (s, name, stalled, go) => {
       const [fs, Module] = [s.require('fs'), s.require('module')]
       for (const [object, method] of [
         [Module, '_load'],
         [fs, 'statSync'],
+        [Intl, 'DateTimeFormat'],
       ]) {
         const original = object[method]
         object[method] = function (what, ...rest) {
-          if (what === name) {
+          if (what === name || method === name) {
             fs.writeFileSync(stalled, '')
             while (!fs.existsSync(go)) s.block(5)
           }
@@ -69,12 +70,12 @@ describe("an owner's own start-up work", () => {
   }
 
   for (const channel of ['its socket', 'the cluster channel']) {
-    it(`times no caller out on ${channel} while node-cron loads`, async () => {
+    it(`times no caller out on ${channel} while the time zones load for prune`, async () => {
       const env = channel === 'its socket' ? {} : { HIVECACHE_DIR: `${stage.file('f', '')}/run` }
       const { primary, workers } = await stage.cluster(2, { env })
       await Promise.all(workers.map((worker) => worker.cache()))
       const [asker, bystander] = await Promise.all(workers.map(withFakeTime))
-      await stall(primary, 'node-cron')
+      await stall(primary, 'DateTimeFormat')
       await asker.start({ prune: '0 0 * * *' })
       await stalled()
       await bystander.start()
@@ -105,7 +106,7 @@ describe("an owner's own start-up work", () => {
     const options = { name: 'test', autostart: false }
     await client.cache(options)
     const caller = await withFakeTime(client)
-    await stall(owner, 'node-cron')
+    await stall(owner, 'DateTimeFormat')
     await caller.start({ ...options, prune: '0 0 * * *' })
     await stalled()
     await client.run((s) => s.pass(0))

@@ -275,14 +275,14 @@ describe('a program that uses the package', () => {
     })
   }
 
-  it('has no side effect on import, and loads neither node-cron nor a subpath', async () => {
+  it('has no side effect on import, and loads neither koffi nor a subpath', async () => {
     const result = await stage.script(() => {
       const cluster = require('cluster')
       const state = () => [process.eventNames(), cluster.eventNames(), Reflect.ownKeys(globalThis)]
       const before = state()
       require('hivecache')
       require('assert').deepStrictEqual(state(), before)
-      const extra = /node-cron|dist.cjs.(compat|layers|adapters|cli)/
+      const extra = /node_modules.koffi|dist.cjs.(compat|layers|adapters|cli)/
       console.log(Object.keys(require.cache).filter((file) => extra.test(file)))
     })
     expect(result).to.eql(quiet('[]\n'))

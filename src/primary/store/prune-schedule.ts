@@ -1,4 +1,4 @@
-import { nodeCron } from '../../common/cron/cron.js'
+import { schedule } from '../../common/cron/cron.js'
 import { debug } from '../../common/debug.js'
 
 const note = (message: string | Error): void => debug('prune: %s', message)
@@ -7,7 +7,7 @@ const QUIET = { info: note, warn: note, error: note, debug: note }
 
 /** Runs `prune` on a cron schedule, never two at once. Returns a function that stops the schedule. */
 export function schedulePrune(expression: string, prune: () => unknown): () => void {
-  const task = nodeCron().schedule(expression, prune, {
+  const task = schedule(expression, prune, {
     unref: true,
     noOverlap: true,
     logger: QUIET,
