@@ -49,6 +49,10 @@ const commonJs = (to) => ({
 })
 const besideTheCore = commonJs((file) => ({ id: `./${nameOf(file)}`, external: true }))
 
+/** One other character would make Node decode and scan the whole file at two bytes a character. */
+const toAscii = (code) =>
+  code.replace(/[\x80-\uffff]/g, (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`)
+
 /** Resolves to the bundle's text in each of the formats. It is not minified, for readable stack traces. */
 async function bundle(input, formats, { plugins, define = {}, ...output }) {
   const build = await rolldown({
@@ -65,7 +69,7 @@ async function bundle(input, formats, { plugins, define = {}, ...output }) {
   const texts = []
   for (const format of formats) {
     const options = { format, strict: true, codeSplitting: false, comments: false, ...output }
-    texts.push((await build.generate(options)).output[0].code)
+    texts.push(toAscii((await build.generate(options)).output[0].code))
   }
   await build.close()
   return texts
