@@ -19,6 +19,7 @@ The default is throughput and memory.
   --trace FILE      replay this file of one key a line
   --capacity A,B    entries in the cache for the trace (500,2000)
   --minutes M       length of the soak (10)
+  --baseline DIR    a built checkout to set the load section against
   --chart FILE      draw the throughput there, as SVG
   --profile DIR     write CPU profiles of the owner and the workers, for the measured time
   --json FILE       write the results there too`
@@ -53,6 +54,7 @@ export function parseFlags(sections) {
       trace: text(),
       capacity: text('500,2000'),
       minutes: text('10'),
+      baseline: text(),
       chart: text(),
       all: { type: 'boolean' },
       profile: text(),
