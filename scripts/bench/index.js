@@ -7,7 +7,7 @@ import { redisVersion } from './redis-server.js'
 
 /** Each is a module in ./sections whose `run(flags)` prints its results and returns them. */
 const SECTIONS =
-  'throughput memory trace overhead sweep local http stale layers invalidation recovery scale load soak'.split(
+  'throughput memory trace overhead sweep local http stale layers invalidation recovery hand-over scale load soak'.split(
     ' ',
   )
 

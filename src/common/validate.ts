@@ -62,7 +62,8 @@ export function checkOptions<T>(
 ): asserts options is T {
   if (!isRecord(options)) {
     const advice = adviseOnShape(options, Object.keys(schema))
-    const problem = `Options must be an object; got ${show(options)}.`
+    const example = 'ttl' in schema ? ', such as { ttl: 1000 }' : ''
+    const problem = `Options must be an object${example}; got ${show(options)}.`
     throw invalidOption(advice ? `${problem} ${advice}` : problem)
   }
   for (const name in options) {

@@ -17,10 +17,9 @@ export async function runDaemon(
   const log = (line: string): void => appendLog(address, line)
   process.on('warning', (warning) => log(`warning: ${warning.message}`))
 
-  const all = { ...options, idle: IDLE_MS, log }
   let daemon: Daemon
   try {
-    daemon = await Daemon.start(all)
+    daemon = await Daemon.start({ ...options, selfStarted: true, idle: IDLE_MS, log })
   } catch (error) {
     // To lose a race for the name is no fault.
     if (codeOf(error) !== 'ERR_CACHE_ALREADY_SERVED') {

@@ -46,7 +46,7 @@ export function startDaemon(address: Address, name: string): void {
 async function launch(address: Address, name: string, marker: string): Promise<void> {
   debug('starting the daemon %j', name)
   try {
-    await launchDaemon(address, { name, selfStarted: true })
+    await launchDaemon(address, { name })
     discard(marker)
   } catch (error) {
     if (codeOf(error) === 'ERR_CACHE_ALREADY_SERVED') return

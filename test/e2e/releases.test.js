@@ -131,6 +131,8 @@ describe('beside the last release', function () {
         const [client, options] = await start()
         const count = await client.run(async (s, options) => {
           const { CASES, runCase } = await s.import('../behaviour/index.js')
+          // An older daemon causes a warning, which no case expects.
+          await (await s.SharedCache.open({ ...options, timeout: 20_000 })).close()
           for (const title of CASES.keys()) await runCase(s, title, options)
           return CASES.size
         }, options)
@@ -214,8 +216,8 @@ describe('beside the last release', function () {
 
     it(`in one process, the ${clientAge} release shares the ${ownerAge} one's owner`, async () => {
       const primary = await withBoth()
-      const seen = await primary.run(async (s) => {
-        const { CASES, runCase } = await s.import('../behaviour/index.js')
+      const seen = await primary.run(async (s, suite) => {
+        const { CASES, runCase } = await s.import(suite)
         for (const title of CASES.keys())
           await runCase({ ...s, SharedCache: s.other.SharedCache }, title)
         await s.other.serve()
@@ -223,7 +225,7 @@ describe('beside the last release', function () {
         await new s.other.SharedCache().set('b', [2])
         const { default: Compat } = await s.fromOther('compat/index')
         return [await new s.other.SharedCache().get('a'), Compat.getAllCaches().default.get('b')]
-      })
+      }, join(programOf(clientAge), '../../behaviour/index.js'))
       expect([...seen, await (await (await primary.fork()).cache()).get('b')]).to.eql([
         [1],
         [2],
