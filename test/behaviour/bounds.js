@@ -14,7 +14,7 @@ export default {
   },
 
   async 'charges bytes for the key, the value and the entry'({ open }) {
-    const cache = open({ max: 0, maxSize: 1000 })
+    const cache = open({ maxSize: 1000 })
     await cache.set('key', 'x'.repeat(300))
     expect(await cache.calculatedSize()).to.equal(80 + 3 + 301)
     await cache.setMany({ b: Buffer.alloc(300), c: 'x'.repeat(300) })
@@ -22,7 +22,7 @@ export default {
   },
 
   async 'bounds empty values too'({ open }) {
-    const cache = open({ max: 0, maxSize: 8900 })
+    const cache = open({ maxSize: 8900 })
     await cache.setMany(range(1000, (i) => [i, '']))
     expect(await cache.size()).to.equal(100)
   },

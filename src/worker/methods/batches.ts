@@ -13,7 +13,6 @@ import { asIs, decoded } from '../caller.js'
 import type { Client } from '../client.js'
 import { ASK } from '../near/near-reads.js'
 import { type AnySetOptions, sizeOf, writeParams } from './call-options.js'
-import { warnIfMeantAsCount } from './small-bound.js'
 
 /** Entries to set, as parallel arrays. `params` has one item for all entries, or one for each. */
 export type Writes = ArgsOf<'setMany'>
@@ -65,7 +64,6 @@ export function setMany(
     writes[0].push(key)
     writes[1].push(stored)
     const size = shared?.size ?? sizeOf(client, key, pair[1], options)
-    if (stored !== undefined && size === undefined) warnIfMeantAsCount(client.options)
     writes[2].push(size === shared?.size ? shared : { ...shared, size })
   }
   client.checkReady()

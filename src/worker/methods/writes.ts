@@ -12,7 +12,6 @@ import {
   WRITE_OPTIONS,
   writeParams,
 } from './call-options.js'
-import { warnIfMeantAsCount } from './small-bound.js'
 import { noteWrite } from './status.js'
 
 /**
@@ -42,7 +41,6 @@ export function set(
   }
 
   const params = writeParams(client, key, value, options)
-  if (value !== undefined && params?.size === undefined) warnIfMeantAsCount(client.options)
   const stored = client.encode(key, value)
   if (status) {
     status.value = value
