@@ -7,6 +7,7 @@ import { types } from 'node:util'
 import { deserialize, serialize } from 'node:v8'
 import { CacheError, messageOf } from '../../common/errors.js'
 import { MAX_VALUE_DEPTH } from '../../common/limits.js'
+import { IS_BUN } from '../../common/runtime.js'
 import { classNameOf, keepsClass } from './built-ins.js'
 import type { Classes, ListedClass } from './classes.js'
 import { hasWarnedOf, type Loss } from './losses.js'
@@ -29,6 +30,10 @@ export type InstanceNote = [
 
 /** The fields of built-in objects that are not enumerable, and that come back or hold no data. */
 const KEPT_HIDDEN = new Set<PropertyKey>(['length', 'lastIndex', 'message', 'stack', 'cause'])
+/** The hidden fields in which Bun repeats the top of an error's stack. */
+const BUN_POSITION = new Set<PropertyKey>(
+  IS_BUN ? ['line', 'column', 'originalLine', 'originalColumn', 'sourceURL'] : [],
+)
 
 export class Flattener {
   readonly notes: InstanceNote[] = []
@@ -205,6 +210,7 @@ export class Flattener {
         value: unknown
       }
       if (isBuiltIn && KEPT_HIDDEN.has(key)) return false
+      if (BUN_POSITION.has(key) && !enumerable && types.isNativeError(object)) return false
       if (enumerable && typeof key === 'string') return losesAll
       return value !== undefined && typeof value !== 'function'
     })

@@ -5,12 +5,17 @@
  * its objects are instances. A padding byte after the header announces them. V8 skips padding and
  * ignores what follows the first value, so release 0.1.0 reads, saves and loads these bytes like any
  * others, and they need no type of their own in snapshots, dumps or Redis.
+ *
+ * Bun has no V8, so there v8-writer.ts and v8-reader.ts stand in for it, and all runtimes share values.
  */
-import { DefaultDeserializer, DefaultSerializer, serialize } from 'node:v8'
+import { DefaultDeserializer, DefaultSerializer, deserialize, serialize } from 'node:v8'
+import { IS_BUN } from '../../common/runtime.js'
 import type { Classes } from './classes.js'
 import { Flattener, type InstanceNote } from './flatten.js'
 import { warnOfLoss } from './losses.js'
-import { type MakeInstance, revive, standIn } from './revive.js'
+import { type MakeInstance, revive } from './revive.js'
+import { V8Reader } from './v8-reader.js'
+import { V8Writer } from './v8-writer.js'
 
 const HEADER_BYTES = 2
 /** V8 itself pads only before a string, and a value that is a string is never in this format. */
@@ -19,7 +24,11 @@ const PADDING = Buffer.of(0)
 /** Writes a value of the kind `'plain'`. Returns undefined if V8 refuses it, as it does a Proxy. */
 export function writePlain(value: unknown): Buffer | undefined {
   try {
-    return serialize(value)
+    if (!IS_BUN) return serialize(value)
+    const writer = new V8Writer()
+    writer.writeHeader()
+    writer.writeValue(value)
+    return writer.releaseBuffer()
   } catch {
     return undefined
   }
@@ -29,14 +38,14 @@ export function writeStructured(value: unknown, classes: Classes): Buffer {
   const flattener = new Flattener(classes)
   const flat = flattener.flatten(value)
   const hasNotes = flattener.notes.length > 0
-  const writer = new DefaultSerializer()
+  const writer = IS_BUN ? new V8Writer() : new DefaultSerializer()
   writer.writeHeader()
   if (hasNotes) writer.writeRawBytes(PADDING)
   writer.writeValue(flat)
   // One serializer writes an object that it has met before as a reference to it.
   if (hasNotes) writer.writeValue(flattener.notes)
   const bytes = writer.releaseBuffer()
-  if (flattener.mayBeUnreadable) readStructured(bytes, standIn)
+  if (flattener.mayBeUnreadable && !IS_BUN) parse(new Reader(bytes), bytes)
   flattener.losses.forEach(warnOfLoss)
   return bytes
 }
@@ -59,9 +68,46 @@ class Reader extends DefaultDeserializer {
 }
 
 export function readStructured(bytes: Buffer, make: MakeInstance): unknown {
-  const reader = new Reader(bytes)
+  if (isBunsFormat(bytes)) return readBunsFormat(bytes)
+  let parsed: Parsed
+  try {
+    parsed = parse(IS_BUN ? new V8Reader(bytes) : new Reader(bytes), bytes)
+  } catch (error) {
+    // Node 20 writes an error's cause before its stack, and later V8s refuse that order. V8Reader takes both.
+    try {
+      parsed = parse(new V8Reader(bytes), bytes)
+    } catch {
+      throw error
+    }
+  }
+  return parsed.notes ? revive(parsed.value, parsed.notes, make) : parsed.value
+}
+
+interface Parsed {
+  value: unknown
+  notes?: InstanceNote[]
+}
+
+function parse(reader: Reader | V8Reader, bytes: Buffer): Parsed {
   reader.readHeader()
   const value: unknown = reader.readValue()
-  if (bytes[HEADER_BYTES] !== PADDING[0] || typeof value !== 'object') return value
-  return revive(value, reader.readValue() as InstanceNote[], make)
+  if (bytes[HEADER_BYTES] !== PADDING[0] || typeof value !== 'object') return { value }
+  return { value, notes: reader.readValue() as InstanceNote[] }
+}
+
+/**
+ * Whether release 0.1.0 wrote these bytes on Bun, with Bun's own `serialize`. They start with a small
+ * 32-bit version, or with 0xff and "BUN" if the value holds a Buffer.
+ */
+function isBunsFormat(bytes: Buffer): boolean {
+  if (bytes.length < 4) return false
+  const start = bytes.readUInt32LE()
+  return start < 0xff || start === 0x4e5542ff
+}
+
+function readBunsFormat(bytes: Buffer): unknown {
+  if (IS_BUN) return deserialize(bytes)
+  throw new Error(
+    'hivecache 0.1.0 stored it on Bun, in a format that only Bun reads. Set it again with this release',
+  )
 }
