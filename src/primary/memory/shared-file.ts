@@ -7,7 +7,7 @@
  * before any successor can take the name. Even a client that was blocked meanwhile sees that.
  */
 import { randomBytes } from 'node:crypto'
-import { closeSync, fchmodSync, ftruncateSync, openSync } from 'node:fs'
+import { closeSync, openSync } from 'node:fs'
 import type { Duplex } from 'node:stream'
 import { debug } from '../../common/debug.js'
 import { messageOf } from '../../common/errors.js'
@@ -45,6 +45,7 @@ const MUTEX_BYTES = 64
 
 export class SharedFile implements Backing {
   readonly #name = `hivecache-${randomBytes(12).toString('hex')}`
+  /** Deno's `fs` refuses a descriptor that it has not opened, so only `libc` may use this one. */
   readonly #fd = libc('memfd_create', this.#name, MFD_CLOEXEC | MFD_ALLOW_SEALING)
   readonly #windows: SharedArrayBuffer[] = []
   /** The mutex's address, while it is locked. */
@@ -56,7 +57,7 @@ export class SharedFile implements Backing {
     try {
       libc('fcntl', this.#fd, F_ADD_SEALS, F_SEAL_SHRINK)
       // Any process that opens the file from now on can only read it.
-      fchmodSync(this.#fd, 0o400)
+      libc('fchmod', this.#fd, 0o400)
       this.#lockMutex(this.commit(0, MUTEX_BYTES).words)
     } catch (error) {
       this.close()
@@ -87,7 +88,7 @@ export class SharedFile implements Backing {
   commit(number: number, bytes: number): Segment {
     const window = Math.floor(number / WINDOW_SEGMENTS)
     for (let next = this.#windows.length; next <= window; next++) {
-      ftruncateSync(this.#fd, (next + 1) * WINDOW_BYTES)
+      libc('ftruncate', this.#fd, (next + 1) * WINDOW_BYTES)
       this.#windows.push(mapWindow(this.#fd, next, PROT_READ_WRITE))
     }
     // Allocate the pages now, when a refusal is an error. At their first use it would be a SIGBUS.

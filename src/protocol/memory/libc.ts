@@ -1,6 +1,8 @@
 /** The C functions that shared memory needs, and that Node lacks. Only this file knows of koffi. */
 import { getSystemErrorName } from 'node:util'
+import { isMainThread } from 'node:worker_threads'
 import { messageOf } from '../../common/errors.js'
+import { IS_BUN, IS_DENO } from '../../common/runtime.js'
 import { loadKoffi } from './load-koffi.cjs'
 
 interface Koffi {
@@ -9,10 +11,16 @@ interface Koffi {
   errno(): number
 }
 
+interface DenoGlobal {
+  permissions: { querySync(permission: { name: string }): { state: string } }
+}
+
 // These types, and the constants in the files that call `libc`, are right for Linux on x64 and arm64.
 const DECLARATIONS = {
   memfd_create: 'int memfd_create(const char *, uint)',
   fallocate: 'int fallocate(int, int, int64_t, int64_t)',
+  ftruncate: 'int ftruncate(int, int64_t)',
+  fchmod: 'int fchmod(int, uint)',
   fcntl: 'int fcntl(int, int, int)',
   close: 'int close(int)',
   mmap: 'intptr_t mmap(uintptr_t, size_t, int, int, int, int64_t)',
@@ -43,12 +51,17 @@ let binding: Binding | undefined
  */
 export function loadLibc(): Binding {
   if (binding) return binding
-  const { platform, arch, versions } = process
+  const { platform, arch } = process
   if (platform !== 'linux' || (arch !== 'x64' && arch !== 'arm64')) {
     throw new Error(`shared memory needs Linux on x64 or arm64, and this is ${platform} on ${arch}`)
   }
-  // mapping.ts depends on how Node's V8 allocates buffers.
-  if (versions.bun ?? versions.deno) throw new Error('shared memory needs Node.js')
+  // A terminated thread cannot unmap its windows, and on Bun nothing else would: see mapping.ts.
+  if (IS_BUN && !isMainThread) throw new Error('on Bun, only the main thread can map memory')
+  // Ask first, because Deno would otherwise stop at a prompt.
+  const deno = IS_DENO && (Reflect.get(globalThis, 'Deno') as DenoGlobal)
+  if (deno && deno.permissions.querySync({ name: 'ffi' }).state !== 'granted') {
+    throw new Error('on Deno, shared memory needs --allow-all')
+  }
   try {
     const koffi = loadKoffi() as Koffi
     const library = koffi.load(null)

@@ -6,6 +6,7 @@
  * dangle, which would be a SIGSEGV, and a worker thread that is terminated leaks no mapping. V8 also
  * leaves a shared buffer out of the external memory by which it times its collections.
  */
+import { IS_BUN } from '../../common/runtime.js'
 import { WINDOW_BYTES } from './layout.js'
 import { addressOf, libc } from './libc.js'
 
@@ -21,6 +22,12 @@ const MADV_DONTDUMP = 16
 type Growable = new (length: number, options: { maxByteLength: number }) => SharedArrayBuffer
 
 /**
+ * Bun returns a freed buffer's pages to its heap as they are, and would put other objects in the file.
+ * So there a window is kept from garbage collection until it has been unmapped.
+ */
+const mappedOnBun = new Set<SharedArrayBuffer>()
+
+/**
  * Maps one window of the file. The file must reach to the window's end and must never shrink, because
  * touching a page past its end is a SIGBUS.
  */
@@ -28,6 +35,7 @@ export function mapWindow(fd: number, window: number, protection: number): Share
   const buffer = new (SharedArrayBuffer as Growable)(WINDOW_BYTES, { maxByteLength: WINDOW_BYTES })
   const start = startOf(buffer)
   libc('mmap', start, WINDOW_BYTES, protection, MAP_SHARED | MAP_FIXED, fd, window * WINDOW_BYTES)
+  if (IS_BUN) mappedOnBun.add(buffer)
   // Leave the window out of core dumps, which would put the keys and values on a disk.
   libc('madvise', start, WINDOW_BYTES, MADV_DONTDUMP)
   return buffer
@@ -37,9 +45,10 @@ export function mapWindow(fd: number, window: number, protection: number): Share
 export function unmapWindow(buffer: SharedArrayBuffer, protection: number): void {
   const flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE | MAP_FIXED
   try {
-    libc('mmap', startOf(buffer), WINDOW_BYTES, protection, flags, -1, 0)
+    libc('mmap', startOf(buffer), WINDOW_BYTES, IS_BUN ? PROT_READ_WRITE : protection, flags, -1, 0)
+    mappedOnBun.delete(buffer)
   } catch {
-    // The mapping then ends when the buffer is garbage collected.
+    // The mapping then ends when the buffer is garbage collected, or on Bun with the process.
   }
 }
 
