@@ -2,6 +2,7 @@
 import { readSync, writeSync } from 'node:fs'
 import type { Duplex } from 'node:stream'
 import { codeOf } from '../../common/errors.js'
+import { IS_DENO } from '../../common/runtime.js'
 import { realNow } from '../../common/timers.js'
 import { IpcStream } from '../../protocol/transport/cluster-ipc.js'
 
@@ -24,8 +25,9 @@ export function outletOf(stream: Duplex): Outlet {
     return { unsentBytes: stream.unsentBytes, write: (bytes) => stream.writeNow(bytes) }
   }
   const handle = (stream as { _handle?: SocketHandle | null })._handle
-  if (handle && handle.fd >= 0) return new SocketOutlet(handle)
-  // A Windows pipe has no descriptor. The stream passes on what the system takes at once.
+  if (handle && handle.fd >= 0 && !IS_DENO) return new SocketOutlet(handle)
+  // A Windows pipe has no descriptor, and Deno's `fs` refuses a socket's. The stream passes on what the
+  // system takes at once.
   return { unsentBytes: 0, write: (bytes) => void stream.write(bytes) }
 }
 
