@@ -1,14 +1,15 @@
 /** The files that `dump` writes and `load` reads. */
+import { randomUUID } from 'node:crypto'
 import {
   closeSync,
   createReadStream,
   fstatSync,
-  mkdtempSync,
   openSync,
   realpathSync,
   renameSync,
   rmSync,
   statSync,
+  unlinkSync,
   writeFileSync,
 } from 'node:fs'
 import { tmpdir } from 'node:os'
@@ -49,10 +50,11 @@ export async function withInput<T>(
 }
 
 async function spool(source: AsyncIterable<Buffer>): Promise<number> {
-  const directory = mkdtempSync(join(tmpdir(), 'hivecache-load-'))
-  const fd = openSync(join(directory, 'input'), 'w+', 0o600)
+  // The file has no folder of its own, because Windows may keep an open file's name until it is closed.
+  const file = join(tmpdir(), `hivecache-load-${randomUUID()}`)
+  const fd = openSync(file, 'wx+', 0o600)
   // Unlink the open file now, so that nothing is left behind however the process ends.
-  rmSync(directory, { recursive: true })
+  unlinkSync(file)
   for await (const chunk of source) writeFileSync(fd, chunk)
   return fd
 }

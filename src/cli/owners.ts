@@ -71,7 +71,8 @@ export async function greet(
 export async function findAll(flags: Flags, wanted = /^[dp]-/): Promise<Found[]> {
   const directory = runtimeDirectory()
   const files = checkDirectory(directory) ? readdirSync(directory).sort() : []
-  const ids = files.flatMap((file) => /^([^.]+)\.sock$/.exec(file)?.[1] ?? [])
+  // On Windows an owner has no socket file, and leaves a marker of its pipe instead.
+  const ids = files.flatMap((file) => /^([^.]+)\.(?:sock|pipe)$/.exec(file)?.[1] ?? [])
   const greetings = ids
     .filter((id) => wanted.test(id))
     .map((id) => greet({ directory, id }, timeoutOf(flags)))

@@ -1,7 +1,7 @@
 /** Where an owner's runtime files are, and whether that place can be trusted. */
-import { lstatSync, mkdirSync, readlinkSync } from 'node:fs'
+import { lstatSync, mkdirSync, readdirSync, readlinkSync } from 'node:fs'
 import { hostname, tmpdir, userInfo } from 'node:os'
-import { dirname, join, resolve } from 'node:path'
+import { basename, dirname, join, resolve } from 'node:path'
 import { adviseOnDenial, isDenial } from '../../common/denials.js'
 import { digest } from '../../common/digest.js'
 import { CacheError, codeOf, messageOf } from '../../common/errors.js'
@@ -53,7 +53,26 @@ export function fileOf(address: Address, suffix: string): string {
 
 export function socketPath(address: Address): string {
   if (!WINDOWS) return fileOf(address, 'sock')
-  return `\\\\.\\pipe\\hivecache-${digest(address.directory, 12)}-${address.id}`
+  return `\\\\.\\pipe\\hivecache-${digest(caseOnDisk(address.directory), 12)}-${address.id}`
+}
+
+/**
+ * Spells a Windows path in the letter case that it has on disk, so that all its spellings name one pipe.
+ * Lower case or `realpath`, which expands short names and junctions, would also change the usual
+ * spelling, and with it the pipe on which release 0.1.0 listens.
+ */
+function caseOnDisk(path: string): string {
+  const parent = dirname(path)
+  if (parent === path) return path.replace(/^[a-z]:/, (drive) => drive.toUpperCase())
+  let name = basename(path)
+  try {
+    const names = readdirSync(parent)
+    const lower = name.toLowerCase()
+    if (!names.includes(name)) name = names.find((other) => other.toLowerCase() === lower) ?? name
+  } catch {
+    // The name stays as it was given, if this user may not list its folder.
+  }
+  return join(caseOnDisk(parent), name)
 }
 
 /** Returns whether the directory exists. Throws if it does and is not private to this user. */
