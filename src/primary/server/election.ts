@@ -37,8 +37,7 @@ import {
 import { pidSuffix } from '../../protocol/transport/backlog.js'
 import { connectTo, withShortPath } from '../../protocol/transport/sockets.js'
 import { listen, listenIfFree } from './listen.js'
-
-export { lock } from './lock.js'
+import { withPipeMarker } from './pipe-marker.js'
 
 /**
  * How often a candidate competes. A rival that has neither won nor left by then is taken to be a stopped
@@ -60,7 +59,10 @@ export async function claim(
 ): Promise<Claim | undefined> {
   try {
     ensureDirectory(address.directory)
-    if (WINDOWS) return await claimPipe(socketPath(address), accept)
+    if (WINDOWS) {
+      const pipe = await claimPipe(socketPath(address), accept)
+      return pipe && withPipeMarker(address, pipe)
+    }
     for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
       if (await isAlive(socketPath(address))) return undefined
       const won = await compete(address, accept)
