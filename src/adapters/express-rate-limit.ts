@@ -65,7 +65,9 @@ export class RateLimitStore {
   }
 
   /** Opens the counters' namespace. express-rate-limit calls this once, with the limiter's options. */
-  init({ windowMs, limit }: { windowMs: number; limit?: unknown }): void {
+  init(options: { windowMs: number; limit?: unknown }): void {
+    // Version 6 calls the limit `max`.
+    const { windowMs, max, limit = max } = options as typeof options & { max?: unknown }
     // The window may be text from the environment.
     this.#windowMs = Number(windowMs)
     if (!(this.#windowMs >= 1)) {
@@ -85,6 +87,18 @@ export class RateLimitStore {
     this.#name?.noteUse()
     return infoOf(
       await this.#use('increment', (counters) => counters.increment(key, this.#windowMs)),
+    )
+  }
+
+  /**
+   * Calls back with an error that says what to install. Only express-rate-limit 5 and older call this,
+   * and they do not tell a store its window.
+   */
+  incr(_key: string, callback: (error: Error) => void): void {
+    callback(
+      invalidOption(
+        'RateLimitStore needs express-rate-limit 6 or later. Run `npm install express-rate-limit@latest`.',
+      ),
     )
   }
 

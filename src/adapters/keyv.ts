@@ -1,4 +1,4 @@
-/** A storage adapter for Keyv 5 and 6, and so for cache-manager and NestJS. */
+/** A storage adapter for Keyv 4 to 6, and so for cache-manager and NestJS. */
 import { EventEmitter } from 'node:events'
 import { type CacheError, codeOf, isUnanswered, messageOf, show } from '../common/errors.js'
 import { asPrefix } from '../common/keys.js'
@@ -31,8 +31,8 @@ const prefixOf = (namespace: string | undefined): string => asPrefix(String(name
  * await keyv.set('7', { name: 'Ada' }, 60_000)
  */
 export class KeyvStore extends EventEmitter {
-  /** Names a dialect only because Keyv 5 offers `iterator()` for just the dialects that it knows. */
-  opts: Value = { dialect: 'valkey', url: '' }
+  /** Names a dialect only because Keyv 4 and 5 offer `iterator()` for just the dialects that they know. */
+  opts: Value = { dialect: 'redis', url: '' }
 
   readonly #source: CacheSource
   #opened: Opened<unknown> | undefined

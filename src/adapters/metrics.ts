@@ -1,4 +1,5 @@
 /** Prometheus metrics. They are the owner's own counts, so any one process reports for all. */
+import { types } from 'node:util'
 import { isUnanswered } from '../common/errors.js'
 import { checkArgument, rule } from '../common/validate.js'
 import type { NamespaceOverview, OwnerOverview } from '../protocol/messages.js'
@@ -124,6 +125,15 @@ const REGISTRY = rule(
   (given) => typeof (given as MetricsRegistry | null)?.registerMetric === 'function',
 )
 
+/** Before version 13, prom-client does not await a metric, and so would fail at every scrape. */
+const AWAITS_METRICS = rule(
+  'a Registry of prom-client 13 or later (run `npm install prom-client@latest`)',
+  (given) => {
+    const print = (given as { getMetricAsPrometheusString?: unknown }).getMetricAsPrometheusString
+    return print === undefined || types.isAsyncFunction(print)
+  },
+)
+
 /**
  * Adds the metrics of {@link metricsText} to a prom-client registry. Returns a function that removes
  * them.
@@ -134,6 +144,7 @@ const REGISTRY = rule(
  */
 export function registerMetrics(registry: MetricsRegistry, source: CacheSource = {}): () => void {
   checkArgument('registry', registry, REGISTRY)
+  checkArgument('registry', registry, AWAITS_METRICS)
   if (!isCache(source)) checkCacheOptions(source)
   // A registry collects all its metrics at once, so they share one request to the owner.
   let asking: Promise<OwnerOverview | undefined> | undefined
