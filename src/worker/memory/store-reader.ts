@@ -23,6 +23,7 @@ import {
   stripeOf,
   wordOf,
 } from '../../protocol/memory/layout.js'
+import { loadWord } from '../../protocol/memory/load-word.js'
 import {
   Form,
   hasKey,
@@ -138,11 +139,11 @@ export class StoreReader implements EntryVersion {
   }
 
   #stripeVersion(hash: number): number {
-    return Atomics.load(this.memory.header, stripeOf(hash))
+    return loadWord(this.memory.header, stripeOf(hash))
   }
 
   #storeVersion(): number {
-    return Atomics.load(this.memory.header, this.#store + StoreHeader.version)
+    return loadWord(this.memory.header, this.#store + StoreHeader.version)
   }
 
   #isHeaderCurrent(): boolean {
