@@ -106,8 +106,7 @@ export class Codec {
           return JSON.parse(stored)
       }
     } catch (cause) {
-      const message = `The stored value cannot be read: ${messageOf(cause)}`
-      throw new CacheError('ERR_CACHE_DECODE', message, { cause })
+      throw unreadable(cause)
     }
   }
 
@@ -125,8 +124,18 @@ export class Codec {
 }
 
 /** Decodes a structured value in a process that has none of its classes, to check or to print it. */
-export const decodeWithStandIns = (encoded: string): unknown =>
-  readStructured(bytesOf(encoded), standIn)
+export function decodeWithStandIns(encoded: string): unknown {
+  try {
+    return readStructured(bytesOf(encoded), standIn)
+  } catch (cause) {
+    throw unreadable(cause)
+  }
+}
+
+function unreadable(cause: unknown): CacheError {
+  const message = `The stored value cannot be read: ${messageOf(cause)}`
+  return new CacheError('ERR_CACHE_DECODE', message, { cause })
+}
 
 function serialized(output: unknown): string {
   if (typeof output === 'string') return Mark.serializerText + output
