@@ -1,5 +1,11 @@
 /** Each fault is done to a running world, and leaves it with one daemon and all its clients. */
-import { NEW_STEPS, OLD_STEPS, signalAt, startCounting, startIn } from '../../test/support/hand-over.js'
+import {
+  NEW_STEPS,
+  OLD_STEPS,
+  signalAt,
+  startCounting,
+  startIn,
+} from '../../test/support/hand-over.js'
 import { isRunning, isStopped } from '../../test/support/processes.js'
 import { sleep, until } from '../../test/support/tools.js'
 

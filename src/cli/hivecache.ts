@@ -14,7 +14,21 @@ import { list, status } from './status.js'
 import { top } from './top.js'
 
 const COMMANDS = new Map<string, Command>(
-  Object.entries({ serve, list, status, top, get, set, del, keys, clear, dump, load, restart, stop }),
+  Object.entries({
+    serve,
+    list,
+    status,
+    top,
+    get,
+    set,
+    del,
+    keys,
+    clear,
+    dump,
+    load,
+    restart,
+    stop,
+  }),
 )
 
 async function main(argv: string[]): Promise<void> {

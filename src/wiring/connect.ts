@@ -76,12 +76,16 @@ function linkTo(target: Remote, upgrades: boolean, forget: () => void): SharedLi
   }
   const sharedLink: SharedLink = {
     autostart: false,
-    link: new Link(dialer, () => {
-      // The link is now unused, so a connection attempt that is still under way must not start a
-      // daemon.
-      sharedLink.autostart = false
-      forget()
-    }, (welcome) => upgrades && upgradeIfOlder(address, welcome, sharedLink.autostart)),
+    link: new Link(
+      dialer,
+      () => {
+        // The link is now unused, so a connection attempt that is still under way must not start a
+        // daemon.
+        sharedLink.autostart = false
+        forget()
+      },
+      (welcome) => upgrades && upgradeIfOlder(address, welcome, sharedLink.autostart),
+    ),
   }
   return sharedLink
 }

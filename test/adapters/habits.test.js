@@ -175,8 +175,14 @@ describe('a rolling session', () => {
           .call(store, 'id', ...args)
       const cookie = { path: '/' }
       await call('set', { cookie, n: 1 })
-      await Promise.all([call('touch', { cookie, n: 1 }), call('set', { cookie: { path: '/new' }, n: 2 })])
-      const { n, cookie: { path } } = await call('get')
+      await Promise.all([
+        call('touch', { cookie, n: 1 }),
+        call('set', { cookie: { path: '/new' }, n: 2 }),
+      ])
+      const {
+        n,
+        cookie: { path },
+      } = await call('get')
       await Promise.all([call('touch', { cookie, n }), call('destroy')])
       return [n, path, await call('get')]
     })

@@ -216,16 +216,19 @@ describe('beside the last release', function () {
 
     it(`in one process, the ${clientAge} release shares the ${ownerAge} one's owner`, async () => {
       const primary = await withBoth()
-      const seen = await primary.run(async (s, suite) => {
-        const { CASES, runCase } = await s.import(suite)
-        for (const title of CASES.keys())
-          await runCase({ ...s, SharedCache: s.other.SharedCache }, title)
-        await s.other.serve()
-        await new s.SharedCache().set('a', [1])
-        await new s.other.SharedCache().set('b', [2])
-        const { default: Compat } = await s.fromOther('compat/index')
-        return [await new s.other.SharedCache().get('a'), Compat.getAllCaches().default.get('b')]
-      }, join(programOf(clientAge), '../../behaviour/index.js'))
+      const seen = await primary.run(
+        async (s, suite) => {
+          const { CASES, runCase } = await s.import(suite)
+          for (const title of CASES.keys())
+            await runCase({ ...s, SharedCache: s.other.SharedCache }, title)
+          await s.other.serve()
+          await new s.SharedCache().set('a', [1])
+          await new s.other.SharedCache().set('b', [2])
+          const { default: Compat } = await s.fromOther('compat/index')
+          return [await new s.other.SharedCache().get('a'), Compat.getAllCaches().default.get('b')]
+        },
+        join(programOf(clientAge), '../../behaviour/index.js'),
+      )
       expect([...seen, await (await (await primary.fork()).cache()).get('b')]).to.eql([
         [1],
         [2],

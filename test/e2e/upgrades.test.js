@@ -84,7 +84,9 @@ describe('upgrades', function () {
 
   it('npm install and pm2 reload are a whole upgrade', async () => {
     usesPm2 = true
-    const apps = [{ name: 'app', script: install('1.0.0', 'app'), exec_mode: 'cluster', instances: 2 }]
+    const apps = [
+      { name: 'app', script: install('1.0.0', 'app'), exec_mode: 'cluster', instances: 2 },
+    ]
     await stage.pm2('start', stage.file('app.json', JSON.stringify({ apps })))
     const before = await until(() => stage.actors.length === 2 && [...stage.actors], 60_000)
     const countIn = async (actor) => (await actor.cache({ failsafe: 'reject' })).incr('n')

@@ -128,11 +128,16 @@ describe('a hand-over', function () {
 
   it('lets a listing go on, with the values of the moment', async () => {
     await cache.setMany(range(5000, (i) => [i, 'old']))
-    await cache.use(async (cache, s) => void (await (s.entries = cache[Symbol.asyncIterator]()).next()))
+    await cache.use(
+      async (cache, s) => void (await (s.entries = cache[Symbol.asyncIterator]()).next()),
+    )
     await takeOver()
     const last = await stage.process()
     await takeOver(last)
-    await cache.setMany([[0, 'new'], [1, undefined]])
+    await cache.setMany([
+      [0, 'new'],
+      [1, undefined],
+    ])
     const rest = await client.run(async (s) => {
       const entries = []
       for await (const entry of s.entries) entries.push(entry)

@@ -257,7 +257,10 @@ describe('values', () => {
       [{ user: Promise.resolve() }, /user is a Promise.*Await it/],
       [{ seen: new Set([1, new WeakMap()]) }, /seen\.items\[1\] is a WeakMap/],
       [{ state: new Proxy(new Map([[1, 2]]), {}) }, /state is a Proxy of a Map/],
-      [{ price: new Decimal(1) }, /price\.constructor is a function\. List Decimal .*encode and decode/],
+      [
+        { price: new Decimal(1) },
+        /price\.constructor is a function\. List Decimal .*encode and decode/,
+      ],
       [{ getter }, /getter\.total could not be read/],
       [{ by: new User('Ada') }, /by\.user leads back/, [loop]],
       [{ by: new Secret() }, /by is a Secret for which encode returned undefined/, CLASSES],

@@ -75,7 +75,9 @@ export class Daemon {
       markSnapshotOutdated(daemon.#server.address)
     }
     const starting = options.takeOver
-      ? takeOver(daemon.owner, daemon.#server, options.takeOver, options.log ?? ignore).then(() => true)
+      ? takeOver(daemon.owner, daemon.#server, options.takeOver, options.log ?? ignore).then(
+          () => true,
+        )
       : daemon.#server.listen(prepare)
     const listening = await starting.catch((error: unknown) => {
       daemon.#server.close()

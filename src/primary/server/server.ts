@@ -10,7 +10,8 @@ import { markPause } from '../../protocol/transport/pause-marker.js'
 import { destroyChangeLogs } from '../operations/legacy.js'
 import type { Owner } from '../owner.js'
 import { Connection, type ConnectionEvents } from './connection.js'
-import { type Claim, claim, discard, isAlive, lock, publish, stand } from './election.js'
+import { type Claim, claim, discard, isAlive, publish, stand } from './election.js'
+import { lock } from './lock.js'
 import { type Detached, relay } from './relay.js'
 
 /** How often to check that the socket's files still exist. Cleaners of temp directories remove them. */

@@ -38,9 +38,9 @@ export function loadKoffi(): unknown {
  * functions that libc.ts calls.
  */
 export function findKoffi(): string[] {
-  const { platform, arch, versions } = process
+  const { platform, arch } = process
   const files: string[] = []
-  if (platform !== 'linux' || versions.bun || versions.deno) return files
+  if (platform !== 'linux') return files
   try {
     files.push(koffiRequire().resolve(PACKAGE))
     files.push(requireFrom(files[0]).resolve(`@koromix/${PACKAGE}-${platform}-${arch}`))

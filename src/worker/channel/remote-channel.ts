@@ -170,7 +170,10 @@ export class RemoteChannel extends Channel implements LinkListener {
     this.#link.detach(this.#handle)
   }
 
-  #trackCursor<Op extends Operation, R>(id: unknown, mapResult: MapResult<Op, R>): MapResult<Op, R> {
+  #trackCursor<Op extends Operation, R>(
+    id: unknown,
+    mapResult: MapResult<Op, R>,
+  ): MapResult<Op, R> {
     this.#cursors.add(id)
     return (page, caller) => {
       if ((page as Page).done) this.#cursors.delete(id)

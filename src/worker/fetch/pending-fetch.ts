@@ -23,7 +23,6 @@ import { asIs } from '../caller.js'
 import type { FetchRegistry, RegisteredFetch } from '../channel/fetch-registry.js'
 import type { Client } from '../client.js'
 import { writeParams } from '../methods/call-options.js'
-import { warnIfMeantAsCount } from '../methods/small-bound.js'
 import { noteWrite } from '../methods/status.js'
 import type { Status } from '../methods/status-fields.js'
 import { cancelled, fromLoadFailure, timedOut, toLoadFailure } from './load-errors.js'
@@ -297,7 +296,6 @@ export class PendingFetch implements RegisteredFetch {
       checkOptions(options, FETCH_OPTIONS)
       params = writeParams(client, key, value, options)
       stored = value === undefined ? undefined : client.encode(key, value)
-      if (stored !== undefined && params?.size === undefined) warnIfMeantAsCount(client.options)
     } catch (error) {
       if (this.#state === 'loading') await this.#reportFailure(error)
       return

@@ -344,7 +344,9 @@ export class Link {
     this.#keepQueued((request) => request.kind !== 'one-way' && this.#listeners.has(request.handle))
 
     const { owner } = this.#dialer
-    const message = hasMoved ? `A successor has replaced ${owner}.` : `Lost the connection to ${owner}.`
+    const message = hasMoved
+      ? `A successor has replaced ${owner}.`
+      : `Lost the connection to ${owner}.`
     const error = new CacheError('ERR_CACHE_UNAVAILABLE', message, { cause, outcome: 'unknown' })
     for (const listener of [...this.#listeners.values()]) listener.linkDown(error, hasMoved)
     for (const request of sent) if (request instanceof Call) this.#fail(request as Call, error)
