@@ -50,10 +50,10 @@ export default defineConfig(
   boundary('primary', [...BASE, 'files/']),
   boundary('worker', BASE),
   boundary('daemon', [...BASE, 'primary/']),
-  boundary('wiring', [...BASE, 'primary/', 'worker/', 'daemon/']),
+  boundary('wiring', [...BASE, 'files/', 'primary/', 'worker/', 'daemon/']),
   boundary('layers', FEATURE),
   boundary('redis', [...FEATURE, 'files/', 'layers/']),
   boundary('compat', [...FEATURE, 'wiring/']),
   boundary('adapters', [...FEATURE, 'wiring/', 'shared-cache']),
-  boundary('cli', [...FEATURE, 'files/', 'wiring/', 'primary/']),
+  boundary('cli', [...FEATURE, 'files/', 'wiring/', 'primary/', 'daemon/']),
 )

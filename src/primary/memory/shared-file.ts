@@ -11,7 +11,6 @@ import { closeSync, openSync } from 'node:fs'
 import type { Duplex } from 'node:stream'
 import { debug } from '../../common/debug.js'
 import { messageOf } from '../../common/errors.js'
-import { realNow } from '../../common/timers.js'
 import { sendFd } from '../../protocol/memory/fd-passing.js'
 import {
   LAYOUT_VERSION,

@@ -14,7 +14,7 @@ function requireFrom(file: string): NodeJS.Require {
  */
 function koffiRequire(): NodeJS.Require {
   const own = typeof __filename === 'string' ? __filename : undefined
-  let problem: unknown
+  let problem: Error | undefined
   for (const file of [own, process.env.pm_exec_path ?? process.argv[1]]) {
     if (!file) continue
     try {
@@ -22,7 +22,7 @@ function koffiRequire(): NodeJS.Require {
       load.resolve(PACKAGE)
       return load
     } catch (error) {
-      problem ??= error
+      problem ??= error as Error
     }
   }
   throw problem ?? new Error('this program has no file from which to look for it')
