@@ -16,6 +16,10 @@ import { hasPrefix, type Key } from './keys.js'
 export const HOLD_MODES = ['watch', 'write', 'lock', 'steal', 'share'] as const
 export type HoldMode = (typeof HOLD_MODES)[number]
 
+/** A presence hold only tells others that its process is there. It alone outlasts a hand-over. */
+export const isPresence = (mode: HoldMode, lockMs: number): boolean =>
+  mode === 'share' && lockMs === Infinity
+
 export interface KeyHold {
   /** The keys on which the hold is still intact. */
   readonly keys: Set<Key>

@@ -7,7 +7,7 @@
  */
 import { randomBytes } from 'node:crypto'
 import { CacheError } from '../../common/errors.js'
-import { type HoldMode, Holds, type KeyHold } from '../../common/holds.js'
+import { type HoldMode, Holds, isPresence, type KeyHold } from '../../common/holds.js'
 import type { Key } from '../../common/keys.js'
 import { MAX_PENDING_CALLS } from '../../common/limits.js'
 import { type Condition, Written } from '../../protocol/holds.js'
@@ -26,6 +26,7 @@ export class LayerHolds implements ChangeHook {
   readonly #holds = new Holds()
   /** Each client's holds, by their ids. */
   readonly #byPeer = new Map<Peer, Map<number, KeyHold>>()
+  readonly #presences = new WeakSet<KeyHold>()
   #storeId: string | undefined
   #generations = 0
 
@@ -55,6 +56,7 @@ export class LayerHolds implements ChangeHook {
       throw new CacheError('ERR_CACHE_OVERLOADED', message)
     }
     const [hold, wasFree] = this.#holds.take(keys, mode, lockMs)
+    if (isPresence(mode, lockMs)) this.#presences.add(hold)
     if (keys.length > 0) this.#byPeer.set(peer, own.set(holdId, hold))
     return wasFree
   }
@@ -80,6 +82,20 @@ export class LayerHolds implements ChangeHook {
   release(peer: Peer): void {
     for (const holdId of this.#byPeer.get(peer)?.keys() ?? []) this.letGo(peer, holdId)
     this.#byPeer.delete(peer)
+  }
+
+  /** Ends a client's holds before a hand-over, except for its presence holds. */
+  releasePermits(peer: Peer): void {
+    for (const [holdId, hold] of this.#byPeer.get(peer) ?? []) {
+      if (!this.#presences.has(hold)) this.letGo(peer, holdId)
+    }
+  }
+
+  /** The id of each of a client's presence holds, and the keys on which it is intact. */
+  *presencesOf(peer: Peer): Generator<[holdId: number, keys: Key[]], void> {
+    for (const [holdId, hold] of this.#byPeer.get(peer) ?? []) {
+      if (this.#presences.has(hold)) yield [holdId, [...hold.keys]]
+    }
   }
 
   /**
