@@ -1,3 +1,4 @@
+import { rmSync } from 'node:fs'
 import { expect } from 'chai'
 import { isOlder } from '../../dist/esm/protocol/hand-over.js'
 import { NEW_STEPS, OLD_STEPS, signalAt, startCounting, startIn } from '../support/hand-over.js'
@@ -170,6 +171,111 @@ describe('a hand-over', function () {
     await client.run((s) => s.gate('missed'))
     await cache.set('k', 1)
     expect(await client.run((s) => s.gate('set'))).to.equal('k')
+  })
+
+  describe('keeps the hold by which a layered cache says that it is subscribed', () => {
+    /** Takes such a hold, and resolves to whether nobody else had one. */
+    const share = (cache, id, letGo) =>
+      cache.use(
+        async (cache, s, [id, letGo]) => {
+          const { clientOf } = await s.import('../../dist/esm/worker/client-of.js')
+          const client = clientOf(cache)
+          const [[isAlone]] = await client.callOrThrow('hold', [id, ['mark'], 'share', Infinity])
+          if (letGo) client.channel.sendOneWay('letGo', [id, undefined])
+          await cache.size()
+          return isAlone
+        },
+        [id, letGo],
+      )
+    const isAlone = async () => share(await (await stage.process()).cache(DAEMON), 1, true)
+
+    it('once its client has moved, until that lets go', async () => {
+      await share(cache, 1)
+      await takeOver()
+      await exit(old)
+      await cache.size()
+      expect(await isAlone()).to.equal(false)
+      await cache.use(async (cache, s) => {
+        const { clientOf } = await s.import('../../dist/esm/worker/client-of.js')
+        clientOf(cache).channel.sendOneWay('letGo', [1, undefined])
+      })
+      await takeOver(await stage.process())
+      await exit(next)
+      await cache.size()
+      expect(await isAlone()).to.equal(true)
+    })
+
+    it('while its client is relayed', async () => {
+      await share(cache, 1)
+      const { unblock } = await stage.blockBeforeGet(cache, 'k')
+      await takeOver()
+      await until(async () => !(await isAlone()))
+      await unblock()
+    })
+
+    it('if the successor fails', async () => {
+      await share(cache, 1)
+      await signalAt(next, 'received', 'SIGKILL')
+      takeOver().catch(() => {})
+      await exit(next)
+      expect(await isAlone()).to.equal(false)
+    })
+  })
+
+  it('fails no call if the socket is removed before the relays have connected', async () => {
+    const socket = await old.run(async (s) => {
+      const address = await s.import('../../dist/esm/protocol/transport/address.js')
+      return address.socketPath(address.daemonAddress('test'))
+    })
+    await client.run(startCounting, 'test')
+    await signalAt(old, 'published', 'SIGSTOP')
+    await signalAt(next, 'committed', 'SIGSTOP')
+    const taking = takeOver()
+    await until(() => isStopped(old.pid))
+    rmSync(socket)
+    old.signal('SIGCONT')
+    await until(() => isStopped(next.pid))
+    await old.run((s) => s.sleep(20))
+    next.signal('SIGCONT')
+    await taking
+    expect(await client.run((s) => s.stopCounting())).to.eql(UNHARMED)
+  })
+
+  it('drops no client if there are more than the successor has room to queue', async () => {
+    await client.run(async (s) => {
+      const [address, { connectTo }, { hello }] = await Promise.all(
+        ['transport/address', 'transport/sockets', 'wire/frame-writer'].map((file) =>
+          s.import(`../../dist/esm/protocol/${file}.js`),
+        ),
+      )
+      s.dropped = 0
+      for (let i = 0; i < 700; i++) {
+        const socket = await connectTo(address.socketPath(address.daemonAddress('test')))
+        socket.on('close', () => s.dropped++).write(hello({}))
+        await new Promise((resolve) => socket.once('data', resolve))
+      }
+    })
+    await signalAt(next, 'committed', 'SIGSTOP')
+    const taking = takeOver()
+    await until(() => isStopped(next.pid))
+    await old.run((s) => s.sleep(20))
+    next.signal('SIGCONT')
+    await taking
+    await until(async () => {
+      expect(await client.run((s) => s.dropped)).to.equal(0)
+      return (await next.run((s) => s.daemon.owner.clients.size)) > 700
+    })
+  })
+
+  it('is refused to a successor whose hello makes no sense, and the daemon goes on', async () => {
+    await cache.set('k', 1)
+    await rejects(
+      takeOver(next, { takeOver: 'upgrade', release: 2 }),
+      'ERR_CACHE_HAND_OVER',
+      /hello/,
+    )
+    await rejects(takeOver(next, { takeOver: 'other' }), 'ERR_CACHE_HAND_OVER', /hello/)
+    expect([await ownerOf(cache), await cache.get('k')]).to.eql([old.pid, 1])
   })
 
   for (const step of NEW_STEPS.slice(0, -1)) {

@@ -72,6 +72,9 @@ export class Predecessor {
   #refusalOf({ takeOver, release = '' }: Hello): HandOverMessage | undefined {
     const own = this.#owner.daemon
     if (!own?.selfStarted) return ['refused', 'it was not started by a client', false]
+    if (typeof release !== 'string' || (takeOver !== 'restart' && takeOver !== 'upgrade')) {
+      return ['refused', "it does not understand the successor's hello", false]
+    }
     if (this.#isBusy) return ['refused', 'it is already handing over', true]
     if (takeOver !== 'upgrade') return undefined
     if (!isOlder(own.release, release)) return ['refused', 'it is not of an older release', true]

@@ -6,15 +6,16 @@ import { FEATURES, FrameType, hasFeature, type Hello } from '../../protocol/wire
 import type { Session } from '../session.js'
 
 /**
- * Ends the session's leases and holds, which do not carry over. Both only permit a write, so losing one
- * is safe. This must come before the entries are sent, because ending a hold may delete its keys.
+ * Ends the session's leases, and its holds other than those of presence. They only permit a write, so
+ * losing one is safe. This must come before the entries are sent, because ending a hold may delete its
+ * keys.
  */
 export function endPermits({ namespace, peer }: Session): void {
   namespace.leases.endAll()
-  namespace.holds.release(peer)
+  namespace.holds.releasePermits(peer)
 }
 
-/** The frames that give a successor's connection the same namespaces, subscriptions and listings. */
+/** The frames that give a successor's connection the same namespaces, subscriptions, presence and listings. */
 export function reopening(hello: Hello, sessions: Map<number, Session>): Buffer {
   const writer = new FrameWriter()
   // The client gets no second welcome, and so no offer of the successor's memory.
@@ -26,6 +27,8 @@ export function reopening(hello: Hello, sessions: Map<number, Session>): Buffer 
     const { namespace, peer, settingsBeforeDestroy = {} } = session
     writer.write(FrameType.open, 0, handle, [namespace.name, settingsBeforeDestroy])
     request('subscribe', [namespace.subscribers.topicsOf(peer)])
+    for (const [holdId, keys] of namespace.holds.presencesOf(peer))
+      request('hold', [holdId, keys, 'share', Infinity])
     for (const args of session.listingsToResume()) request('resumeScan', args)
   }
   return writer.take()

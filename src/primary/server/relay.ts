@@ -5,9 +5,20 @@
  */
 import type { Duplex } from 'node:stream'
 import { debug } from '../../common/debug.js'
-import { messageOf } from '../../common/errors.js'
+import { codeOf, messageOf } from '../../common/errors.js'
+import { MAX_PAUSE_MS } from '../../common/pauses.js'
+import { realNow, sleep } from '../../common/timers.js'
 import { type Address, socketPath } from '../../protocol/transport/address.js'
 import { connectTo, ignoreWriteErrors } from '../../protocol/transport/sockets.js'
+
+const RETRY_MS = 10
+/** How long to go on trying after each error that a living successor can cause. */
+const PATIENCE_MS: Record<string, number | undefined> = {
+  // All the relays connect at once, and may be more than its listen backlog holds.
+  EAGAIN: MAX_PAUSE_MS,
+  // Its socket has been removed, and it will soon make another.
+  ENOENT: 5000,
+}
 
 /** A client's stream, taken from its `Connection`. */
 export interface Detached {
@@ -18,13 +29,23 @@ export interface Detached {
 
 /** Resolves once either end has closed, and the other has been given all that it was sent. */
 export async function relay({ stream, opening }: Detached, address: Address): Promise<void> {
-  const successor = await connectTo(socketPath(address)).catch((error: unknown) => {
+  const successor = await reach(address).catch((error: unknown) => {
     debug('cannot reach the successor: %s', messageOf(error))
   })
   if (!successor) return void stream.destroy()
   ignoreWriteErrors(successor)
   for (const bytes of opening) successor.write(bytes)
   await Promise.all([forward(stream, successor), forward(successor, stream)])
+}
+
+async function reach(address: Address): Promise<Duplex> {
+  for (const start = realNow(); ; await sleep(RETRY_MS)) {
+    try {
+      return await connectTo(socketPath(address))
+    } catch (error) {
+      if (realNow() - start >= (PATIENCE_MS[codeOf(error) ?? ''] ?? 0)) throw error
+    }
+  }
 }
 
 function forward(from: Duplex, to: Duplex): Promise<void> {

@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from 'node:util'
 import type { CacheError } from '../../common/errors.js'
+import { isPresence } from '../../common/holds.js'
 import type { StoreLocation } from '../../protocol/memory/layout.js'
 import type { Notice, Override, Page } from '../../protocol/messages.js'
 import {
@@ -31,6 +32,8 @@ export class RemoteChannel extends Channel implements LinkListener {
   readonly #reporter = new ReadReporter(this)
   /** The ids of the cursors that are open in the owner. */
   readonly #cursors = new Set<unknown>()
+  /** The presence holds that the owner has granted, by their ids. A successor is asked for them again. */
+  readonly #presences = new Map<unknown, ArgsOf<'hold'>>()
   #near: NearReads | undefined
   /** Where the namespace's store is in the present owner's shared memory. */
   #location: StoreLocation | undefined
@@ -74,6 +77,7 @@ export class RemoteChannel extends Channel implements LinkListener {
     const { effect } = OPERATIONS[op]
     this.fetches.before(effect, args[0])
     if (op === 'scan') mapResult = this.#trackCursor(args[0], mapResult)
+    if (op === 'hold') mapResult = this.#trackPresence(args as ArgsOf<'hold'>, mapResult)
     const call = new Call(this.#handle, op, args, caller, mapResult, failsafe)
     // After a `configure`, declaring the unconfirmed settings again may change them, so it must be
     // sent.
@@ -84,6 +88,7 @@ export class RemoteChannel extends Channel implements LinkListener {
 
   sendOneWay<Op extends Operation>(op: Op, args: ArgsOf<Op>): void {
     if (op === 'endScan') this.#cursors.delete(args[0])
+    if (op === 'letGo') this.#presences.delete(args[0])
     if (!this.connected) return
     const request = new Request(this.#handle, op, args, 'one-way')
     const { effect } = OPERATIONS[op]
@@ -146,6 +151,7 @@ export class RemoteChannel extends Channel implements LinkListener {
 
   restore(): void {
     if (this.topics.length > 0) this.sendOneWay('subscribe', [this.topics])
+    for (const args of this.#presences.values()) this.sendOneWay('hold', args)
   }
 
   linkUp(): void {
@@ -155,6 +161,7 @@ export class RemoteChannel extends Channel implements LinkListener {
 
   linkDown(error: CacheError, hasMoved: boolean): void {
     this.#cursors.clear()
+    if (!hasMoved) this.#presences.clear()
     this.#wasLost = true
     this.#location = undefined
     this.#reporter.reset()
@@ -178,6 +185,17 @@ export class RemoteChannel extends Channel implements LinkListener {
     return (page, caller) => {
       if ((page as Page).done) this.#cursors.delete(id)
       return mapResult(page, caller)
+    }
+  }
+
+  #trackPresence<Op extends Operation, R>(
+    args: ArgsOf<'hold'>,
+    mapResult: MapResult<Op, R>,
+  ): MapResult<Op, R> {
+    if (!isPresence(args[2], args[3])) return mapResult
+    return (result, caller) => {
+      this.#presences.set(args[0], args)
+      return mapResult(result, caller)
     }
   }
 
