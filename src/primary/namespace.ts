@@ -144,11 +144,14 @@ export class Namespace implements StoreContext {
     this.fallBackOn(this.owner.defaults)
   }
 
-  /** Detaches a session, and releases its subscriptions, leases and holds. */
-  leave(member: Member): void {
+  /**
+   * Detaches a session, and releases its subscriptions, leases and holds. If its client `mayReturn`, even a
+   * blank namespace is kept, for the sake of its counts.
+   */
+  leave(member: Member, mayReturn = false): void {
     for (const feature of [this.subscribers, this.leases, this.holds]) feature.release(member.peer)
     this.members.delete(member)
-    this.owner.forgetIfUnused(this)
+    if (!mayReturn) this.owner.forgetIfUnused(this)
   }
 
   /** Stops the timers and frees the store. Called when the owner forgets the namespace. */

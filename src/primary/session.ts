@@ -112,8 +112,8 @@ export class Session implements Member {
     this.#cursors.set(id, new Cursor(this.store, params, walk))
   }
 
-  close(): void {
+  close(mayReturn = false): void {
     for (const id of this.#cursors.keys()) this.endScan(id)
-    this.namespace.leave(this)
+    this.namespace.leave(this, mayReturn)
   }
 }
