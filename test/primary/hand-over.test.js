@@ -75,6 +75,14 @@ describe('a hand-over', function () {
     expect(await client.warnings()).to.eql([])
   })
 
+  it('carries the counts of a namespace that has no entries and no settings', async () => {
+    await cache.get('absent')
+    expect(await cache.stats()).to.include({ misses: 1 })
+    await takeOver()
+    await exit(old)
+    expect(await cache.stats()).to.include({ misses: 1 })
+  })
+
   it('fails no call, and applies none twice, three times in a row', async () => {
     await client.run(startCounting, 'test')
     const successors = [next, await stage.process(), await stage.process()]

@@ -149,7 +149,9 @@ export class Connection {
   #end(): void {
     this.#state = 'closed'
     clearInterval(this.#heartbeat)
-    for (const session of this.#sessions.values()) session.close()
+    // A client closes its relayed connection before it has opened its namespaces on a direct one.
+    const mayReturn = this.#hello?.relayed === true
+    for (const session of this.#sessions.values()) session.close(mayReturn)
     this.#sessions.clear()
     if (this.#owner.clients.delete(this.#overview)) this.#events.clients?.()
     this.#events.closed?.()
