@@ -312,6 +312,8 @@ describe('a hand-over', function () {
     it(`leaves the name free if the old daemon is killed at the step "${step}"`, async () => {
       await signalAt(old, step, 'SIGKILL')
       await rejects(takeOver(), 'ERR_CACHE_HAND_OVER')
+      // A dying process closes its connection and its lock at different moments.
+      await exit(old)
       const { pid } = await stage.daemon()
       expect(await ownerOf(cache)).to.equal(pid)
     })
