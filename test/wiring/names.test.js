@@ -40,13 +40,13 @@ describe("an app's identity", () => {
   }
 
   it('depends on folders only where PM2 chose the name', async () => {
-    const actor = await stage.process()
-    const nameOf = (name, pm_exec_path, pm_cwd, env = {}, entry = '/none/job.js') =>
-      actor.run(
+    // A process works out its app once.
+    const nameOf = async (name, pm_exec_path, pm_cwd, env = {}, entry = '/none/job.js') =>
+      (await stage.process()).run(
         async (s, env, entry) => {
           Object.assign(process.env, env)
           process.argv[1] = entry
-          const { pm2App } = await s.import(`../../dist/esm/wiring/pm2-app.js?${Math.random()}`)
+          const { pm2App } = await s.import('../../dist/esm/wiring/pm2-app.js')
           return pm2App().identity.join()
         },
         {

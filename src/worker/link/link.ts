@@ -98,13 +98,13 @@ export class Link {
   #busyUntil = 0
   #lastHandle = 0
 
-  constructor(dialer: Dialer, onUnused: () => void, welcomed: (welcome: Welcome) => void) {
+  constructor(dialer: Dialer, onUnused: () => void, welcomed?: (welcome: Welcome) => void) {
     this.attachment = new Attachment(dialer.address, () => this.#memoryChanged())
     this.#dialer = dialer
     this.#onUnused = onUnused
     this.#exitSender = new ExitSender(dialer)
     this.#connector = new Connector(dialer, {
-      welcomed,
+      welcomed: (welcome) => welcomed?.(welcome),
       up: (stream, welcome, askedAt) => this.#up(stream, welcome, askedAt),
       frame: (reader) => this.#receive(reader),
       heard: () => (this.#heard ||= this.connected),

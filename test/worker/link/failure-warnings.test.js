@@ -97,12 +97,12 @@ describe('a cache that is not working', () => {
     expect(warnings[0]).to.include('hivecache serve')
   })
 
-  it('names the log of a daemon that cannot start', async () => {
+  it('names the cause when a daemon cannot start', async () => {
     const client = await stage.process()
     await client.run((s, missing) => void (process.execPath = missing), stage.file('missing'))
     const warnings = await warningsOf(client, USES.Keyv, { name: 'test' })
     expect(warnings).to.have.length(1)
-    expect(warnings[0]).to.match(/see .*\.log/)
+    expect(warnings[0]).to.match(/missing ENOENT/)
   })
 
   it('tells of a daemon that has gone', async () => {
