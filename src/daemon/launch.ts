@@ -93,7 +93,7 @@ function writeProgram(file: string, address: Address, options: LaunchOptions): v
 /** What to throw when a write to the runtime directory fails. A `CacheError` means that it will again. */
 export function writeFailure(address: Address, cause: unknown): unknown {
   if (codeOf(cause) === 'EMFILE' || codeOf(cause) === 'ENOENT') return cause
-  return refusal(address.directory, `cannot be written to (${reportOf(cause).message})`, cause)
+  return refusal(address.directory, `cannot be written to (${messageOf(cause)})`, cause)
 }
 
 function spawnLauncher(file: string, address: Address): ChildProcess {

@@ -1,7 +1,6 @@
 /** What passes between a daemon and the process that starts it, its starter. */
 import { codeOf, messageOf } from '../common/errors.js'
 import type { Address } from '../protocol/transport/address.js'
-import { permissionAdvice } from '../protocol/transport/permissions.js'
 
 /** The options of `Daemon.start`, as far as JSON can carry them. */
 export interface LaunchOptions {
@@ -24,6 +23,5 @@ export interface Report {
 }
 
 export function reportOf(error: unknown): Report {
-  const message = [messageOf(error), permissionAdvice(error)].filter(Boolean).join(' ')
-  return { message, code: codeOf(error) }
+  return { message: messageOf(error), code: codeOf(error) }
 }

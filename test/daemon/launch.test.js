@@ -143,7 +143,7 @@ describe('starting a daemon', function () {
         const { stdout, stderr } = await stage.spawn(process.execPath, [...flags, '-e', source])
           .done
         expect(stdout, stderr)
-          .to.match(/^ERR_CACHE_UNAVAILABLE/)
+          .to.match(/^ERR_CACHE_(UNAVAILABLE|DIRECTORY) /)
           .and.include(missing)
       })
     }

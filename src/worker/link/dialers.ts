@@ -12,7 +12,6 @@ import {
   socketPath,
 } from '../../protocol/transport/address.js'
 import { type IpcMessage, IpcStream, listenTo, post } from '../../protocol/transport/cluster-ipc.js'
-import { permissionAdvice } from '../../protocol/transport/permissions.js'
 import { connectNow, connectTo } from '../../protocol/transport/sockets.js'
 import { hello } from '../../protocol/wire/frame-writer.js'
 import type { Dialer } from './connector.js'
@@ -143,20 +142,11 @@ export function daemonDialer(address: Address, name: string, start: () => boolea
           failure = undefined
           // Any other error, such as a full backlog, may come from a daemon that is only slow.
           if (codeOf(error) === 'ENOENT' || codeOf(error) === 'ECONNREFUSED') tryStart()
-          const forbidden = asForbidden(error, name)
-          if (forbidden) throw forbidden
           throw error
         },
       ),
     dialNow: (patience) => dialSocketNow(address, patience),
   }
-}
-
-function asForbidden(cause: unknown, name: string): CacheError | undefined {
-  const advice = permissionAdvice(cause)
-  if (!advice) return undefined
-  const code = cause instanceof CacheError ? cause.code : 'ERR_CACHE_UNAVAILABLE'
-  return new CacheError(code, `The daemon ${show(name)} cannot be reached. ${advice}`, { cause })
 }
 
 type Here = Extract<IpcMessage, { type: 'here' }>
