@@ -36,6 +36,11 @@ export interface RedisConnector {
   newSubscriber(): Promise<NodeClient>
   /** Copies an error with passwords masked, and without its `cause`, which may contain one. */
   redact(error: unknown): Error
+  /**
+   * Makes later commands go over a fresh connection to the server that has the key, as is needed after
+   * a reply such as READONLY. Commands that were already sent still get their replies.
+   */
+  reconnect(key: string): void
   close(): void
 }
 
@@ -122,6 +127,7 @@ export function ownConnector(url: unknown): () => RedisConnector {
       servers: async () => [send],
       newSubscriber: async () => create(),
       redact: redactor(() => ({ url })),
+      reconnect: () => discard(client),
       close() {
         closed = true
         discard(client)
@@ -145,6 +151,7 @@ export function usersConnector(given: unknown): () => RedisConnector {
     servers: async () => [send],
     newSubscriber: async () => subscriberLike(client),
     redact: redactor(() => client.options),
+    reconnect() {},
     close() {},
   })
 }
@@ -169,6 +176,7 @@ function clusterConnector(cluster: Cluster): RedisConnector {
     // A cluster passes each message to all its nodes, so any one will do.
     newSubscriber: async () => subscriberLike(await clientOf(masters()[turn++ % masters().length])),
     redact: redactor(() => seen?.options),
+    reconnect() {},
     close() {},
   }
 }
