@@ -1,4 +1,4 @@
-/** A Redis or Valkey layer for `LayeredCache`. It needs node-redis, the package `redis`. */
+/** A Redis or Valkey layer for `LayeredCache`. It needs node-redis, ioredis or iovalkey. */
 import {
   ANYTHING,
   checkOptions,
@@ -12,22 +12,26 @@ import { DRIVER_FACTORY, type DriverFactory } from '../layers/drivers/driver.js'
 import { LAYER_SCHEMA, type LayerOptions } from '../layers/options.js'
 import { checkClasses, CLASSES, type ClassList } from '../protocol/values/classes.js'
 import { type Serializer, SERIALIZER } from '../protocol/values/codec.js'
-import { ownConnector, usersConnector } from './connectors.js'
+import { keyPrefixOf, sourceOfClient, sourceOfUrl } from './clients/choose.js'
+import { connectorFor } from './connectors.js'
 import { RedisDriver } from './driver.js'
 
 /** Options for `redisLayer()`. Give either `url` or `client`. */
 export interface RedisLayerOptions<V = unknown> extends LayerOptions<V> {
   /**
-   * A `redis://` or `rediss://` URL, with any user, password and database. The layer makes its own
-   * connections, which do not keep the process alive.
+   * A `redis://` or `rediss://` URL, with any user, password and database. The layer connects with the
+   * first that is installed of `redis`, `ioredis` and `iovalkey`, and does not keep the process alive.
    */
   url?: string
   /**
-   * Your own node-redis client or cluster, instead of `url`. You connect and close it. The layer makes
-   * one more connection, to subscribe.
+   * Your own client of node-redis, ioredis or iovalkey, instead of `url`: single, cluster, Sentinel or
+   * pool. You connect and close it. The layer makes its own connections with that client's settings.
    */
   client?: object
-  /** The prefix of every Redis key and of the pub/sub channel. Default: `'hivecache'`. */
+  /**
+   * The prefix of every Redis key and of the pub/sub channel. A client's `keyPrefix` goes in front of
+   * it. Default: `'hivecache'`.
+   */
   prefix?: string
   /**
    * Your classes whose instances must come back as instances, as in the option of a `SharedCache`.
@@ -45,7 +49,7 @@ export interface RedisLayerOptions<V = unknown> extends LayerOptions<V> {
 
 /** A layer for a `LayeredCache`, which connects when it is created and disconnects when it is closed. */
 export interface RedisLayer {
-  /** The prefix of every Redis key and of the pub/sub channel. */
+  /** The prefix of every Redis key and of the pub/sub channel, including a client's `keyPrefix`. */
   readonly prefix: string
 }
 
@@ -81,7 +85,7 @@ export function redisLayer<V = unknown>(options: RedisLayerOptions<V>): RedisLay
   const {
     url,
     client,
-    prefix = 'hivecache',
+    prefix: ownPrefix = 'hivecache',
     classes,
     serializer,
     lockTimeout = 5000,
@@ -89,11 +93,12 @@ export function redisLayer<V = unknown>(options: RedisLayerOptions<V>): RedisLay
   } = options
   if ((url === undefined) === (client === undefined))
     throw invalidOption('redisLayer takes either url or client.')
-  const connect = client === undefined ? ownConnector(url) : usersConnector(client)
+  const source = client === undefined ? sourceOfUrl(url) : sourceOfClient(client)
+  const prefix = keyPrefixOf(source) + ownPrefix
   const factory: DriverFactory = {
     options: layer,
     open: (beside) =>
-      new RedisDriver(connect(), { prefix, classes: classes ?? beside, serializer, lockTimeout }),
+      new RedisDriver(connectorFor(source), { prefix, classes: classes ?? beside, serializer, lockTimeout }),
   }
   return Object.defineProperty({ prefix }, DRIVER_FACTORY, { value: factory })
 }

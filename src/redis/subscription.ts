@@ -1,19 +1,17 @@
 import { debug } from '../common/debug.js'
 import { clearInterval, clearTimeout, setInterval, setTimeout } from '../common/timers.js'
 import type { Listener } from '../layers/drivers/driver.js'
-import { discard, type NodeClient, PLAIN, type RedisConnector } from './connectors.js'
+import type { RedisConnector } from './connectors.js'
 import { deliver } from './format.js'
+import { Connection } from './topologies/connection.js'
+import { CHECK_MS } from './topologies/topology.js'
 
 const FIRST_RETRY_MS = 50
 const MAX_RETRY_MS = 1000
-/**
- * The interval of pings. Without them, a connection that a router has dropped would look merely idle.
- */
-const PING_MS = 2000
 
 /**
- * Stays subscribed to a pub/sub channel, and tells the listener when the subscription is lost or
- * regained. It does not keep the process alive.
+ * Stays subscribed to a pub/sub channel on a server that hears the writes, and tells the listener when
+ * the subscription is lost or regained. It does not keep the process alive.
  */
 export class Subscription {
   readonly #connector: RedisConnector
@@ -36,16 +34,14 @@ export class Subscription {
   }
 
   #attempt(): void {
-    let client: NodeClient | undefined
+    let connection: Connection | undefined
+    let heartbeat: NodeJS.Timeout | undefined
     let ended = false
-    /** The number of ping intervals since Redis last answered a ping. */
-    let silence = 0
-    let subscribed = false
 
     const end = (this.#end = (): void => {
       ended = true
       clearInterval(heartbeat)
-      discard(client)
+      connection?.destroy()
     })
     const fail = (error: unknown): void => {
       if (ended) return
@@ -56,20 +52,25 @@ export class Subscription {
         this.#listener.disconnected(this.#connector.redact(error))
       this.#retryMs = Math.min(this.#retryMs * 2, MAX_RETRY_MS)
     }
-    const heartbeat = setInterval(() => {
-      if (++silence > 2) fail(new Error('The subscription has gone silent.'))
-      else if (subscribed) client!.sendCommand(['PING'], PLAIN).then(() => (silence = 0), fail)
-    }, PING_MS).unref()
+    // A move is not an outage. The listener still drops its copies when it hears of the new subscription.
+    const move = (): void => {
+      if (ended) return
+      end()
+      this.#attempt()
+    }
 
     const subscribe = async (): Promise<void> => {
-      client = await this.#connector.newSubscriber()
+      const feed = await this.#connector.feed()
       if (ended) return
-      client.on('error', fail).unref()
-      await client.connect()
-      await client.subscribe(this.#channel, (message) => deliver(message, this.#listener))
-      if (ended) return discard(client)
+      connection = new Connection(feed.dial, fail)
+      await connection.subscribe(this.#channel, (message) => deliver(message, this.#listener))
+      if (ended) return
+      heartbeat = setInterval(() => {
+        // Without pings, a connection that a router has dropped would look merely idle.
+        connection!.send(['PING']).catch(fail)
+        feed.hasMoved().then((hasMoved) => hasMoved && move(), fail)
+      }, CHECK_MS).unref()
       debug('subscribed to Redis')
-      subscribed = true
       this.#retryMs = FIRST_RETRY_MS
       this.#listener.listening()
     }

@@ -1,0 +1,170 @@
+/** ioredis, and its fork iovalkey: a single server, Sentinel and Cluster. */
+import {
+  type Address,
+  type AddressMap,
+  type Dial,
+  hasMethods,
+  mapped,
+  nameOf,
+  type Source,
+} from './source.js'
+
+interface Options extends Address {
+  db?: number
+  password?: string | null
+  keyPrefix?: string
+  tls?: object
+  natMap?: AddressMap | null
+  name: string
+  sentinels?: Array<Partial<Address>> | null
+  sentinelUsername?: string
+  sentinelPassword?: string
+  sentinelTLS?: object
+  enableTLSForSentinelMode?: boolean
+  updateSentinels?: boolean
+}
+
+interface Redis extends NodeJS.EventEmitter {
+  readonly options: Options
+  readonly condition?: { select?: number } | null
+  readonly stream?: { unref?(): void }
+  connect(): Promise<unknown>
+  call(name: string, args: string[]): Promise<unknown>
+  subscribe(channel: string): Promise<unknown>
+  duplicate(overrides: object): Redis
+  disconnect(): void
+}
+
+interface Cluster {
+  readonly options: Options & { redisOptions?: Options; useSRVRecords?: boolean }
+  readonly startupNodes: Array<string | number | object>
+  readonly connectionPool: { findOrCreate(node: object): Redis }
+  nodes(): Redis[]
+  duplicate(nodes: [], overrides: object): Cluster
+}
+
+export type RedisClass = new (...args: unknown[]) => Redis
+
+const PLAIN_OPTIONS = {
+  lazyConnect: true,
+  retryStrategy: null,
+  reconnectOnError: null,
+  autoResendUnfulfilledCommands: false,
+  enableOfflineQueue: false,
+  enableAutoPipelining: false,
+  // The check needs INFO, which a restricted user lacks.
+  enableReadyCheck: false,
+  commandTimeout: undefined,
+  socketTimeout: undefined,
+  disconnectTimeout: 0,
+  maintNotifications: 'disabled',
+  himportFieldsets: undefined,
+  sentinels: null,
+  monitor: false,
+  readOnly: false,
+  stringNumbers: false,
+  replyMapping: 'legacy',
+  // The layer adds the prefix, because ioredis leaves it out of SCAN patterns and channels.
+  keyPrefix: '',
+  // `connect` selects the database, because ioredis carries on in database 0 if its own SELECT fails.
+  db: 0,
+}
+
+function dialLike(model: Redis, overrides: Partial<Options> = {}): Dial {
+  return (onLost) => {
+    const { db } = { ...model.options, ...overrides }
+    const client = model.duplicate({ ...overrides, ...PLAIN_OPTIONS })
+    client
+      .on('error', onLost)
+      .on('end', () => onLost(new Error('Redis has closed the connection.')))
+      .on('connect', () => client.stream?.unref?.())
+    return {
+      connect: () => client.connect().then(() => db && client.call('select', [String(db)])),
+      // ioredis knows commands by their names in lower case.
+      send: (args) => client.call(args[0].toLowerCase(), args.slice(1)),
+      subscribe: (channel, onMessage) =>
+        client.on('message', (_, message: string) => onMessage(message)).subscribe(channel),
+      destroy: () => client.disconnect(),
+    }
+  }
+}
+
+function fromRedis(client: Redis): Source {
+  const { options } = client
+  const common = {
+    keyPrefix: options.keyPrefix,
+    secrets: () => [options.password, options.sentinelPassword],
+    selected: async () => {
+      const database = client.condition?.select
+      return database === options.db ? undefined : database
+    },
+  }
+  if (!options.sentinels) return { ...common, kind: 'single', dial: dialLike(client) }
+  const at = (address: Address, more: object): Dial =>
+    dialLike(client, { ...mapped(address, options.natMap), ...more })
+  return {
+    ...common,
+    kind: 'sentinel',
+    name: options.name,
+    sentinels: options.sentinels.map((each) => ({ host: 'localhost', port: 26_379, ...each })),
+    discovers: options.updateSentinels !== false,
+    sentinelAt: (address) =>
+      at(address, {
+        username: options.sentinelUsername,
+        password: options.sentinelPassword,
+        tls: options.sentinelTLS,
+        db: 0,
+      }),
+    serverAt: (address) =>
+      at(address, { tls: options.enableTLSForSentinelMode ? options.tls : undefined }),
+  }
+}
+
+function fromCluster(cluster: Cluster): Source {
+  const { keyPrefix, natMap, redisOptions, useSRVRecords } = cluster.options
+  // A lazy cluster has no node to copy yet, so a duplicate makes one. Neither ever connects.
+  const model = cluster.duplicate([], { lazyConnect: true }).connectionPool.findOrCreate({})
+  const Redis = model.constructor as RedisClass
+  const startup = (useSRVRecords ? [] : cluster.startupNodes).map(
+    (node) => new Redis({ lazyConnect: true }, node, redisOptions),
+  )
+  // A startup node may have options of its own, such as a password.
+  const nodes = (): Redis[] => [...cluster.nodes(), ...startup]
+  return {
+    kind: 'cluster',
+    keyPrefix,
+    secrets: () => [model, ...startup].map(({ options }) => options.password),
+    seeds: () => nodes().map(({ options: { host, port } }) => ({ host, port })),
+    serverAt(announced) {
+      const address = mapped(announced, natMap)
+      const node = nodes().find(({ options }) => nameOf(options) === nameOf(address))
+      return dialLike(node ?? model, { ...address, db: 0 })
+    },
+  }
+}
+
+/** Returns undefined if the client is not of this library. */
+export function fromIoredis(client: object): Source | undefined {
+  if (!hasMethods(client, 'call', 'duplicate', 'defineCommand')) return undefined
+  if ('connectionPool' in client) return fromCluster(client as Cluster)
+  return 'connector' in client ? fromRedis(client as unknown as Redis) : undefined
+}
+
+/** Reads the URL as node-redis does, so that it means the same with every library. Throws if it is bad. */
+export function fromIoredisUrl(Redis: RedisClass, url: string): Source {
+  const { protocol, hostname, port, username, password, pathname } = new URL(url)
+  const db = Number(pathname.slice(1))
+  if (!/^rediss?:$/.test(protocol) || Number.isNaN(db)) throw new TypeError('Invalid URL')
+  return fromRedis(
+    new Redis({
+      host: hostname.replace(/^\[|\]$/g, '') || undefined,
+      port: port || undefined,
+      family: 0,
+      username: decodeURIComponent(username),
+      password: decodeURIComponent(password),
+      db,
+      tls: protocol === 'rediss:' ? {} : undefined,
+      lazyConnect: true,
+    }),
+  )
+}
