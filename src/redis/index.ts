@@ -98,7 +98,12 @@ export function redisLayer<V = unknown>(options: RedisLayerOptions<V>): RedisLay
   const factory: DriverFactory = {
     options: layer,
     open: (beside) =>
-      new RedisDriver(connectorFor(source), { prefix, classes: classes ?? beside, serializer, lockTimeout }),
+      new RedisDriver(connectorFor(source), {
+        prefix,
+        classes: classes ?? beside,
+        serializer,
+        lockTimeout,
+      }),
   }
   return Object.defineProperty({ prefix }, DRIVER_FACTORY, { value: factory })
 }

@@ -36,14 +36,14 @@ interface Redis extends NodeJS.EventEmitter {
 }
 
 interface Cluster {
-  readonly options: Options & { redisOptions?: Options; useSRVRecords?: boolean }
+  readonly options: Options & { useSRVRecords?: boolean }
   readonly startupNodes: Array<string | number | object>
-  readonly connectionPool: { findOrCreate(node: object): Redis }
+  readonly connectionPool: { findOrCreate(node: object): unknown }
   nodes(): Redis[]
   duplicate(nodes: [], overrides: object): Cluster
 }
 
-export type RedisClass = new (...args: unknown[]) => Redis
+export type RedisClass = new (options: object) => Redis
 
 const PLAIN_OPTIONS = {
   lazyConnect: true,
@@ -120,13 +120,31 @@ function fromRedis(client: Redis): Source {
   }
 }
 
+/** The options that a URL gives, and no others. */
+function optionsOfUrl({ hostname, port, username, password }: URL): object {
+  return {
+    ...(hostname && { host: hostname.replace(/^\[|\]$/g, '') }),
+    ...(port && { port }),
+    ...(username && { username: decodeURIComponent(username) }),
+    ...(password && { password: decodeURIComponent(password) }),
+  }
+}
+
+/** A startup node is given as options, a port, `host:port` or a URL. */
+function optionsOfNode(node: string | number | object): object {
+  if (typeof node === 'object') return node
+  if (!Number.isNaN(Number(node))) return { port: node }
+  return optionsOfUrl(new URL(String(node).includes('://') ? String(node) : `redis://${node}`))
+}
+
 function fromCluster(cluster: Cluster): Source {
-  const { keyPrefix, natMap, redisOptions, useSRVRecords } = cluster.options
+  const { keyPrefix, natMap, useSRVRecords } = cluster.options
   // A lazy cluster has no node to copy yet, so a duplicate makes one. Neither ever connects.
-  const model = cluster.duplicate([], { lazyConnect: true }).connectionPool.findOrCreate({})
-  const Redis = model.constructor as RedisClass
-  const startup = (useSRVRecords ? [] : cluster.startupNodes).map(
-    (node) => new Redis({ lazyConnect: true }, node, redisOptions),
+  const copy = cluster.duplicate([], { lazyConnect: true })
+  copy.connectionPool.findOrCreate({})
+  const [model] = copy.nodes()
+  const startup = (useSRVRecords ? [] : cluster.startupNodes).map((node) =>
+    model.duplicate({ host: '127.0.0.1', ...optionsOfNode(node) }),
   )
   // A startup node may have options of its own, such as a password.
   const nodes = (): Redis[] => [...cluster.nodes(), ...startup]
@@ -152,16 +170,13 @@ export function fromIoredis(client: object): Source | undefined {
 
 /** Reads the URL as node-redis does, so that it means the same with every library. Throws if it is bad. */
 export function fromIoredisUrl(Redis: RedisClass, url: string): Source {
-  const { protocol, hostname, port, username, password, pathname } = new URL(url)
+  const { protocol, pathname } = new URL(url)
   const db = Number(pathname.slice(1))
   if (!/^rediss?:$/.test(protocol) || Number.isNaN(db)) throw new TypeError('Invalid URL')
   return fromRedis(
     new Redis({
-      host: hostname.replace(/^\[|\]$/g, '') || undefined,
-      port: port || undefined,
+      ...optionsOfUrl(new URL(url)),
       family: 0,
-      username: decodeURIComponent(username),
-      password: decodeURIComponent(password),
       db,
       tls: protocol === 'rediss:' ? {} : undefined,
       lazyConnect: true,

@@ -42,6 +42,7 @@ interface Pool {
 }
 
 interface Sentinel {
+  readonly isOpen: boolean
   readonly isReady: boolean
   _execute(isReadonly: boolean, task: (client: Client) => Client): Promise<Client>
 }
@@ -195,6 +196,24 @@ function fromSentinel(sentinel: Sentinel): Source {
   }
 }
 
+/** Version 5 has no `duplicate`, so its options are out of reach. Its client for the primary is not. */
+function fromSentinel5(sentinel: Sentinel): Source {
+  let seen: Client | undefined
+  const current = (): Promise<Client> => sentinel._execute(false, (client) => (seen = client))
+  const member = memberOf(() => sentinel.isReady, current)
+  return {
+    kind: 'followed',
+    secrets: () => [seen?.options?.password],
+    async primary() {
+      await member()
+      if (!sentinel.isOpen) throw new Error('The Sentinel client has been closed.')
+      const { options } = await current()
+      return { ...(options!.socket as Address), options }
+    },
+    serverAt: ({ options }) => dialLike(member, options),
+  }
+}
+
 function fromCluster(cluster: Cluster): Source {
   const options = optionsOf(cluster)
   const member = memberOf(
@@ -217,9 +236,11 @@ function fromCluster(cluster: Cluster): Source {
 
 /** Returns undefined if the client is not of this library. */
 export function fromNodeRedis(client: object): Source | undefined {
-  if (!hasMethods(client, 'sendCommand', 'connect')) return undefined
+  // A multi-database client, with its manager, switches between servers that share no writes.
+  if (!hasMethods(client, 'sendCommand', 'connect') || '_mgr' in client) return undefined
   if (hasMethods(client, 'nodeClient', 'duplicate')) return fromCluster(client as Cluster)
   if (hasMethods(client, 'getMasterNode', 'duplicate')) return fromSentinel(client as Sentinel)
+  if (hasMethods(client, 'getMasterNode')) return fromSentinel5(client as Sentinel)
   if (hasMethods(client, 'execute') && 'totalClients' in client)
     return fromPool(client as unknown as Pool)
   return hasMethods(client, 'unref', 'duplicate') ? fromClient(client as Client) : undefined

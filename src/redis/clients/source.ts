@@ -56,6 +56,14 @@ export interface SentinelSource extends Common {
   readonly selected?: SingleSource['selected']
 }
 
+/** A Sentinel client that does not disclose its Sentinels, and so is itself asked for the primary. */
+export interface FollowedSource extends Common {
+  readonly kind: 'followed'
+  readonly primary: () => Promise<Address>
+  readonly serverAt: (address: Address) => Dial
+  readonly selected?: undefined
+}
+
 export interface ClusterSource extends Common {
   readonly kind: 'cluster'
   /** The nodes to ask for the slots when no known node answers. */
@@ -64,12 +72,11 @@ export interface ClusterSource extends Common {
   readonly serverAt: (address: Address) => Dial
 }
 
-export type Source = SingleSource | SentinelSource | ClusterSource
+export type Source = SingleSource | SentinelSource | FollowedSource | ClusterSource
 
 /** A user's map from announced addresses to reachable ones. Both libraries take the same two forms. */
 export type AddressMap =
-  | Record<string, Address | undefined>
-  | ((announced: string) => Address | null | undefined)
+  Record<string, Address | undefined> | ((announced: string) => Address | null | undefined)
 
 export const nameOf = ({ host, port }: Address): string => `${host}:${port}`
 

@@ -42,6 +42,8 @@ export class Cluster implements Topology {
   #primaries: Node[] = []
   #replicas: Address[] = []
   #refreshing: Promise<void> | undefined
+  /** The refresh that commands are waiting for. */
+  #awaited: Promise<void> | undefined
   #refreshedAt = -Infinity
   /** Nodes take turns, so that one that is cut off from the others is not believed for long. */
   #turn = Math.floor(Math.random() * SLOTS)
@@ -54,8 +56,14 @@ export class Cluster implements Topology {
 
   async send(key: string, args: string[]): Promise<unknown> {
     const slot = hashSlot(key)
-    // Commands wait here even if the slots are known, so that none overtakes one that had to wait.
-    await (this.#slots[slot] ? undefined : this.#refresh())
+    // Later commands wait with the first, so that they cannot overtake it.
+    if (!this.#slots[slot] || this.#awaited) {
+      try {
+        await (this.#awaited ??= this.#refresh())
+      } finally {
+        this.#awaited = undefined
+      }
+    }
     const node = this.#slots[slot]
     if (!node) throw new Error(`CLUSTERDOWN No node serves hash slot ${slot}.`)
     this.#refreshIfOlder(CHECK_MS)

@@ -1,5 +1,11 @@
 import { realNow } from '../../common/timers.js'
-import { type Dial, nameOf, type PlainClient, type SentinelSource, type SingleSource } from '../clients/source.js'
+import {
+  type ClusterSource,
+  type Dial,
+  nameOf,
+  type PlainClient,
+  type Source,
+} from '../clients/source.js'
 import { type Connection, Reconnecting } from './connection.js'
 import { Sentinels } from './sentinels.js'
 import { CHECK_MS, type Feed, fieldOf, promptly, type Send, type Topology } from './topology.js'
@@ -8,8 +14,8 @@ import { CHECK_MS, type Feed, fieldOf, promptly, type Send, type Topology } from
 export class SinglePrimary implements Topology {
   readonly isCluster = false
 
-  readonly #source: SingleSource | SentinelSource
-  readonly #sentinels: Sentinels | undefined
+  readonly #source: Exclude<Source, ClusterSource>
+  readonly #sentinels: Pick<Sentinels, 'primary' | 'close'> | undefined
   readonly #commands = new Reconnecting((onLost) => this.#dialCommands(onLost))
   /** Dials the server that the commands last went to. */
   #dial: Dial | undefined
@@ -22,9 +28,10 @@ export class SinglePrimary implements Topology {
   #learning: Promise<void> | undefined
   #knowsDatabase = false
 
-  constructor(source: SingleSource | SentinelSource) {
+  constructor(source: Exclude<Source, ClusterSource>) {
     this.#source = source
     if (source.kind === 'sentinel') this.#sentinels = new Sentinels(source)
+    else if (source.kind === 'followed') this.#sentinels = { primary: source.primary, close() {} }
     else this.#dial = source.dial
   }
 
@@ -67,7 +74,11 @@ export class SinglePrimary implements Topology {
    * the cache before it calls `select()`.
    */
   async #sendFirst(args: string[]): Promise<unknown> {
-    await (this.#learning ??= this.#learnDatabase().finally(() => (this.#learning = undefined)))
+    try {
+      await (this.#learning ??= this.#learnDatabase())
+    } finally {
+      this.#learning = undefined
+    }
     // This is set here, in the turn that sends the waiting commands, so that none can overtake them.
     this.#knowsDatabase = true
     return this.#commands.send(args)
@@ -79,7 +90,7 @@ export class SinglePrimary implements Topology {
   }
 
   async #dialCommands(onLost: (error: unknown) => void): Promise<PlainClient> {
-    if (this.#source.kind === 'sentinel') {
+    if (this.#source.kind !== 'single') {
       const address = await this.#sentinels!.primary()
       this.#address = nameOf(address)
       this.#dial = this.#source.serverAt(address)
