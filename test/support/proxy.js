@@ -35,3 +35,27 @@ export async function withProxy(redis, use) {
     server.close()
   }
 }
+
+/** An endpoint on loopback that can be pointed at another Redis, and can lose replies. */
+export async function startEndpoint(redis) {
+  const links = new Set()
+  const server = createServer((near) => {
+    const far = connect(redis.port, '127.0.0.1')
+    const link = { near, far }
+    links.add(link)
+    const end = () => (links.delete(link), near.destroy(), far.destroy())
+    near.on('error', end).on('close', end).setNoDelay().pipe(far)
+    far.on('error', end).on('close', end).setNoDelay().pipe(near)
+  })
+  await once(server.listen(0, '127.0.0.1'), 'listening')
+  const cut = () => links.forEach(({ near }) => near.destroy())
+  return {
+    port: server.address().port,
+    /** Only new connections go there, as after a change in DNS. */
+    pointAt: (other) => void (redis = other),
+    /** The links that there are still carry commands, but no replies. */
+    loseReplies: () => links.forEach(({ far }) => far.unpipe().resume()),
+    cut,
+    close: () => (cut(), void server.close()),
+  }
+}

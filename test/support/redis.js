@@ -1,6 +1,6 @@
 /** Real Redis servers on loopback, which end with their stage. */
-import { spawnSync } from 'node:child_process'
-import { mkdirSync } from 'node:fs'
+import { execFileSync, spawnSync } from 'node:child_process'
+import { mkdirSync, readFileSync } from 'node:fs'
 import { createClient } from 'redis'
 import { freePorts, range, until } from './tools.js'
 
@@ -15,14 +15,34 @@ export function describeWithRedis(title, suite) {
   return describe.skip(title, suite)
 }
 
-export async function startRedis(stage, { password, cluster } = {}) {
+/** A self-signed certificate for 127.0.0.1, as the `tls` option of the functions below. */
+export function makeCertificate(stage) {
+  const [key, cert] = [stage.file('key.pem'), stage.file('cert.pem')]
+  const request = 'req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 2'
+  const names = '-subj /CN=hivecache-test -addext subjectAltName=IP:127.0.0.1'
+  execFileSync('openssl', [...`${request} ${names}`.split(' '), '-keyout', key, '-out', cert], {
+    stdio: 'pipe',
+  })
+  return { key, cert, ca: readFileSync(cert, 'utf8') }
+}
+
+/** `config` has more arguments for the server. With `sentinel`, the text of its file, it is a Sentinel. */
+export async function startRedis(stage, { password, cluster, tls, sentinel, config = [] } = {}) {
   const [port, busPort] = await freePorts(2)
   const directory = stage.file(`redis-${port}`)
   mkdirSync(directory)
-  const args = ['--port', port, '--bind', '127.0.0.1', '--dir', directory, '--save', '']
+  const args = sentinel
+    ? [stage.file(`sentinel-${port}.conf`, sentinel), '--sentinel']
+    : ['--save', '', '--repl-diskless-sync-delay', 0]
+  args.push('--port', tls ? 0 : port, '--bind', '127.0.0.1', '--dir', directory, ...config)
+  if (tls) {
+    args.push('--tls-port', port, '--tls-auth-clients', 'no', '--tls-ca-cert-file', tls.cert)
+    args.push('--tls-cert-file', tls.cert, '--tls-key-file', tls.key)
+    args.push('--tls-replication', 'yes', '--tls-cluster', 'yes')
+  }
   if (cluster) args.push('--cluster-enabled', 'yes', '--cluster-port', busPort)
   if (password) args.push('--requirepass', password)
-  const url = `redis://${password ? `:${encodeURIComponent(password)}@` : ''}127.0.0.1:${port}`
+  const url = `redis${tls ? 's' : ''}://${password ? `:${encodeURIComponent(password)}@` : ''}127.0.0.1:${port}`
   let child
 
   const redis = {
@@ -34,7 +54,7 @@ export async function startRedis(stage, { password, cluster } = {}) {
       child = stage.spawn('redis-server', args.map(String))
       await until(() => {
         if (child.exitCode !== null) throw new Error(`redis-server: ${child.output.stdout}`)
-        return /ready to accept connections/i.test(child.output.stdout)
+        return /ready to accept connections|\+monitor/i.test(child.output.stdout)
       })
     },
     kill: () => child.kill('SIGKILL') && child.done,
@@ -42,7 +62,7 @@ export async function startRedis(stage, { password, cluster } = {}) {
       const client = await createClient({
         url,
         RESP: 2,
-        socket: { reconnectStrategy: false },
+        socket: { reconnectStrategy: false, ca: tls?.ca },
       }).connect()
       return client.sendCommand(args.map(String)).finally(() => client.destroy())
     },
@@ -51,10 +71,10 @@ export async function startRedis(stage, { password, cluster } = {}) {
   return redis
 }
 
-export async function startRedisCluster(stage) {
+export async function startRedisCluster(stage, options) {
   const nodes = []
   for (const i of range(3)) {
-    const node = await startRedis(stage, { cluster: true })
+    const node = await startRedis(stage, { ...options, cluster: true })
     await node.command('CLUSTER', 'ADDSLOTSRANGE', i * 5462, Math.min(i * 5462 + 5461, 16_383))
     for (const other of nodes)
       await node.command('CLUSTER', 'MEET', '127.0.0.1', other.port, other.busPort)
@@ -65,3 +85,18 @@ export async function startRedisCluster(stage) {
   }
   return nodes
 }
+
+/** A Sentinel that monitors the primary as `main`. `primaryPassword` is for the servers. */
+export function startSentinel(stage, primary, { primaryPassword, ...options } = {}) {
+  const lines = [
+    `sentinel monitor main 127.0.0.1 ${primary.port} 1`,
+    'sentinel down-after-milliseconds main 2000',
+    'sentinel failover-timeout main 5000',
+    primaryPassword ? `sentinel auth-pass main ${primaryPassword}` : '',
+  ]
+  return startRedis(stage, { ...options, sentinel: `${lines.join('\n')}\n` })
+}
+
+/** Resolves once the replica has its primary's data and follows its writes. */
+export const inSync = (replica) =>
+  until(async () => /master_link_status:up/.test(await replica.command('INFO', 'replication')))
