@@ -3,7 +3,7 @@ import { debug } from '../common/debug.js'
 import { CacheError, codeOf, guarded, messageOf, show } from '../common/errors.js'
 import type { ClassList } from '../protocol/values/classes.js'
 import { driverOf, parseLayer } from './drivers/choose.js'
-import type { Driver, WithTimeout } from './drivers/driver.js'
+import { type Driver, isConfined, type WithTimeout } from './drivers/driver.js'
 import { Unsupported } from './drivers/in-process-driver.js'
 import type { AnyOptions, LayerOptions, MaybePromise } from './options.js'
 import { Timeouts } from './timeouts.js'
@@ -39,6 +39,9 @@ export type Purpose = 'read' | 'write'
 /** These error codes blame a key or a value, not the layer, so they start no cooldown. */
 const CALLERS_FAULT = /^ERR_CACHE_(INVALID_|TOO_LARGE|LIMIT|NOT_A_NUMBER|DECODE)/
 
+/** A failure that starts no cooldown is warned of if there has been none for this long. */
+const QUIET_MS = 60_000
+
 export class LayerState {
   readonly name: string
   readonly source: object
@@ -58,6 +61,10 @@ export class LayerState {
   /** When the cooldown ends, or 0 while the layer is healthy. */
   #cooldownUntil = 0
   #failedTo: Purpose = 'read'
+  /** When the layer last failed without a cooldown. */
+  #troubledAt = -Infinity
+  /** The confined errors that have been reported. Many keys and calls may share one. */
+  readonly #reported = new WeakMap<object, LayerError>()
 
   /** Throws if `given` is not a valid layer. */
   constructor(
@@ -72,6 +79,7 @@ export class LayerState {
     this.#timeouts = new Timeouts(this.#timeout, () => this.driver.isPaused === true)
     this.#onFailure = onFailure
     this.driver = driverOf(this.source, this.#timeout, classes)
+    this.driver.setLimits?.({ timeout: this.#timeout, cooldown })
     this.name = this.options.name ?? this.driver.kind
     this.writable = this.driver.writable && !this.options.readOnly
   }
@@ -115,6 +123,7 @@ export class LayerState {
           this.fail(
             purpose,
             new CacheError('ERR_CACHE_TIMEOUT', `No answer in ${this.#timeout} ms.`),
+            this.driver.isSharded,
           ),
         )
       })
@@ -123,13 +132,25 @@ export class LayerState {
         resolve(result)
       }
       const failed = (error: unknown): void => {
-        if (this.#timeouts.remove(waiter)) reject(this.fail(purpose, error))
+        if (this.#timeouts.remove(waiter)) reject(this.fail(purpose, error, this.driver.isSharded))
       }
       try {
         Promise.resolve(start()).then(done, failed)
       } catch (error) {
         failed(error)
       }
+    })
+  }
+
+  /** Like `call`, for the driver's calls about keys, which a sharded driver times node by node. */
+  callForKeys<T>(
+    purpose: Purpose,
+    start: () => MaybePromise<T>,
+    abandon?: (late: T) => void,
+  ): Promise<T> {
+    if (!this.driver.isSharded) return this.call(purpose, start, abandon)
+    return Promise.resolve(start()).catch((error: unknown) => {
+      throw this.fail(purpose, error, true)
     })
   }
 
@@ -150,8 +171,13 @@ export class LayerState {
   /**
    * Counts and reports a failure, and starts a cooldown if the layer is at fault. Returns the error to
    * give to the caller.
+   *
+   * A failed write starts no cooldown of a Redis layer, which goes on serving reads when it is full or
+   * read-only. If it is down, the next read finds that out.
    */
-  fail(purpose: Purpose, cause: unknown): LayerError {
+  fail(purpose: Purpose, cause: unknown, confined = false): LayerError {
+    const reported = this.#reported.get(cause as object)
+    if (reported) return reported
     const code = codeOf(cause)
     const isCallers = cause instanceof CacheError && CALLERS_FAULT.test(code!)
     const message = `The layer ${show(this.name)} failed to ${purpose}: ${messageOf(cause)}`
@@ -161,16 +187,23 @@ export class LayerState {
       outcome,
     })
     const named = Object.assign(error, { layer: this.name })
-    const isNew = this.healthy
+    if (isConfined(cause)) this.#reported.set(cause as object, named)
     this.counts.errors++
     if (code === 'ERR_CACHE_TIMEOUT') this.counts.timeouts++
-    if (!isCallers && !(cause instanceof Unsupported))
+    const isLayers = !isCallers && !(cause instanceof Unsupported)
+    let isNew = isLayers && this.healthy
+    const sparesReads = purpose === 'write' && this.driver.scope === 'fleet'
+    if (isLayers && (confined || isConfined(cause) || sparesReads)) {
+      isNew &&= performance.now() - this.#troubledAt > QUIET_MS
+      this.#troubledAt = performance.now()
+    } else if (isLayers) {
+      if (isNew || purpose === 'read') this.#failedTo = purpose
       this.#cooldownUntil = performance.now() + this.#cooldown
-    if (isNew || purpose === 'read') this.#failedTo = purpose
+    }
     debug('the layer %j failed to %s', this.name, purpose)
     const hook = purpose === 'read' ? 'onGetError' : 'onSetError'
     guarded(hook, () => this.options[hook]?.(named))
-    this.#onFailure(named, isNew && !this.options[hook] && !this.healthy)
+    this.#onFailure(named, isNew && !this.options[hook])
     return named
   }
 

@@ -258,6 +258,7 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
       deadline: 0,
     }))
     const result = await this.#run(options, (ctx, call) => writes.write(ctx, call, gone))
+    writes.confirm(result)
     return Math.max(result.deleted.size, result.unnamedDeletes)
   }
 

@@ -1,5 +1,6 @@
 /** Drives Redis. A hold is a lock beside the value, which every write of the key removes. */
 import { randomBytes } from 'node:crypto'
+import { allEnded } from '../common/all-ended.js'
 import { CacheError, messageOf, show } from '../common/errors.js'
 import type { HoldMode } from '../common/holds.js'
 import { MAX_TIMER } from '../common/limits.js'
@@ -9,14 +10,17 @@ import type {
   Found,
   Hold,
   KeyWrite,
+  Limits,
   Listener,
   WithTimeout,
+  WriteResults,
   Writer,
 } from '../layers/drivers/driver.js'
 import type { LayerKey } from '../layers/options.js'
-import type { Condition, Written } from '../protocol/holds.js'
+import { type Condition, Written } from '../protocol/holds.js'
 import type { ClassList } from '../protocol/values/classes.js'
 import { Codec, type Serializer } from '../protocol/values/codec.js'
+import type { Kind } from './cluster-health.js'
 import type { RedisConnector, Send } from './connectors.js'
 import {
   changeMessage,
@@ -27,11 +31,11 @@ import {
   patternsOf,
   toText,
 } from './format.js'
-import { EXTEND, HOLDER, INCR, LOCK, READ, WRITE } from './scripts.js'
+import { replyCodeOf } from './replies.js'
+import { EXTEND, HOLDER, INCR, LOCK, READ, type Script, WRITE } from './scripts.js'
+import { type Failures, Sender } from './sender.js'
 import { Subscription } from './subscription.js'
 
-/** The most keys in one run of a script. Redis serves no other client while a script runs. */
-const PAGE = 500
 const CLOSE_MS = 500
 
 interface Settings {
@@ -49,6 +53,25 @@ interface RedisHold extends Hold {
   readonly clocks: Map<LayerKey, number>
 }
 
+/** A script's replies, in the order of the items. An item that failed has none. */
+interface Replies {
+  readonly replies: unknown[]
+  readonly failures: Failures | undefined
+}
+
+const itself = (key: LayerKey): LayerKey => key
+
+/** Names the keys that failed. Throws if they all failed with one error. */
+function byKey(keys: LayerKey[], failures: Failures): Map<LayerKey, Error> {
+  const errors = new Set(failures.values())
+  if (failures.size === keys.length && errors.size === 1) throw [...errors][0]
+  return new Map([...failures].map(([i, error]) => [keys[i], error]))
+}
+
+function throwFirst(failures: Failures | undefined): void {
+  if (failures) throw [...failures.values()][0]
+}
+
 const wholeMs = (ms: number): string => String(Math.min(Math.max(Math.floor(ms), 1), 2 ** 48))
 
 export class RedisDriver implements Driver {
@@ -57,8 +80,10 @@ export class RedisDriver implements Driver {
   readonly writable = true
   readonly ttl = 0
   readonly canBatch: boolean
+  readonly isSharded: boolean
 
   readonly #connector: RedisConnector
+  readonly #sender: Sender
   readonly #settings: Settings
   readonly #codec: Codec
   readonly #channel: string
@@ -70,25 +95,31 @@ export class RedisDriver implements Driver {
 
   constructor(connector: RedisConnector, settings: Settings) {
     this.canBatch = !connector.isCluster
+    this.isSharded = connector.isCluster
     this.#connector = connector
+    const probeNames = [0, 1].map((key) => keysOf(settings.prefix, key)[0])
+    this.#sender = new Sender(connector, probeNames)
     this.#settings = settings
     this.#codec = new Codec(settings)
     this.#channel = channelOf(settings.prefix)
+  }
+
+  setLimits(limits: Limits): void {
+    this.#sender.setLimits(limits)
   }
 
   encode(_key: LayerKey, value: unknown): string {
     return toText(this.#codec.encode(value))
   }
 
-  async read(keys: LayerKey[]): Promise<Array<Found | Error | undefined>> {
+  async read(keys: LayerKey[], timed: boolean): Promise<Array<Found | Error | undefined>> {
     const start = performance.now()
-    const replies = await this.#run(
-      READ,
-      keys,
-      (key) => key,
-      () => [],
-    )
+    const { replies, failures } = await (keys.length === 1 && !timed
+      ? this.#get(keys[0])
+      : this.#run(READ, 'read', keys, itself, () => []))
+    const errors = failures && byKey(keys, failures)
     return keys.map((key, i) => {
+      if (errors?.has(key)) return errors.get(key)
       const [text, left] = [replies[2 * i], replies[2 * i + 1] as number]
       if (typeof text !== 'string') return undefined
       try {
@@ -110,12 +141,10 @@ export class RedisDriver implements Driver {
   async hold(keys: LayerKey[], mode: HoldMode): Promise<RedisHold> {
     const token = keys.length > 0 ? randomBytes(12).toString('hex') : ''
     const { lockTimeout } = this.#settings
-    const replies = await this.#run(
-      LOCK,
-      keys,
-      (key) => key,
-      () => [token, wholeMs(lockTimeout), mode],
-    )
+    const args = [token, wholeMs(lockTimeout), mode]
+    const { replies, failures } = await this.#run(LOCK, 'lock', keys, itself, () => args)
+    // A lock that was granted but not confirmed is not renewed, so it expires.
+    const errors = failures && byKey(keys, failures)
     const now = performance.now()
     const clocks = new Map(
       keys.flatMap((key, i) => (replies[i] ? [[key, (replies[i] as number) - now] as const] : [])),
@@ -125,12 +154,7 @@ export class RedisDriver implements Driver {
       if (some.length === 0) return
       // A failure is ignored, because the locks then expire by themselves.
       const done = (): boolean => this.#extending.delete(request)
-      const request = this.#run(
-        EXTEND,
-        some,
-        (key) => key,
-        () => [token, ms],
-      ).then(done, done)
+      const request = this.#run(EXTEND, 'guarded', some, itself, () => [token, ms]).then(done, done)
       this.#extending.add(request)
     }
     const renew = (): void => extend([...locked], wholeMs(lockTimeout))
@@ -147,15 +171,9 @@ export class RedisDriver implements Driver {
     }
     if (locked.size > 0) this.#releases.add(release)
     const isIntact = async (key: LayerKey): Promise<boolean> =>
-      (
-        await this.#run(
-          HOLDER,
-          [key],
-          () => key,
-          () => [],
-        )
-      )[0] === token
-    return { token, locked, clocks, has: (key) => clocks.has(key), isIntact, release }
+      (await this.#runOne(HOLDER, 'read', key, [])) === token
+    const has = (key: LayerKey): boolean => clocks.has(key)
+    return { token, locked, clocks, errors, has, isIntact, release }
   }
 
   async write(
@@ -163,7 +181,7 @@ export class RedisDriver implements Driver {
     condition: Condition,
     hold: Hold | undefined,
     { origin, storeGeneration }: Writer,
-  ): Promise<Written[]> {
+  ): Promise<WriteResults> {
     const { token = '', locked, clocks } = (hold ?? {}) as Partial<RedisHold>
     const now = performance.now()
     // Send an absolute deadline if the server's clock is known. A write that is delayed on its way then
@@ -173,8 +191,9 @@ export class RedisDriver implements Driver {
       if (deadline === Infinity) return '0'
       return clock === undefined ? wholeMs(deadline - now) : `@${wholeMs(deadline + clock)}`
     }
-    const written = await this.#run(
+    const { replies, failures } = await this.#run(
       WRITE,
+      condition === 'if-held' ? 'guarded' : 'write',
       changes,
       ({ key }) => key,
       (page) => [
@@ -194,11 +213,19 @@ export class RedisDriver implements Driver {
         ]),
       ],
     )
-    return changes.map((change, i) => {
+    const errors =
+      failures &&
+      byKey(
+        changes.map(({ key }) => key),
+        failures,
+      )
+    const written = changes.map((change, i) => {
+      if (errors?.has(change.key)) return Written.refused
       locked?.delete(change.key)
-      change.version = Number(written[2 * i + 1])
-      return written[2 * i] as Written
+      change.version = Number(replies[2 * i + 1])
+      return replies[2 * i] as Written
     })
+    return errors ? Object.assign(written, { errors }) : written
   }
 
   async incr(key: LayerKey, amount: number, ttl: number, { origin = '' }: Writer): Promise<number> {
@@ -208,12 +235,7 @@ export class RedisDriver implements Driver {
       this.#channel,
       changeMessage(origin, [key]),
     ]
-    const [count] = await this.#run(
-      INCR,
-      [key],
-      () => key,
-      () => args,
-    )
+    const count = await this.#runOne(INCR, 'write', key, args)
     if (count !== undefined) return Number(count)
     throw new CacheError(
       'ERR_CACHE_NOT_A_NUMBER',
@@ -231,33 +253,37 @@ export class RedisDriver implements Driver {
     timed: WithTimeout,
   ): Promise<void> {
     const withTimeout = this.#redacting(timed)
-    const connector = this.#connector
-    const remove = (names: string[]): Promise<unknown> =>
-      Promise.all(
-        (connector.isCluster ? names.map((name) => [name]) : [names]).map((some) =>
-          connector.send(some[0], ['UNLINK', ...some]),
-        ),
-      )
-    try {
-      for (const pattern of patternsOf(this.#settings.prefix, start))
-        await this.#scan(pattern, withTimeout, remove)
-    } finally {
-      // Publish after a failure too, because some keys may already have been deleted.
-      const message = clearMessage(origin, start)
-      await withTimeout(async () =>
-        (await connector.servers())[0](['PUBLISH', this.#channel, message]),
+    this.#sender.cancelRetries()
+    const remove = async (items: string[]): Promise<void> => {
+      const command = (names: string[]): string[] => ['UNLINK', ...names]
+      throwFirst(
+        await this.#sender.send({ kind: 'write', items, nameOf: String, command }, () => {}),
       )
     }
+    const servers = await withTimeout(() => this.#connector.servers())
+    const failed = new Map<Send, unknown>()
+    for (const pattern of patternsOf(this.#settings.prefix, start)) {
+      const clearOne = (send: Send): Promise<unknown> =>
+        this.#scan(send, pattern, withTimeout, remove).catch((error) => failed.set(send, error))
+      await Promise.all(servers.filter((send) => !failed.has(send)).map(clearOne))
+    }
+    // Publish after a failure too, because some keys may already have been deleted.
+    const announcer = servers.find((send) => !failed.has(send)) ?? servers[0]
+    const publish = ['PUBLISH', this.#channel, clearMessage(origin, start)]
+    // A node that hangs may yet run its deletion, so it gets a message of its own to send after that.
+    for (const send of failed.keys()) if (send !== announcer) send(publish).catch(() => {})
+    await withTimeout(() => announcer(publish))
+    if (failed.size > 0) throw [...failed.values()][0]
   }
 
-  async size(start: string | undefined, withTimeout: WithTimeout): Promise<number> {
+  async size(start: string | undefined, timed: WithTimeout): Promise<number> {
+    const withTimeout = this.#redacting(timed)
+    const [, pattern] = patternsOf(this.#settings.prefix, start)
     // SCAN may give a key twice.
     const names = new Set<string>()
-    await this.#scan(
-      patternsOf(this.#settings.prefix, start)[1],
-      this.#redacting(withTimeout),
-      (some) => some.forEach((name) => names.add(name)),
-    )
+    const add = (some: string[]): void => some.forEach((name) => names.add(name))
+    const servers = await withTimeout(() => this.#connector.servers())
+    await allEnded(servers.map((send) => this.#scan(send, pattern, withTimeout, add)))
     return names.size
   }
 
@@ -270,57 +296,75 @@ export class RedisDriver implements Driver {
    * Releases all locks before disconnecting, so that other processes need not wait for them to expire.
    */
   async close(): Promise<void> {
+    this.#sender.close()
     this.#subscription?.close()
     for (const release of this.#releases) release()
     await within(CLOSE_MS, Promise.all(this.#extending))
     this.#connector.close()
   }
 
+  /** Reads one value without its TTL, and replies as READ does. */
+  async #get(key: LayerKey): Promise<Replies> {
+    const replies: unknown[] = [undefined, -1]
+    const items = [keysOf(this.#settings.prefix, key)[0]]
+    const failures = await this.#sender.send(
+      { kind: 'read', items, nameOf: String, command: ([name]) => ['GET', name] },
+      (text) => (replies[0] = text),
+    )
+    const isForeign = failures && replyCodeOf(failures.get(0)) === 'WRONGTYPE'
+    return { replies, failures: isForeign ? undefined : failures }
+  }
+
   /** Runs a script on each page of the items, and joins the replies. */
   async #run<T>(
-    script: string,
+    script: Script,
+    kind: Kind,
     items: T[],
     keyOf: (item: T) => LayerKey,
     argsFor: (page: T[]) => string[],
-  ): Promise<unknown[]> {
-    const size = this.#connector.isCluster ? 1 : PAGE
-    const replies = []
-    try {
-      for (let from = 0; from < items.length; from += size) {
-        const page = items.slice(from, from + size)
-        const names = page.flatMap((item) => keysOf(this.#settings.prefix, keyOf(item)))
-        // EVALSHA needs a retry if the server lacks the script, and a later write could overtake that.
-        replies.push(
-          this.#connector.send(names[0], [
-            'EVAL',
-            script,
-            String(names.length),
-            ...names,
-            ...argsFor(page),
-          ]),
-        )
-      }
-      return (await Promise.all(replies)).flat()
-    } catch (error) {
-      throw this.#connector.redact(error)
+  ): Promise<Replies> {
+    const { prefix } = this.#settings
+    const command = (page: T[], values: string[], inFull: boolean): string[] => {
+      const names = script === READ ? values : page.flatMap((item) => keysOf(prefix, keyOf(item)))
+      // EVALSHA needs a retry if the server lacks the script, and a later command could overtake that.
+      // A write must keep its place, and so must the release of a lock.
+      const head =
+        inFull || kind === 'write' || script === EXTEND
+          ? ['EVAL', script.text]
+          : ['EVALSHA', script.digest]
+      return [...head, String(names.length), ...names, ...argsFor(page)]
     }
+    const replies: unknown[] = []
+    const failures = await this.#sender.send(
+      { kind, items, nameOf: (item) => keysOf(prefix, keyOf(item))[0], command },
+      (reply, from, count) => {
+        const values = reply as unknown[]
+        const offset = from * (values.length / count)
+        for (let i = 0; i < values.length; i++) replies[offset + i] = values[i]
+      },
+    )
+    return { replies, failures }
+  }
+
+  async #runOne(script: Script, kind: Kind, key: LayerKey, args: string[]): Promise<unknown> {
+    const { replies, failures } = await this.#run(script, kind, [key], itself, () => args)
+    throwFirst(failures)
+    return replies[0]
   }
 
   async #scan(
+    send: Send,
     pattern: string,
     withTimeout: WithTimeout,
     visit: (names: string[]) => unknown,
   ): Promise<void> {
-    const scanOne = async (send: Send): Promise<void> => {
-      let cursor = '0'
-      do {
-        const command = ['SCAN', cursor, 'MATCH', pattern, 'COUNT', '1000']
-        const [next, names] = (await withTimeout(() => send(command))) as [string, string[]]
-        if (names.length > 0) await withTimeout(() => visit(names))
-        cursor = next
-      } while (cursor !== '0')
-    }
-    await Promise.all((await withTimeout(() => this.#connector.servers())).map(scanOne))
+    let cursor = '0'
+    do {
+      const command = ['SCAN', cursor, 'MATCH', pattern, 'COUNT', '1000']
+      const [next, names] = (await withTimeout(() => send(command))) as [string, string[]]
+      if (names.length > 0) await withTimeout(() => visit(names))
+      cursor = next
+    } while (cursor !== '0')
   }
 
   #redacting(withTimeout: WithTimeout): WithTimeout {

@@ -10,6 +10,23 @@ import type { LayerKey, LayerOptions, MaybePromise } from '../options.js'
  */
 export const DRIVER_FACTORY = Symbol.for('hivecache.layer')
 
+const CONFINED = Symbol.for('hivecache.confined')
+
+/** Marks an error as the trouble of some keys or of one node. It starts no cooldown of the layer. */
+export const confine = (error: Error): Error =>
+  Object.defineProperty(error, CONFINED, { value: true })
+
+export const isConfined = (error: unknown): boolean => error instanceof Object && CONFINED in error
+
+/** The layer's `timeout` and `cooldown`, in milliseconds. */
+export interface Limits {
+  readonly timeout: number
+  readonly cooldown: number
+}
+
+/** The error of each key that failed, in a call that did not fail as a whole. */
+export type KeyErrors = ReadonlyMap<LayerKey, Error>
+
 /** Runs one call to a layer under that layer's timeout. */
 export type WithTimeout = <T>(start: () => MaybePromise<T>) => Promise<T>
 
@@ -31,20 +48,25 @@ export interface KeyWrite {
   readonly stored: unknown
   readonly deadline: number
   /**
-   * The microsecond at which Redis applied the write. The Redis driver sets it, so that a faster layer
+   * The microsecond at which Redis applied the write, or 1 if it cannot tell. The Redis driver sets it, so that a faster layer
    * can order overlapping writes as Redis did.
    */
   version?: number
 }
 
 /** What became of each change. `unnamedDeletes` counts keys that the layer had but did not name. */
-export type WriteResults = Written[] & { readonly unnamedDeletes?: number }
+export type WriteResults = Written[] & {
+  readonly unnamedDeletes?: number
+  readonly errors?: KeyErrors
+}
 
 export interface Hold {
   /**
    * The generation of the SharedCache's store when the hold was granted. See the owner's `Namespace`.
    */
   readonly generation?: string
+  /** The keys for which the layer could neither grant nor refuse the hold. */
+  readonly errors?: KeyErrors
   /** Whether the hold was granted for this key. A write may have broken it since. */
   has(key: LayerKey): boolean
   isIntact(key: LayerKey): MaybePromise<boolean>
@@ -82,10 +104,17 @@ export interface Driver {
   /** True if the layer lacks a method to delete or to clear, so its copies cannot be invalidated. */
   readonly cannotDelete?: boolean
   /**
-   * True if a write of encoded entries can only fail as a whole, as on a lost connection, and the
-   * driver ignores `context`. Different callers' sets can then share a batch.
+   * True if one encoded entry cannot fail another in a write, and the driver ignores `context`.
+   * Different callers' sets can then share a batch.
    */
   readonly canBatch?: boolean
+  /**
+   * True if the layer's nodes fail separately. The driver then times its reads, holds and writes itself,
+   * and keeps a cooldown for each node.
+   */
+  readonly isSharded?: boolean
+  /** Called once, before any other method. */
+  setLimits?(limits: Limits): void
   /** Whether the layer has announced a wait that must not count towards its timeout. */
   readonly isPaused?: boolean
   /** The layer's own limit on TTLs, as of the last call of `hold`. 0 means no limit. */
@@ -101,8 +130,8 @@ export interface Driver {
   /** Converts a value to the form that the layer stores. Throws if the layer cannot store it. */
   encode(key: LayerKey, value: unknown): unknown
   /**
-   * Reads the keys, with their deadlines if `timed`. An Error stands for a value that cannot be
-   * decoded.
+   * Reads the keys, with their deadlines if `timed`. An Error stands for a key that could not be read,
+   * or a value that cannot be decoded.
    */
   read(
     keys: LayerKey[],

@@ -6,10 +6,11 @@
  * value that a write then replaces, that write has yet to reach the faster layer, where it either
  * overwrites the fill or breaks its hold.
  */
+import { codeOf } from '../../common/errors.js'
 import type { HoldMode } from '../../common/holds.js'
 import { type Condition, Written } from '../../protocol/holds.js'
 import type { CallPlan, LayerContext } from '../context.js'
-import type { Found, Hold, KeyWrite } from '../drivers/driver.js'
+import type { Found, Hold, KeyErrors, KeyWrite } from '../drivers/driver.js'
 import type { LayerError, LayerState } from '../layer-state.js'
 import type { LayerKey, MaybePromise } from '../options.js'
 
@@ -33,6 +34,12 @@ export interface Commit {
   readonly hasWriteHolds?: boolean
 }
 
+export interface Failure {
+  readonly error: LayerError
+  /** The keys that failed, unless all did. */
+  readonly keys?: Set<LayerKey>
+}
+
 export interface Committed {
   /** Keys that another write has overtaken. */
   readonly lost: Set<LayerKey>
@@ -40,7 +47,7 @@ export interface Committed {
   readonly deleted: Set<LayerKey>
   /** The most keys that one layer deleted without saying which. They may be among `deleted`. */
   unnamedDeletes: number
-  readonly failures: LayerError[]
+  readonly failures: Failure[]
   /** The time by which the layers' own TTLs will have expired everything that was written. */
   deadline: number
 }
@@ -56,21 +63,36 @@ const nothingCommitted = (): Committed => ({
 
 export class LayerOperation {
   readonly #holds = new Map<LayerState, Hold>()
+  #holdErrors: Map<LayerState, LayerError> | undefined
 
   constructor(
     readonly ctx: LayerContext,
     readonly call: CallPlan,
   ) {}
 
-  /** This call's hold on the layer. Undefined if it took none, or the layer failed to grant one. */
-  holdOn(layer: LayerState | undefined): Hold | undefined {
-    return layer && this.#holds.get(layer)
+  /**
+   * This call's hold on the layer. Undefined if it took none, or if the layer failed to answer, as a
+   * whole or for `key`.
+   */
+  holdOn(layer: LayerState | undefined, key?: LayerKey): Hold | undefined {
+    const hold = layer && this.#holds.get(layer)
+    return key !== undefined && hold?.errors?.has(key) ? undefined : hold
+  }
+
+  /** Why the layer gave no hold at all, if it failed. */
+  holdErrorOf(layer: LayerState): LayerError | undefined {
+    return this.#holdErrors?.get(layer)
   }
 
   async hold(layer: LayerState, keys: LayerKey[], mode: HoldMode): Promise<void> {
     const take = (): MaybePromise<Hold> => layer.driver.hold(keys, mode, this.ctx.computeTimeout)
-    const taken = await layer.call('write', take, (late) => late.release()).catch(() => {})
-    if (taken) this.#holds.set(layer, taken)
+    try {
+      const taken = await layer.callForKeys('write', take, (late) => late.release())
+      this.#holds.set(layer, taken)
+      if (taken.errors) report(layer, taken.errors)
+    } catch (error) {
+      ;(this.#holdErrors ??= new Map()).set(layer, error as LayerError)
+    }
   }
 
   release(keys?: LayerKey[]): void {
@@ -86,6 +108,7 @@ export class LayerOperation {
   async isOvertaken(key: LayerKey): Promise<boolean> {
     for (const [layer, hold] of this.#holds) {
       if (layer !== this.call.lockLayer && layer.driver.scope !== 'process') continue
+      if (!this.holdOn(layer, key)) continue
       if (!(await layer.call('write', () => hold.isIntact(key)).catch(() => true))) return true
     }
     return false
@@ -97,7 +120,7 @@ export class LayerOperation {
    */
   async commitComputed(entry: Entry, conditions: Commit['conditions']): Promise<Committed> {
     const { lockLayer, writable } = this.call
-    const lock = this.holdOn(lockLayer)
+    const lock = this.holdOn(lockLayer, entry.key)
     const below = lock ? writable.filter(({ index }) => index > lockLayer!.index) : []
     if (below.length === 0)
       return this.commit([entry], { layers: writable, conditions, announce: true })
@@ -127,19 +150,28 @@ export class LayerOperation {
     return { ...rest, failures: [...first.failures, ...rest.failures] }
   }
 
-  /** Rejects if the layer fails. */
+  /**
+   * Rejects if the layer fails. If only some keys fail, they go to `onUnread`, or without it the read
+   * rejects too. A value that cannot be decoded is a miss.
+   */
   async read(
     layer: LayerState,
     keys: LayerKey[],
     timed: boolean,
+    onUnread?: (key: LayerKey) => void,
   ): Promise<Array<Found | undefined>> {
     const limit = performance.now() + layer.ttl
-    const answers = await layer.call('read', () =>
+    const answers = await layer.callForKeys('read', () =>
       layer.driver.read(keys, timed, this.call.context),
     )
     layer.recovered('read')
-    return answers.map((answer) => {
-      if (answer && !('deadline' in answer)) return void layer.fail('read', answer)
+    return answers.map((answer, i) => {
+      if (answer && !('deadline' in answer)) {
+        const error = layer.fail('read', answer)
+        if (codeOf(answer) === 'ERR_CACHE_DECODE') return undefined
+        if (!onUnread) throw error
+        return void onUnread(keys[i])
+      }
       if (!answer || !this.ctx.isValue(answer.value)) return undefined
       // If the layer cannot report the remaining TTL, copies get the layer's whole TTL.
       return answer.deadline === Infinity ? { ...answer, deadline: limit } : answer
@@ -162,6 +194,7 @@ export class LayerOperation {
       )
       const due = condition === 'if-held' ? entries.filter(({ key }) => hold?.has(key)) : entries
       if (due.length === 0) continue
+      let failures: Failure[] | undefined
       try {
         const changes = await this.#changesFor(layer, due)
         const by = {
@@ -172,21 +205,31 @@ export class LayerOperation {
               ? this.#holds.get(layers[0])?.generation
               : undefined,
         }
-        const writing = layer.call('write', () => layer.driver.write(changes, condition, hold, by))
+        const writing = layer.callForKeys('write', () =>
+          layer.driver.write(changes, condition, hold, by),
+        )
         sent?.()
         const written = await writing
         layer.recovered('write')
         changes.forEach((change, i) => tally(layer, change, written[i], result))
-        const { unnamedDeletes = 0 } = written
+        const { unnamedDeletes = 0, errors } = written
+        if (errors) failures = report(layer, errors)
         layer.counts.deletes += unnamedDeletes
         result.unnamedDeletes = Math.max(result.unnamedDeletes, unnamedDeletes)
         if (hasWriteHolds && condition === 'always')
           entries = entries.map((entry, i) => ({ ...entry, version: changes[i].version }))
         entries = entries.filter(({ key }) => !result.lost.has(key))
       } catch (error) {
-        if (layer.driver.scope === 'fleet') this.ctx.disownWrites()
-        result.failures.push(error as LayerError)
+        failures = [{ error: error as LayerError }]
       }
+      if (!failures) continue
+      result.failures.push(...failures)
+      if (layer.driver.scope !== 'fleet') continue
+      this.ctx.disownWrites()
+      // The faster layers drop what Redis did not confirm. Otherwise this machine alone would serve it,
+      // in place of what another machine has stored. A computed value is only a copy, and may stay.
+      if (conditions[1] !== 'if-held' && layer === this.call.writable.at(-1))
+        entries = asDeletes(entries, failures)
     }
     return result
   }
@@ -216,6 +259,24 @@ export class LayerOperation {
       throw layer.fail('write', error)
     }
   }
+}
+
+/** Reports each distinct error once, and returns it with its keys. */
+function report(layer: LayerState, errors: KeyErrors): Failure[] {
+  const keysOf = new Map<Error, Set<LayerKey>>()
+  for (const [key, error] of errors) keysOf.set(error, (keysOf.get(error) ?? new Set()).add(key))
+  return [...keysOf].map(([error, keys]) => ({ error: layer.fail('write', error), keys }))
+}
+
+export const concerns = ({ keys }: Failure, key: LayerKey): boolean => !keys || keys.has(key)
+
+/** Turns the entries that failed into deletes. */
+function asDeletes(entries: Entry[], failures: Failure[]): Entry[] {
+  return entries.map((entry) =>
+    failures.some((failure) => concerns(failure, entry.key))
+      ? { key: entry.key, value: undefined, deadline: 0 }
+      : entry,
+  )
 }
 
 function tally(

@@ -91,10 +91,17 @@ class Lookup extends LayerOperation {
     const above = hydrate
       ? writable.filter((other) => other.index < layer.index && this.holdOn(other))
       : []
-    const answers = await this.read(layer, keys, above.length > 0).catch((error: unknown) => {
-      // A layer's failure has already been reported. Any other error is from the user's `isValue`.
-      if (!(error instanceof Error && 'layer' in error)) throw error
-    })
+    let unread = 0
+    const onUnread = (key: LayerKey): void => {
+      unread++
+      this.holdOn(layer)?.release([key])
+    }
+    const answers = await this.read(layer, keys, above.length > 0, onUnread).catch(
+      (error: unknown) => {
+        // A layer's failure has already been reported. Any other error is from the user's `isValue`.
+        if (!(error instanceof Error && 'layer' in error)) throw error
+      },
+    )
     if (!answers) {
       // The layer may have a value that a compute should not replace, so release the hold on it.
       this.letGoOf(layer)
@@ -108,7 +115,7 @@ class Lookup extends LayerOperation {
         : [],
     )
     layer.counts.hits += entries.length
-    if (counts) layer.counts.misses += keys.length - entries.length
+    if (counts) layer.counts.misses += keys.length - entries.length - unread
     for (const { key, value } of entries) this.values.set(key, value)
     await this.commit(entries, {
       layers: above,
@@ -141,7 +148,7 @@ class Lookup extends LayerOperation {
 
   async #obtain(key: LayerKey, readAgain: Promise<unknown>): Promise<void> {
     const { computing } = this.ctx
-    const locked = this.holdOn(this.call.lockLayer)?.has(key)
+    const locked = this.holdOn(this.call.lockLayer, key)?.has(key)
     if (this.#isPoll) {
       this.#outcome = locked === false ? 'locked' : await this.#compute(key, readAgain)
       return
@@ -168,10 +175,10 @@ class Lookup extends LayerOperation {
     return takers === 'all' || (ordinal >= this.#began && (takers === 'earlier' || this.#isRepeat))
   }
 
-  #takers(mustReadAgain: boolean): NonNullable<Computed>['takers'] {
+  #takers(key: LayerKey, mustReadAgain: boolean): NonNullable<Computed>['takers'] {
     const { lockLayer } = this.call
     if (mustReadAgain) return 'none'
-    return !lockLayer || (lockLayer.available && this.holdOn(lockLayer)) ? 'all' : 'earlier'
+    return !lockLayer || (lockLayer.available && this.holdOn(lockLayer, key)) ? 'all' : 'earlier'
   }
 
   /** Waits for a compute in this process, and reads the layers again unless it may take the result. */
@@ -228,15 +235,15 @@ class Lookup extends LayerOperation {
           value: undefined,
           failure: { error },
           ordinal,
-          takers: this.#takers(await this.isOvertaken(key)),
+          takers: this.#takers(key, await this.isOvertaken(key)),
         }
       }
       const { value } = entry
       this.values.set(key, value)
       if (value === undefined)
-        return { value, ordinal, takers: this.#takers(await this.isOvertaken(key)) }
+        return { value, ordinal, takers: this.#takers(key, await this.isOvertaken(key)) }
       const { lost, stored } = await this.commitComputed(entry, ['if-held', 'if-held'])
-      return { value, ordinal, takers: this.#takers(lost.has(key) || stored.has(key)) }
+      return { value, ordinal, takers: this.#takers(key, lost.has(key) || stored.has(key)) }
     } finally {
       // Release this key now, not at the end of the batch. Otherwise two batches that each wait for a
       // key that the other failed to compute would deadlock.
@@ -259,7 +266,7 @@ export async function has(ctx: LayerContext, call: CallPlan, keys: LayerKey[]): 
     const { has } = layer.driver
     const asking: Promise<unknown[]> = has
       ? layer.call('read', () => has(missing, call.context))
-      : operation.read(layer, missing, false)
+      : operation.read(layer, missing, false, () => {})
     const answers = await asking.catch(() => [])
     if (answers.length > 0) layer.recovered('read')
     answers.forEach((answer, i) => answer && present.add(missing[i]))

@@ -6,8 +6,8 @@ import { nextTurn } from '../../common/timers.js'
 import type { CallPlan, LayerContext } from '../context.js'
 import type { LayerState } from '../layer-state.js'
 import type { LayerKey } from '../options.js'
-import type { Entry } from './layer-operation.js'
-import { write } from './writes.js'
+import type { Committed, Entry } from './layer-operation.js'
+import { confirm, write } from './writes.js'
 
 const MAX_ENTRIES = 128
 
@@ -15,7 +15,7 @@ interface Batch {
   readonly layers: LayerState[]
   readonly entries: Entry[]
   readonly keys: Set<LayerKey>
-  readonly done: Promise<unknown>
+  readonly done: Promise<Committed>
   /** This batch's place in the order of writes. It equals `ctx.lastWrite` until another write starts. */
   readonly place: Promise<void> | undefined
 }
@@ -32,12 +32,12 @@ export class SetBatcher {
     const [entry] = entries
     const batches =
       entries.length === 1 && entry.value !== undefined && call.writable.every(canShareWrite)
-    if (!batches) return write(this.#ctx, call, entries)
+    if (!batches) return write(this.#ctx, call, entries).then(confirm)
     const open = this.#open
     const batch = open && this.#admits(open, call, entry.key) ? open : this.#begin(call)
     batch.entries.push(entry)
     batch.keys.add(entry.key)
-    return batch.done
+    return batch.done.then((result) => confirm(result, entry.key))
   }
 
   /** Whether a set may join the batch. It must not overtake another write, or a set of the same key. */

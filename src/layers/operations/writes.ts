@@ -6,7 +6,17 @@ import type { CallPlan, LayerContext } from '../context.js'
 import type { LayerError, LayerState } from '../layer-state.js'
 import type { LayerKey } from '../options.js'
 import { compute } from './compute.js'
-import { type Commit, type Committed, type Entry, LayerOperation } from './layer-operation.js'
+import {
+  type Commit,
+  type Committed,
+  concerns,
+  type Entry,
+  type Failure,
+  LayerOperation,
+} from './layer-operation.js'
+
+/** The most failures that one error's message quotes. Its cause has them all. */
+const MAX_QUOTED = 5
 
 /** Gives the keys to hold in a layer and the hold's mode, or undefined to take no hold there. */
 type Plan = (layer: LayerState) => [keys: LayerKey[], mode: HoldMode] | undefined
@@ -54,22 +64,26 @@ function withHoldsInOrder<T>(
   return ready ? ready.then(begin) : begin()
 }
 
-/** Commits the entries, and rejects unless every layer confirmed the write. */
-async function commit(
-  operation: LayerOperation,
-  entries: Entry[],
-  how: Commit,
-): Promise<Committed> {
+function commit(operation: LayerOperation, entries: Entry[], how: Commit): Promise<Committed> {
   for (const { key } of entries) operation.ctx.computing.delete(key)
-  const result = await operation.commit(entries, how)
-  throwIfAny(result.failures)
+  return operation.commit(entries, how)
+}
+
+/** Throws unless every layer confirmed the write: of `key`, or without it of all the keys. */
+export function confirm(result: Committed, key?: LayerKey): Committed {
+  if (result.failures.length === 0) return result
+  const isOwn = (failure: Failure): boolean => key === undefined || concerns(failure, key)
+  throwIfAny(result.failures.filter(isOwn).map(({ error }) => error))
   return result
 }
 
 function throwIfAny(failures: LayerError[]): void {
   if (failures.length === 1) throw failures[0]
   if (failures.length === 0) return
-  const message = failures.map((failure) => failure.message).join(' ')
+  const message = failures
+    .slice(0, MAX_QUOTED)
+    .map((failure) => failure.message)
+    .join(' ')
   const error = new CacheError('ERR_CACHE_LAYER', message, {
     cause: new AggregateError(failures),
     outcome: 'unknown',
@@ -94,7 +108,8 @@ export function encode(ctx: LayerContext, { writable }: CallPlan, entries: Entry
 /**
  * Sets or deletes entries in every writable layer. Two sets may reach two layers in different orders,
  * so a faster layer stores the value only if its hold, taken before the slowest layer was written, is
- * intact. Otherwise it drops the key. The caller may add to `entries` until `ready` resolves.
+ * intact. Otherwise it drops the key. The caller may add to `entries` until `ready` resolves, and must
+ * `confirm` the result.
  */
 export function write(
   ctx: LayerContext,
@@ -155,17 +170,19 @@ export function incr(
     const ttl = Math.min(call.ttl, counter.ttl)
     const by = { origin: ctx.originOf(call, counter) }
     const others = call.writable.filter((layer) => layer !== counter)
-    const counting = counter.call('write', () =>
+    const counting = counter.callForKeys('write', () =>
       counter.driver.incr!(key, amount, ttl === Infinity ? 0 : ttl, by),
     )
     sent()
     const count = await counting.catch((error: LayerError) => (ctx.disownWrites(), error))
     const gone = [{ key, value: undefined, deadline: 0 }]
-    await commit(operation, gone, {
-      layers: others,
-      conditions: ['always', 'always'],
-      announce: true,
-    })
+    confirm(
+      await commit(operation, gone, {
+        layers: others,
+        conditions: ['always', 'always'],
+        announce: true,
+      }),
+    )
     if (typeof count !== 'number') throw count
     return count
   })
@@ -191,7 +208,12 @@ export function refresh(
     // A slowest layer that gave no hold cannot tell whether a write has landed, so it drops the key.
     const slowest = operation.holdOn(writable.at(-1)) ? 'if-held' : 'else-delete'
     ctx.computing.delete(key)
-    throwIfAny((await operation.commitComputed(entry, [slowest, 'else-delete'])).failures)
+    const home = writable.at(-1)
+    // Redis will not store the value without a lock, so the refresh fails, and every layer drops the key.
+    const refusal = home?.driver.scope === 'fleet' ? operation.holdErrorOf(home) : undefined
+    const written = refusal ? { ...entry, value: undefined } : entry
+    confirm(await operation.commitComputed(written, [slowest, 'else-delete']))
+    if (refusal) throw refusal
     return entry.value
   })
 }
@@ -210,11 +232,13 @@ export function sync(ctx: LayerContext, call: CallPlan, keys: LayerKey[]): Promi
       deadline: Math.min(found[i]?.deadline ?? 0, limit),
     }))
     const layers = call.writable.filter((layer) => layer !== source)
-    await commit(operation, entries, {
-      layers,
-      conditions: ['else-delete', 'else-delete'],
-      announce: true,
-    })
+    confirm(
+      await commit(operation, entries, {
+        layers,
+        conditions: ['else-delete', 'else-delete'],
+        announce: true,
+      }),
+    )
     return entries.map(({ value }) => value)
   })
 }
