@@ -15,7 +15,6 @@ import { replyCodeOf, verdictOn } from './replies.js'
 const PAGE = 500
 const FIRST_PAUSE_MS = 10
 const MAX_PAUSE_MS = 200
-const MAX_RETRY_MS = 2000
 /** The least time between reconnections, because an endpoint may lead to a replica for a while. */
 const RECONNECT_MS = 1000
 
@@ -66,7 +65,7 @@ export class Sender {
   }
 
   setLimits(limits: Limits): void {
-    this.#retryMs = Math.min(limits.timeout / 2, MAX_RETRY_MS)
+    this.#retryMs = limits.timeout / 2
     if (this.#connector.isCluster) this.#cluster = new ClusterHealth(this.#connector, limits)
   }
 

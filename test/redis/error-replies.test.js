@@ -345,7 +345,9 @@ describeWithRedis('error replies of Redis', function () {
     it(`reports "${words}", and recovers`, async () => {
       const redis = await startRedis(stage)
       const user = words === 'WRONGPASS' ? await userOf(redis, DOCUMENTED) : { url: redis.url }
-      const [a, b] = await Promise.all(range(2, () => machine(user, { cooldown: 50 })))
+      const [a, b] = await Promise.all(
+        range(2, () => machine(user, { timeout: 1000, cooldown: 50 })),
+      )
       const admin = await adminOf(redis)
       await share(a, b, 'before')
       await admin(...begin)
