@@ -148,7 +148,10 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
     }
     try {
       const key = ctx.keyOf(query)
-      return this.#getFirst(layer, key, query) as Promise<V | undefined>
+      // Waiting for the layer's own promise would make each hit an async call.
+      const hit = layer.healthy && !ctx.options.isValue && layer.driver.nearHit?.(key)
+      if (hit) layer.counts.hits++
+      return (hit || this.#getFirst(layer, key, query)) as Promise<V | undefined>
     } catch (error) {
       return Promise.reject(error)
     }

@@ -12,6 +12,7 @@ import type {
   KeyWrite,
   Limits,
   Listener,
+  SharedEncoding,
   WithTimeout,
   WriteResults,
   Writer,
@@ -108,7 +109,8 @@ export class RedisDriver implements Driver {
     this.#sender.setLimits(limits)
   }
 
-  encode(_key: LayerKey, value: unknown): string {
+  encode(_key: LayerKey, value: unknown, shared?: SharedEncoding): string {
+    if (shared?.json !== undefined && !this.#settings.serializer) return shared.json
     return toText(this.#codec.encode(value))
   }
 

@@ -3,10 +3,11 @@ import { codeOf } from '../../common/errors.js'
 import type { HoldMode } from '../../common/holds.js'
 import type { Condition, Written } from '../../protocol/holds.js'
 import type { WriteParams } from '../../protocol/messages.js'
+import { isJson } from '../../protocol/values/codec.js'
 import type { Stored } from '../../protocol/values/entry.js'
 import { ASK, type Client, getMany, pages, pagesOf, ranges, sizeOf } from '../../worker/internal.js'
 import type { LayerKey } from '../options.js'
-import type { Driver, Found, Hold, KeyWrite, WithTimeout, Writer } from './driver.js'
+import type { Driver, Found, Hold, KeyWrite, SharedEncoding, WithTimeout, Writer } from './driver.js'
 import { FRESH_ONLY } from './in-memory.js'
 
 interface EncodedEntry {
@@ -62,8 +63,22 @@ export class SharedDriver implements Driver {
 
   readonly get = (key: LayerKey): Promise<unknown> => this.#client.get(key, FRESH_ONLY)
 
-  encode(key: LayerKey, value: unknown): EncodedEntry {
-    return { value: this.#client.encode(key, value), size: sizeOf(this.#client, key, value) }
+  nearHit(key: LayerKey): Promise<unknown> | undefined {
+    const client = this.#client
+    try {
+      client.checkOpen()
+      const value = client.near ? client.near.fetch(client, key, FRESH_ONLY, 0) : ASK
+      return value === ASK || value === undefined ? undefined : client.channel.resolve(value)
+    } catch {
+      // `get` meets the same error, and reports it as the layer's.
+      return undefined
+    }
+  }
+
+  encode(key: LayerKey, value: unknown, shared?: SharedEncoding): EncodedEntry {
+    const stored = this.#client.encode(key, value)
+    if (shared && typeof stored === 'string' && isJson(stored)) shared.json = stored
+    return { value: stored, size: sizeOf(this.#client, key, value) }
   }
 
   async read(keys: LayerKey[], timed: boolean): Promise<Array<Found | undefined>> {

@@ -98,8 +98,9 @@ function throwIfAny(failures: LayerError[]): void {
 export function encode(ctx: LayerContext, { writable }: CallPlan, entries: Entry[]): Entry[] {
   return entries.map((entry) => {
     if (!ctx.isValue(entry.value)) return { ...entry, value: undefined }
+    const shared = {}
     const encoded = writable.map(
-      (layer) => [layer, layer.driver.encode(entry.key, entry.value)] as const,
+      (layer) => [layer, layer.driver.encode(entry.key, entry.value, shared)] as const,
     )
     return { ...entry, encoded: new Map(encoded) }
   })
