@@ -1,4 +1,4 @@
-// Runs the test files side by side: all but those in test/e2e, or the files and folders that are named.
+// Runs the test files side by side: all but those in test/e2e and test/hosts, or the files and folders that are named.
 import { spawnSync } from 'node:child_process'
 import { readdirSync, statSync } from 'node:fs'
 import { createRequire } from 'node:module'
@@ -8,7 +8,7 @@ import { join } from 'node:path'
 /** The largest come first, so that no long file is left to run alone at the end. */
 function allFiles() {
   return readdirSync('test', { recursive: true })
-    .filter((file) => file.endsWith('.test.js') && !file.startsWith('e2e'))
+    .filter((file) => file.endsWith('.test.js') && !/^(e2e|hosts)/.test(file))
     .map((file) => join('test', file))
     .sort((a, b) => statSync(b).size - statSync(a).size)
 }

@@ -7,7 +7,15 @@ import { isJson } from '../../protocol/values/codec.js'
 import type { Stored } from '../../protocol/values/entry.js'
 import { ASK, type Client, getMany, pages, pagesOf, ranges, sizeOf } from '../../worker/internal.js'
 import type { LayerKey } from '../options.js'
-import type { Driver, Found, Hold, KeyWrite, SharedEncoding, WithTimeout, Writer } from './driver.js'
+import type {
+  Driver,
+  Found,
+  Hold,
+  KeyWrite,
+  SharedEncoding,
+  WithTimeout,
+  Writer,
+} from './driver.js'
 import { FRESH_ONLY } from './in-memory.js'
 
 interface EncodedEntry {
