@@ -7,9 +7,11 @@ import { redisVersion } from './redis-server.js'
 
 /** Each is a module in ./sections whose `run(flags)` prints its results and returns them. */
 const SECTIONS =
-  'throughput memory trace overhead sweep local http stale layers invalidation recovery hand-over scale load soak'.split(
+  'throughput memory trace policies overhead sweep local http stale layers invalidation recovery hand-over scale load soak'.split(
     ' ',
   )
+
+const NEED_TRACE = ['trace', 'policies']
 
 const defaultSections = (flags) => (flags.trace ? ['trace'] : ['throughput', 'memory'])
 
@@ -33,7 +35,9 @@ async function main() {
   // Saved at the start too, so that a bad path fails before the minutes are spent.
   const save = () => flags.json && writeFileSync(flags.json, JSON.stringify(results, null, 2))
   save()
-  const all = SECTIONS.filter((name) => name !== 'soak' && (name !== 'trace' || flags.trace))
+  const all = SECTIONS.filter(
+    (name) => name !== 'soak' && (flags.trace || !NEED_TRACE.includes(name)),
+  )
   const named = flags.sections.length > 0 ? flags.sections : defaultSections(flags)
   for (const name of flags.all ? all : named) {
     const { run } = await import(`./sections/${name}.js`)

@@ -20,7 +20,7 @@ export interface DirectSession {
 
 /** Reports a client's near reads to the owner, which updates its LRU order and its counts. */
 export interface ReadCounter {
-  /** Marks the entry as the most recently used. */
+  /** Tells the eviction policy of a hit. */
   use(slot: number, hash: number): void
   /** Counts one read. A `get` is 1 hit or 1 miss, and a `peek` or `has` is neither. */
   count(hits: number, misses: number): void

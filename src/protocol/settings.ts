@@ -1,6 +1,6 @@
 import { cronProblem } from '../common/cron/cron.js'
 import { DEFAULT_MAX_SIZE } from '../common/limits.js'
-import { BOUND, DURATION, FLAG, type Schema } from '../common/validate.js'
+import { BOUND, DURATION, FLAG, oneOf, type Schema } from '../common/validate.js'
 
 /**
  * A namespace's settings, which the owner keeps. The last explicit value wins, whichever process gave
@@ -17,6 +17,12 @@ export interface Settings {
   maxSize: number
   /** An entry larger than this, or than `maxSize`, is not stored. The default, 0, sets no bound. */
   maxEntrySize: number
+  /**
+   * Which entry a full namespace evicts. `'lru'`, the default, takes the least recently used.
+   * `'s3-fifo'` favours keys that are used repeatedly, so that a crawler's one-time keys cannot flush
+   * them. With it, listings are not in order of use.
+   */
+  policy?: 'lru' | 's3-fifo'
   /** The lifetime in milliseconds of entries that are set from now on. The default, 0, means no expiry. */
   ttl: number
   /** Reads return an expired value that is still in the cache. Default: `false`. */
@@ -51,6 +57,7 @@ export const SETTING_SCHEMA: Schema<Settings> = {
   max: BOUND,
   maxSize: BOUND,
   maxEntrySize: BOUND,
+  policy: oneOf('lru', 's3-fifo'),
   ttl: DURATION,
   allowStale: FLAG,
   noDeleteOnStaleGet: FLAG,
@@ -74,6 +81,11 @@ export function pickSettings(options: Partial<Settings>): Partial<Settings> {
   return Object.fromEntries(given.map((name) => [name, options[name]]))
 }
 
+/** For a side without the feature `policy`. An owner of release 0.1.0 refuses a setting that it lacks. */
+export function withoutPolicy<T extends { policy?: unknown }>(settings: T): T {
+  return { ...settings, policy: undefined }
+}
+
 export function unstamp(stamped: StampedSettings): Partial<Settings> {
   return Object.fromEntries(Object.entries(stamped).map(([name, [value]]) => [name, value]))
 }
@@ -83,6 +95,7 @@ export function withDefaults(explicit: Partial<Settings>): Settings {
     max: 0,
     maxSize: 0,
     maxEntrySize: 0,
+    policy: 'lru',
     ttl: 0,
     allowStale: false,
     noDeleteOnStaleGet: false,

@@ -96,6 +96,20 @@ describe('beside the last release', function () {
     expect(await onOrders('get')).to.equal(ORDER)
   })
 
+  it('a policy never reaches the old release, which would refuse all the settings with it', async () => {
+    const first = await stage.daemon()
+    const [fresh, old] = [await stage.process(), await stage.process({ program: release.actor })]
+    const cache = await fresh.cache({ ...DAEMON, policy: 's3-fifo', max: 5 })
+    const oldCache = await old.cache(DAEMON)
+    await first.kill()
+    await stage.daemon('test', {}, { program: release.actor })
+    for (const each of [cache, oldCache])
+      expect((await until(() => each.configure())).max).to.equal(5)
+    expect(await cache.configure({ policy: 's3-fifo', max: 6 })).to.include({ max: 6 })
+    const messages = (await fresh.warnings()).map(({ message }) => message)
+    expect(messages.filter((message) => message.includes('uses LRU'))).to.have.length(1)
+  })
+
   it('a call that the old owner does not know is refused, and the connection stays', async () => {
     await stage.daemon('test', {}, { program: release.actor })
     const cache = await (await stage.process()).cache(DAEMON)

@@ -13,6 +13,7 @@ const SETUPS = {
   'shared, one client of a daemon': { workers: 1, parts: 1, peer: 'daemon' },
   'shared, four workers, near: false': { workers: 4, parts: 1, options: { near: false } },
   'shared, four workers': { workers: 4 },
+  'shared, four workers, s3-fifo': { workers: 4, options: { policy: 's3-fifo' } },
   'private, four workers': { workers: 4, parts: 4, options: { mode: 'local' } },
 }
 
@@ -58,10 +59,14 @@ function expectedHits(keys, max, parts) {
   ).length
 }
 
+export function traceOf(path) {
+  if (!path) throw new Error('This section needs --trace FILE.')
+  const file = resolve(process.env.INIT_CWD ?? '', path)
+  return { file, keys: keysIn(file) }
+}
+
 export async function run({ trace, capacity }) {
-  if (!trace) throw new Error('The trace section needs --trace FILE.')
-  const file = resolve(process.env.INIT_CWD ?? '', trace)
-  const keys = keysIn(file)
+  const { file, keys } = traceOf(trace)
   const results = []
   for (const total of capacity) {
     console.log(

@@ -9,7 +9,7 @@ const MIN_EVICTED_BYTES = 64 * 1024
 
 const warned = new WeakSet<Arena>()
 
-/** Implements `StoreContext.evictForMemory`. The largest store loses its least recently used entries. */
+/** Implements `StoreContext.evictForMemory`. The largest store evicts. */
 export function evictForMemory(
   arena: Arena,
   stores: Store[],
@@ -38,6 +38,6 @@ export function evictForMemory(
   }
   const before = table.bytes
   const goal = before - Math.max(needed, MIN_EVICTED_BYTES)
-  while (table.size > 0 && table.bytes > goal) store.remove(table.oldest, 'evict')
+  while (table.size > 0 && table.bytes > goal) store.remove(table.victim(), 'evict')
   return before - table.bytes
 }

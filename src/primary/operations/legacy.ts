@@ -7,9 +7,11 @@ import { readdirSync, rmSync, truncateSync } from 'node:fs'
 import { join } from 'node:path'
 import type { Key } from '../../common/keys.js'
 import { realNow, sleep } from '../../common/timers.js'
-import type { ReadParams, WriteParams } from '../../protocol/messages.js'
+import type { Notice, ReadParams, WriteParams } from '../../protocol/messages.js'
+import { withoutPolicy } from '../../protocol/settings.js'
 import type { Address } from '../../protocol/transport/address.js'
 import type { Stored } from '../../protocol/values/entry.js'
+import { hasFeature, type Hello } from '../../protocol/wire/frames.js'
 import { encodeFor } from '../peer.js'
 import type { Session } from '../session.js'
 
@@ -18,6 +20,12 @@ const LOG_TRUSTED_MS = 25
 
 /** Such a client has no `deleteHeldByTag`. It sends `deleteByTag`, and the start of the tag tells the two apart. */
 export const meansDeleteHeld = (tag: string): boolean => tag.startsWith('hivecache/layers ')
+
+/** Such a client passes its settings on to the next owner, which may be of its own release. */
+export function forClient(hello: Hello, notice: Notice): Notice {
+  if (notice[0] !== 'settings' || hasFeature(hello, 'policy')) return notice
+  return ['settings', withoutPolicy(notice[1]), notice[2]]
+}
 
 export const LEGACY_HANDLERS = {
   getAndCopy(

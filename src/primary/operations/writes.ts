@@ -82,13 +82,14 @@ export function take(session: Session, key: Key): Stored | undefined {
 }
 
 /**
- * Removes and returns the least recently used entry. As in lru-cache, this counts as an eviction, and an
+ * Removes and returns the entry that would be evicted next. As in lru-cache, this counts as an eviction, and an
  * expired value is returned like any other.
  */
 export function pop(session: Session): [Key, EntryDetail] | undefined {
   const { store } = session
-  while (store.table.oldest !== NONE && store.sweeper.removeIfMatched(store.table.oldest));
-  const slot = store.table.oldest
+  let slot
+  do slot = store.table.victim()
+  while (slot !== NONE && store.sweeper.removeIfMatched(slot))
   if (slot === NONE) return undefined
   const key = store.table.key(slot)
   const entry = info(session, key)!

@@ -32,6 +32,7 @@ import {
 } from '../../protocol/wire/frames.js'
 import { endPermits, reopening } from '../hand-over/sessions.js'
 import { dispatch, type Route, ROUTES } from '../operations/dispatch.js'
+import { forClient } from '../operations/legacy.js'
 import { type Owner, tooManyNamespaces } from '../owner.js'
 import type { Session } from '../session.js'
 import { SLICE_MS } from '../slices.js'
@@ -300,7 +301,7 @@ export class Connection {
 
     const session = this.#owner.open(name, {
       remote: true,
-      notify: (notice) => this.#send(FrameType.notice, 0, handle, notice),
+      notify: (notice) => this.#send(FrameType.notice, 0, handle, forClient(this.#hello!, notice)),
       hasRoom: () => this.#backlog < NOTICE_BACKLOG,
       overview: this.#overview,
     })

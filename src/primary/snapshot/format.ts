@@ -118,6 +118,8 @@ export function readSnapshot(fd: number, owner: Owner): number {
       throw new Error(`line ${number} is bad: ${messageOf(cause)}`, { cause })
     }
   }
+  // These entries have earned their places already, and must not be treated as new keys.
+  for (const { store } of filled) store.table.setPolicy(store.settings.policy)
   return count
 }
 

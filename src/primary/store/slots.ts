@@ -1,7 +1,7 @@
 /**
  * The owner's private part of each entry. A slot is an entry's number, which stays the same while its
  * record moves. Its row has the record's address, the key's hash, and two links, which join the slots
- * into a ring in order of use. Slot 0 closes the ring and stands for "none".
+ * into a ring in the eviction policy's order. Slot 0 closes the ring and stands for "none".
  *
  * The rows are outside the V8 heap, in chunks, so that growing never copies more than one chunk.
  */
@@ -64,7 +64,7 @@ export class Slots {
   }
 
   /**
-   * Takes a slot, makes it the most recently used, and returns it. The caller must have called
+   * Takes a slot, puts it at the newest end, and returns it. The caller must have called
    * `reserve`.
    */
   add(address: number, hash: number): number {
@@ -83,15 +83,14 @@ export class Slots {
     this.#free = slot
   }
 
-  /** Makes the slot the most recently used. */
-  use(slot: number): void {
-    const newest = this.older(NONE)
-    if (newest === slot) return
+  /** Makes `slot` the next newer after `older`, or with NONE the oldest. */
+  moveAfter(slot: number, older: number): void {
+    if (older === slot) return
     this.#unlink(slot)
-    this.#link(slot, newest, NONE)
+    this.#link(slot, older, this.newer(older))
   }
 
-  /** Returns a copy of the current LRU order, as an array that gives the next slot for each slot. */
+  /** Returns a copy of the current order, as an array that gives the next slot for each slot. */
   copyLinks(oldestFirst: boolean): Int32Array {
     const links = new Int32Array(this.extent)
     const field = oldestFirst ? NEWER : OLDER

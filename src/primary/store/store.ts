@@ -1,5 +1,5 @@
 /**
- * One namespace's LRU cache: bounds, TTLs and counts over a Table. It behaves as lru-cache 11 does, and
+ * One namespace's cache: bounds, TTLs and counts over a Table. With LRU it behaves as lru-cache 11 does, and
  * the tests compare the two. Everything here takes constant time. Longer work is in sweeper.ts.
  */
 import { CacheError, messageOf } from '../../common/errors.js'
@@ -116,7 +116,9 @@ export class Store {
    * end.
    */
   configure(explicit: Partial<Settings>): void | Promise<void> {
-    const settings = (this.settings = withDefaults(explicit))
+    const settings = withDefaults(explicit)
+    if (settings.policy !== this.settings.policy) this.table.setPolicy(settings.policy)
+    this.settings = settings
     this.#max = settings.max || Infinity
     this.#maxSize = settings.maxSize || Infinity
     this.#maxEntrySize = Math.min(settings.maxEntrySize || Infinity, this.#maxSize)
@@ -269,6 +271,7 @@ export class Store {
     seqlocks.increment(this.#header, StoreHeader.epoch)
     old.withdraw()
     this.table = new Table(this.#memory, this.#header)
+    this.table.setPolicy(this.settings.policy)
     this.sweeper.tableReplaced()
     seqlocks.end()
     return old
@@ -306,7 +309,7 @@ export class Store {
     table.setTags(slot, params?.tags)
     this.sweeper.exempt(slot)
     this.counts.sets++
-    if (this.overfull) this.#makeRoom()
+    if (this.overfull) this.#makeRoom(slot)
 
     const outcome = found === NONE ? 'add' : isSame(old, value) ? 'update' : 'replace'
     const disposed = outcome === 'replace' && !params?.noDisposeOnSet ? old : undefined
@@ -314,7 +317,7 @@ export class Store {
     return outcome
   }
 
-  #makeRoom(): void {
+  #makeRoom(written: number): void {
     const { sweeper, table } = this
     // A pending deletion may yet free the room, so a write helps it on, and evicts nothing before it ends.
     sweeper.advanceDeletion()
@@ -326,7 +329,7 @@ export class Store {
     // While the sweeper shrinks the store, a write evicts only two entries. The store is then far over
     // its bound, so every write would otherwise evict the maximum.
     let left = this.sweeper.trimming ? 2 : EVICTIONS_PER_WRITE
-    while (this.overfull && left-- > 0) this.remove(this.table.oldest, 'evict')
+    while (this.overfull && left-- > 0) this.remove(table.victim(written), 'evict')
     if (this.overfull) this.sweeper.trimSoon()
   }
 

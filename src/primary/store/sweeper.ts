@@ -239,7 +239,7 @@ export class Sweeper {
     const store = this.#store
     for (let count = 1; store.overfull; count++) {
       if (this.deleting) this.advanceDeletion()
-      else store.remove(store.table.oldest, 'evict')
+      else store.remove(store.table.victim(), 'evict')
       if (this.deleting || count % STRIDE === 0) yield
     }
     this.#trim = undefined

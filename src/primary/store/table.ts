@@ -1,5 +1,5 @@
 /**
- * The entries of one store, with no policy. An entry is known by its slot.
+ * The entries of one store, with no bounds. An entry is known by its slot.
  *
  * Its key, value and TTL are in a record in the owner's memory, where clients read them. Whatever
  * changes a record, or frees it for other use, first locks the key's stripe. The rest stays with the
@@ -18,6 +18,7 @@ import {
 } from '../../protocol/memory/layout.js'
 import * as record from '../../protocol/memory/record.js'
 import { Form, RecordWord } from '../../protocol/memory/record.js'
+import type { Settings } from '../../protocol/settings.js'
 import type { ByReference, Stored } from '../../protocol/values/entry.js'
 import type { Arena, BlockUser } from '../memory/arena.js'
 import type { Seqlocks } from '../memory/seqlocks.js'
@@ -25,6 +26,9 @@ import { STRIDE, type Work } from '../slices.js'
 import { Column } from './column.js'
 import type { Deadlines } from './deadlines.js'
 import { KeyIndex } from './key-index.js'
+import { Lru } from './policies/lru.js'
+import type { Policy } from './policies/policy.js'
+import { S3Fifo } from './policies/s3-fifo.js'
 import { NONE, Slots } from './slots.js'
 import { TagIndex } from './tag-index.js'
 
@@ -46,6 +50,7 @@ export class Table implements BlockUser {
   readonly #seqlocks: Seqlocks
   readonly #seed: number
   readonly #userId: number
+  #policy: Policy = new Lru(this.slots)
   /** Undefined once the table has been withdrawn. */
   #index: KeyIndex | undefined
   /** The sizes that writers gave, by slot. It has 0 where the size is the same as the record's own. */
@@ -61,6 +66,16 @@ export class Table implements BlockUser {
     this.#seed = seqlocks.read(store, StoreHeader.seed)
     this.#userId = arena.register(this)
     this.#index = new KeyIndex(arena, seqlocks, store)
+  }
+
+  /** Starts a policy afresh. It takes the entries in their present order, as established ones. */
+  setPolicy(name: Settings['policy']): void {
+    this.#policy = name === 's3-fifo' ? new S3Fifo(this) : new Lru(this.slots)
+  }
+
+  /** The entry to evict, which the caller must remove, or NONE. See `Policy.victim`. */
+  victim(spared = NONE): number {
+    return this.size === 0 ? NONE : this.#policy.victim(spared)
   }
 
   get oldest(): number {
@@ -123,7 +138,7 @@ export class Table implements BlockUser {
   }
 
   /**
-   * Writes the key's entry, and makes it the most recently used. `slot` is the key's, or NONE for a key
+   * Writes the key's entry, which counts as a use. `slot` is the key's, or NONE for a key
    * that is not there. Returns the slot, or NONE, with nothing changed, if there is no memory.
    */
   put(slot: number, key: Key, value: Stored, size: number, ttl: number, start: number): number {
@@ -147,8 +162,8 @@ export class Table implements BlockUser {
     // Nothing that can throw comes between `begin` and `end`.
     this.#seqlocks.begin()
     this.#seqlocks.lockKey(hash)
-    if (slot === NONE) slot = this.#add(key, hash, address)
-    else this.#replace(slot, address)
+    if (slot === NONE) slot = this.#add(key, hash, address, size)
+    else this.#replace(slot, address, size)
     const segment = this.#segmentAt(address)
     segment.words[wordOf(address) + RecordWord.slot] = slot
     record.writeValue(segment, wordOf(address), value, valueForm)
@@ -169,7 +184,7 @@ export class Table implements BlockUser {
     const address = this.slots.address(slot)
     const hash = this.slots.hash(slot)
     this.size--
-    this.#subtract(slot)
+    this.#policy.removing(slot, this.#subtract(slot))
     this.#seqlocks.begin()
     this.#seqlocks.lockKey(hash)
     if (this.#isIndexed(address)) this.#index!.delete(hash, address)
@@ -185,9 +200,8 @@ export class Table implements BlockUser {
     this.#index!.trim(hash)
   }
 
-  /** Makes the entry the most recently used. */
   use(slot: number): void {
-    this.slots.use(slot)
+    this.#policy.used(slot)
   }
 
   /**
@@ -265,16 +279,20 @@ export class Table implements BlockUser {
     return ENTRY_OVERHEAD + record.contentBytes(this.#segmentAt(address), wordOf(address))
   }
 
-  #subtract(slot: number): void {
-    this.totalSize -= this.sizeOf(slot)
+  /** Takes the entry out of the totals, and returns its size. */
+  #subtract(slot: number): number {
+    const size = this.sizeOf(slot)
+    this.totalSize -= size
     this.bytes -= this.#recordSize(this.slots.address(slot))
+    return size
   }
 
-  #add(key: Key, hash: number, address: number): number {
+  #add(key: Key, hash: number, address: number, size: number): number {
     const slot = this.slots.add(address, hash)
     if (isSendableKey(key)) this.#index!.add(hash, address)
     else this.#setObjectKey(slot, key)
     this.size++
+    this.#policy.added(slot, size)
     return slot
   }
 
@@ -282,9 +300,9 @@ export class Table implements BlockUser {
    * Prepares an entry for a new value: subtracts its old size, marks it as used, and points it at the
    * record at `address`.
    */
-  #replace(slot: number, address: number): void {
+  #replace(slot: number, address: number, size: number): void {
     const old = this.slots.address(slot)
-    this.#subtract(slot)
+    this.#policy.resized(slot, size - this.#subtract(slot))
     this.use(slot)
     if (old === address) return
     this.#repoint(slot, address)
@@ -329,6 +347,7 @@ export class Table implements BlockUser {
     this.#givenSizes?.set(to, this.#givenSizes.get(from))
     this.#setReference(to, this.#references[from])
     this.#setReference(from, undefined)
+    this.#policy.renumbered(from, to)
     this.deadlines?.renumber(from, to)
     this.tags?.set(to, this.tags.of(from))
     this.tags?.set(from, undefined)

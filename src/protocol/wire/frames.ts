@@ -22,8 +22,9 @@ export const PROTOCOL_VERSION = 1
  *   `reportReads`.
  * - `hand-over`: `Hello.takeOver`, `Hello.relayed`, the frames `handOver` and `moved`, and the operation
  *   `resumeScan`.
+ * - `policy`: the setting of that name.
  */
-export const FEATURES = ['shared-memory', 'hand-over'] as const
+export const FEATURES = ['shared-memory', 'hand-over', 'policy'] as const
 
 export function hasFeature(
   { features }: { features?: unknown },

@@ -11,7 +11,9 @@ import {
   type ResultOf,
   tooNew,
 } from '../../protocol/operations.js'
+import { FrameType } from '../../protocol/wire/frames.js'
 import type { Caller, MapResult } from '../caller.js'
+import { dropPolicy } from '../link/no-policy.js'
 import { NearReads } from '../near/near-reads.js'
 import { Channel } from './channel.js'
 
@@ -50,9 +52,7 @@ export class DirectChannel extends Channel {
     mapResult: MapResult<Op, R>,
   ): Promise<R> {
     try {
-      if (this.#isOwnerOlder && OPERATIONS[op].code >= this.#knownCodes)
-        throw tooNew(op, "this process's owner")
-      const result = this.session.run(op, args)
+      const result = this.session.run(op, this.#isOwnerOlder ? this.#forOlder(op, args) : args)
       if (result instanceof Promise) return awaitAsPending(caller, result, mapResult)
       return Promise.resolve(mapResult(result, caller))
     } catch (error) {
@@ -65,7 +65,7 @@ export class DirectChannel extends Channel {
   }
 
   async declare(...args: ArgsOf<'declare'>): Promise<Override[]> {
-    return this.session.run('declare', args)
+    return this.session.run('declare', this.#isOwnerOlder ? this.#forOlder('declare', args) : args)
   }
 
   nearReads(): NearReads | undefined {
@@ -86,6 +86,14 @@ export class DirectChannel extends Channel {
   protected shut(): void {
     this.#near?.readFrom(undefined, undefined)
     this.session.close()
+  }
+
+  /** Returns the arguments as an owner of an older release takes them. Throws if it lacks the operation. */
+  #forOlder<Op extends Operation>(op: Op, args: ArgsOf<Op>): ArgsOf<Op> {
+    const { code } = OPERATIONS[op]
+    if (code >= this.#knownCodes) throw tooNew(op, "this process's owner")
+    if (this.#knownCodes > FIRST_RELEASE_OPERATIONS) return args
+    return dropPolicy(FrameType.request + code, args) as ArgsOf<Op>
   }
 
   #hear(notice: Notice): void {

@@ -30,6 +30,7 @@ import { Attachment } from '../memory/attachment.js'
 import { Connector, type Dialer } from './connector.js'
 import { atExit, ExitSender } from './exit.js'
 import { warnOfFailure } from './failure-warnings.js'
+import { dropPolicy } from './no-policy.js'
 import { PendingReplies } from './pending-replies.js'
 import { Call, Request } from './request.js'
 
@@ -84,6 +85,7 @@ export class Link {
   #stream: Duplex | undefined
   /** Whether the owner knows the frame `readPath`. */
   #takesReadPath = false
+  #takesPolicy = false
   /** The owner knows the frame types below this. It would close the connection on any other. */
   #typeLimit = 0
   #everConnected = false
@@ -259,7 +261,8 @@ export class Link {
     this.#queuedBytes -= request.weight
     if (request.type >= this.#typeLimit) return this.#refuseAsTooNew(request)
     if (request.wantsReply) this.#sent.add(request)
-    this.#writer.write(request.type, request.id, request.handle, request.args)
+    const args = this.#takesPolicy ? request.args : dropPolicy(request.type, request.args)
+    this.#writer.write(request.type, request.id, request.handle, args)
     if (request.kind === 'call') request.args = undefined
   }
 
@@ -309,6 +312,7 @@ export class Link {
     this.#stream = stream
     this.#typeLimit = FrameType.request + (welcome.operations ?? FIRST_RELEASE_OPERATIONS)
     this.#takesReadPath = hasFeature(welcome, 'shared-memory')
+    this.#takesPolicy = hasFeature(welcome, 'policy')
     this.#everConnected = this.#heard = true
     this.#busyUntil = 0
     stream.on('drain', () => {
