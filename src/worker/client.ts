@@ -6,13 +6,14 @@ import { isKey } from '../common/validate.js'
 import type { Override, ReadParams } from '../protocol/messages.js'
 import type { ArgsOf, Operation, ResultOf } from '../protocol/operations.js'
 import { pickSettings } from '../protocol/settings.js'
-import { Codec } from '../protocol/values/codec.js'
+import { Codec, isJson } from '../protocol/values/codec.js'
 import { byteSize, type Stored } from '../protocol/values/entry.js'
 import { asIs, type Caller, decoded, type Failsafe, type MapResult, type Mode } from './caller.js'
 import type { Channel } from './channel/channel.js'
 import { failures } from './events/diagnostics.js'
 import { NEAR_IS_OFF } from './memory/attachment.js'
 import { ASK, type NearReads } from './near/near-reads.js'
+import { ShapeWriter } from './near/shape-writer.js'
 import type { AnyCacheOptions } from './options.js'
 
 /** One cache instance's own counts, which `stats()` gives under `client`. */
@@ -55,6 +56,7 @@ export class Client implements Caller {
 
   readonly #objectKeys: boolean
   readonly #maxValueBytes: number
+  readonly #shapes = new ShapeWriter()
   #nearHits = 0
   #failures = 0
   #timeouts = 0
@@ -180,7 +182,7 @@ export class Client implements Caller {
     if (typeof value === 'number') return value
     if (!this.clone && this.channel.direct) return { value, codec: this.codec }
     try {
-      const encoded = this.codec.encode(value) as string
+      const encoded = this.#toEncoded(value)
       if (encoded.length * 2 <= this.#maxValueBytes) return encoded
       // The first character is the codec's type mark, which does not count towards the limit.
       const bytes = byteSize(encoded.slice(1))
@@ -194,6 +196,21 @@ export class Client implements Caller {
       const { code, message, cause } = error as CacheError
       throw new CacheError(code, `Key ${show(key)}: ${message}`, { cause })
     }
+  }
+
+  #toEncoded(value: unknown): string {
+    const { codec } = this
+    if (typeof value !== 'object' || value === null || this.options.serializer) {
+      return codec.encode(value) as string
+    }
+    const json = this.#shapes.write(value)
+    if (json !== undefined) {
+      codec.audit(value)
+      return json
+    }
+    const encoded = codec.encode(value) as string
+    if (isJson(encoded)) this.#shapes.learn(encoded)
+    return encoded
   }
 
   decode(stored: Stored | undefined): unknown {

@@ -74,7 +74,7 @@ export class Codec {
       if (typeof value === 'string') return Mark.text + value
       if (Buffer.isBuffer(value)) return Mark.buffer + value.toString('latin1')
       const kind = classify(value)
-      if (kind !== 'other') this.#audit(value)
+      if (kind !== 'other') this.audit(value)
       if (kind === 'json') return JSON.stringify(value)
       const plain = kind === 'plain' ? writePlain(value) : undefined
       return Mark.structured + textOf(plain ?? writeStructured(value, this.#classes))
@@ -86,6 +86,14 @@ export class Codec {
         cause,
       })
     }
+  }
+
+  /** Warns if plain data has hidden fields. It looks at only some of the values that it is given. */
+  audit(value: unknown): void {
+    if (++this.#plainValues > FIRST_AUDITS && this.#plainValues % AUDIT_PERIOD !== 0) return
+    const flattener = new Flattener(this.#classes)
+    flattener.flatten(value)
+    flattener.losses.forEach(warnOfLoss)
   }
 
   decode(stored: Stored | undefined): unknown {
@@ -108,13 +116,6 @@ export class Codec {
     } catch (cause) {
       throw unreadable(cause)
     }
-  }
-
-  #audit(value: unknown): void {
-    if (++this.#plainValues > FIRST_AUDITS && this.#plainValues % AUDIT_PERIOD !== 0) return
-    const flattener = new Flattener(this.#classes)
-    flattener.flatten(value)
-    flattener.losses.forEach(warnOfLoss)
   }
 
   #parse(data: string | Buffer): unknown {
