@@ -20,7 +20,7 @@ The default is throughput and memory.
   --capacity A,B    entries in the cache for the trace (500,2000)
   --minutes M       length of the soak (10)
   --baseline DIR    a built checkout to set the load section against
-  --chart FILE      draw the throughput there, as SVG
+  --chart FILE      draw the throughput or the policies there, as SVG
   --profile DIR     write CPU profiles of the owner and the workers, for the measured time
   --json FILE       write the results there too`
 

@@ -16,6 +16,7 @@ export function prepare(context, workload) {
   const values = context.keys.slice(0, HOT_KEYS).map((_, index) => kind.make(index, workload.bytes))
   context.valueAt = (index) => values[index] ?? kind.make(index, workload.bytes)
   if (kind.isText) context.cache = { get: context.cache.getText, set: context.cache.setText }
+  if (workload.counts) context.cache = { set: context.cache.incr }
   context.plan = planCalls(workload, context.index + 1)
   context.position = 0
 }

@@ -29,7 +29,7 @@ export function withLoadedCluster(peer, workload, workers, use) {
   return withCluster({ peer, workers, settings }, async (cluster) => {
     await cluster.all(LOAD, 'prepare', workload)
     await cluster.workers[0].run(LOAD, 'preload')
-    await cluster.all(LOAD, 'readHot')
+    if (workload.writes < 1) await cluster.all(LOAD, 'readHot')
     return use(cluster)
   })
 }

@@ -21,6 +21,7 @@ const hivecache = {
       set,
       getText: get,
       setText: set,
+      incr: (key) => cache.incr(key),
       size: () => cache.size(),
       stats: () => cache.stats(),
     }
@@ -64,6 +65,7 @@ const redis = (clientOptions) => ({
       set: (key, value) => client.set(key, JSON.stringify(value), expiry),
       getText: (key) => client.get(key),
       setText: (key, text) => client.set(key, text, expiry),
+      incr: (key) => client.incr(key),
       size: () => client.dbSize(),
       info: (section) => client.info(section),
     }
@@ -113,6 +115,10 @@ export const PEERS = {
   'no-near': {
     ...hivecache,
     open: (given) => hivecache.open({ ...given, options: { near: false } }),
+  },
+  's3-fifo': {
+    ...hivecache,
+    open: (given) => hivecache.open({ ...given, options: { policy: 's3-fifo' } }),
   },
   // The cluster's primary is the daemon, so that it ends with the rest.
   daemon: {

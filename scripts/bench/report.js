@@ -27,6 +27,7 @@ const GROUPS = {
   redis: ['redis', 'redis-csc'],
   lmdb: ['lmdb'],
   'no-near': ['no-near'],
+  's3-fifo': ['s3-fifo'],
 }
 
 function ratiosOf(peers, targets, subject) {

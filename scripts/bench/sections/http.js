@@ -47,9 +47,14 @@ function hammer(socket, seconds) {
 }
 
 export async function run(flags) {
-  console.log(`\nhttp: requests with three reads each, over ${CONNECTIONS} connections`)
+  return { hot: await measure('read-only', flags), web: await measure('web', flags) }
+}
+
+/** Takes the keys of the workload, and only reads them. */
+async function measure(name, flags) {
+  console.log(`\nhttp: three reads of ${name}'s keys a request, over ${CONNECTIONS} connections`)
   const start = (peer, _round, use) =>
-    withLoadedCluster(peer, WORKLOADS['read-only'], flags.workers ?? 2, async ({ all }) => {
+    withLoadedCluster(peer, WORKLOADS[name], flags.workers ?? 2, async ({ all }) => {
       const [port] = await all(import.meta.url, 'listen')
       const sockets = Array.from({ length: CONNECTIONS }, () =>
         connect({ port, host: '127.0.0.1', noDelay: true }).setEncoding('latin1'),

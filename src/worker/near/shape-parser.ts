@@ -2,89 +2,138 @@
  * Parses JSON of a shape that has been seen before, straight into a template.
  *
  * Most of `JSON.parse`'s time goes into finding each field's name and its place in the object. A
- * namespace's values mostly have the same few shapes, so a regular expression for each shape matches
- * the names as literals and captures only the primitives. Whatever does not match exactly (another
- * shape, an escape in a string, a long array or one of objects) is left to `JSON.parse`.
+ * namespace's values mostly have the same few shapes, so a function that is compiled for each shape
+ * compares the names as constants, four bytes at a time, and reads only the primitives. Whatever does not
+ * match exactly (another shape, an escape or a two-byte character, a long array or one of objects) is
+ * left to `JSON.parse`. Only numbers reach the compiled text.
  */
+import { writeLatin1 } from '../../common/latin1.js'
+import { isWide } from '../../protocol/values/entry.js'
 import { type Field, INLINE, Kind } from './shapes.js'
 import { fieldsOf, type Make, type Template } from './template.js'
 
-/** A captured string may keep the whole text alive, so long texts are left to `JSON.parse`. */
+/** A string that is cut from a text may keep all of it alive, so long texts are left to `JSON.parse`. */
 const MAX_TEXT_LENGTH = 4096
 const MAX_FIELDS = 64
 const MAX_SHAPES = 4
 /** After a failed match, the parser skips some texts. Each failure doubles their count, up to this. */
 const MAX_SKIPS = 64
 
-/** Matches one JSON primitive. The first group captures a string's text, and the second any other. */
-const PRIMITIVE = String.raw`(?:"([^"\\\0-\x1f]*)"|(true|false|null|-?(?:0|[1-9]\d*)(?:\.\d+)?(?:e[+-]\d+)?))`
-const PRIMITIVES = `\\[(?:${PRIMITIVE}${`(?:,${PRIMITIVE}`.repeat(INLINE - 1)}${')?'.repeat(INLINE)}\\]`
+const NO_MATCH = -1
+/** Up to this many digits, a decimal is an exact integer divided by an exact power of ten. */
+const EXACT_DIGITS = 15
+const NUMBER = /^-?(?:0|[1-9]\d*)(?:\.\d+)?(?:e[+-]\d+)?$/
 
-class Pattern {
-  readonly #make: Make
-  readonly #expression: RegExp
-  /** For each field that is a primitive or an array of primitives, whether it is the array. */
-  readonly #isArray: boolean[]
-  readonly #length: number
+/** The text that is being parsed, and then a zero byte, which nothing matches. */
+const bytes = Buffer.alloc(MAX_TEXT_LENGTH + 8)
+const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length)
 
-  constructor(make: Make, fields: Field[]) {
-    this.#make = make
-    this.#expression = new RegExp(
-      `^\\{${fields.map((field, i) => sourceOf(field, fields[i - 1])).join('')}$`,
-    )
-    this.#isArray = fields.filter(hasLeaves).map(({ kind }) => kind === Kind.primitives)
-    this.#length = this.#isArray.reduce((sum, isArray) => sum + (isArray ? 1 + INLINE : 1), 1)
-  }
+/** Returns the template of the text, which must be in `bytes`, or undefined. */
+type Pattern = (text: string) => Template | undefined
 
-  parse(text: string): Template | undefined {
-    const groups: Array<string | undefined> | null = this.#expression.exec(text)
-    if (groups === null) return undefined
-    const template = new Array<unknown>(this.#length)
-    template[0] = this.#make
-    let at = 1
-    let group = 1
-    for (const isArray of this.#isArray) {
-      const countAt = isArray ? at++ : 0
-      let count = 0
-      for (let left = isArray ? INLINE : 1; left > 0; left--, group += 2) {
-        const leaf = groups[group] ?? literal(groups[group + 1])
-        if (leaf !== undefined) count++
-        template[at++] = leaf
-      }
-      if (isArray) template[countAt] = count
-    }
-    return template as Template
+// These functions read from the index `at` into `template[place]`. They return the index after what they
+// have read, or NO_MATCH.
+
+function string(text: string, at: number, template: unknown[], place: number): number {
+  for (let end = at + 1; ; end++) {
+    const code = bytes[end]
+    if (code < 0x20 || code === 0x5c) return NO_MATCH
+    if (code !== 0x22) continue
+    template[place] = text.slice(at + 1, end)
+    return end + 1
   }
 }
 
-const hasLeaves = ({ kind }: Field): boolean => kind === Kind.primitive || kind === Kind.primitives
-
-function sourceOf({ name, kind }: Field, before: Field | undefined): string {
-  if (kind === Kind.end) return '\\}'
-  const comma = before === undefined || before.kind === Kind.object ? '' : ','
-  const label = JSON.stringify(name).replace(/[$()*+.?[\\\]^{|}]/g, '\\$&')
-  const value = kind === Kind.object ? '\\{' : kind === Kind.primitive ? PRIMITIVE : PRIMITIVES
-  return `${comma}${label}:${value}`
+function number(text: string, at: number, template: unknown[], place: number): number {
+  let [value, divisor, end] = [0, 1, at]
+  for (; isDigit(bytes[end]); end++) value = value * 10 + bytes[end] - 0x30
+  const isUsual = end === at + 1 || (end > at && bytes[at] !== 0x30)
+  if (bytes[end] === 0x2e && isDigit(bytes[end + 1])) {
+    for (end++; isDigit(bytes[end]); end++, divisor *= 10) value = value * 10 + bytes[end] - 0x30
+  }
+  if (isUsual && end - at <= EXACT_DIGITS && bytes[end] !== 0x65) {
+    template[place] = divisor === 1 ? value : value / divisor
+    return end
+  }
+  while (isDigit(bytes[end]) || '+-.e'.includes(text[end])) end++
+  const digits = text.slice(at, end)
+  template[place] = Number(digits)
+  return NUMBER.test(digits) ? end : NO_MATCH
 }
 
-function literal(text: string | undefined): number | boolean | null | undefined {
-  if (text === undefined) return undefined
-  const first = text.charCodeAt(0)
-  // Digits and the minus come before all letters.
-  if (first <= 0x39) return Number(text)
-  return first === 0x6e ? null : first === 0x74
+const isDigit = (code: number): boolean => code >= 0x30 && code <= 0x39
+const wordOf = (text: string): number => Buffer.from(text.padEnd(4, '\0'), 'latin1').readInt32LE()
+const [TRUE, FALS, NULL] = ['true', 'fals', 'null'].map(wordOf)
+
+function primitive(text: string, at: number, template: unknown[], place: number): number {
+  if (bytes[at] === 0x22) return string(text, at, template, place)
+  if (bytes[at] <= 0x39) return number(text, at, template, place)
+  const word = view.getInt32(at, true)
+  template[place] = word === NULL ? null : word === TRUE
+  if (word === FALS) return bytes[at + 4] === 0x65 ? at + 5 : NO_MATCH
+  return word === TRUE || word === NULL ? at + 4 : NO_MATCH
 }
 
-/** The pattern for each shape, or null if the shape has too many fields or an array of objects. */
+/** Reads an array of primitives as a template has it: the count, and then the items. */
+function primitives(text: string, at: number, template: unknown[], place: number): number {
+  if (bytes[at++] !== 0x5b) return NO_MATCH
+  let count = 0
+  while (bytes[at] !== 0x5d) {
+    if (count === INLINE || (count > 0 && bytes[at++] !== 0x2c)) return NO_MATCH
+    at = primitive(text, at, template, place + ++count)
+    if (at === NO_MATCH) return NO_MATCH
+  }
+  template[place] = count
+  return at + 1
+}
+
+/** Code that returns unless this text comes next. A mismatch ends it before it passes the zero byte. */
+function expect(text: string): string {
+  let code = ''
+  for (let i = 0; i < text.length; i += 4) {
+    const part = text.slice(i, i + 4)
+    const mask = wordOf('\xff'.repeat(part.length))
+    code += `if ((view.getInt32(at + ${i}, true) & ${mask}) !== ${wordOf(part)}) return;`
+  }
+  return `${code} at += ${text.length};`
+}
+
+function compile(make: Make, fields: Field[]): Pattern {
+  let [code, text, place] = ['', '{', 1]
+  for (const [i, { name, kind }] of fields.entries()) {
+    const comma = i === 0 || fields[i - 1].kind === Kind.object ? '' : ','
+    text += kind === Kind.end ? '}' : `${comma}${JSON.stringify(name)}:`
+    if (kind === Kind.object) text += '{'
+    if (kind === Kind.end || kind === Kind.object) continue
+    const read = kind === Kind.primitive ? 'primitive' : 'primitives'
+    code += `${expect(text)} if ((at = ${read}(text, at, template, ${place})) < 0) return;`
+    place += kind === Kind.primitive ? 1 : 1 + INLINE
+    text = ''
+  }
+  const body = `const template = new Array(${place}); template[0] = make; let at = 0;
+    ${code} ${expect(text)} if (at === text.length) return template`
+  // A shape has a `Make` only where code may be compiled.
+  // eslint-disable-next-line @typescript-eslint/no-implied-eval
+  const factory = new Function(
+    'make',
+    'view',
+    'primitive',
+    'primitives',
+    `return (text) => {${body}}`,
+  )
+  return (factory as (...given: object[]) => Pattern)(make, view, primitive, primitives)
+}
+
 const patterns = new WeakMap<Make, Pattern | null>()
 
+/** Null if the shape has too many fields, an array of objects, or a name that needs two bytes a character. */
 function patternFor(make: Make): Pattern | null {
   let pattern = patterns.get(make)
   if (pattern === undefined) {
     const fields = fieldsOf.get(make)
-    const suits =
-      fields && fields.length <= MAX_FIELDS && fields.every(({ kind }) => kind !== Kind.items)
-    patterns.set(make, (pattern = suits ? new Pattern(make, fields) : null))
+    const suits = ({ name, kind }: Field): boolean => kind !== Kind.items && !isWide(name)
+    const fits = fields && fields.length <= MAX_FIELDS && fields.every(suits)
+    patterns.set(make, (pattern = fits ? compile(make, fields) : null))
   }
   return pattern
 }
@@ -99,8 +148,11 @@ export class ShapeParser {
   parse(text: string): Template | undefined {
     if (text.length > MAX_TEXT_LENGTH || this.#skipsLeft-- > 0) return undefined
     this.#skipsLeft = 0
+    if (isWide(text)) return undefined
+    writeLatin1(bytes, text, 0)
+    bytes[text.length] = 0
     for (const pattern of this.#patterns) {
-      const template = pattern.parse(text)
+      const template = pattern(text)
       if (template === undefined) continue
       this.#skips = 0
       return template
