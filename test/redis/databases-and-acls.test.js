@@ -7,7 +7,6 @@ import { startEndpoint } from '../support/proxy.js'
 import { copied, succeeds, useMachines } from '../support/redis-clients.js'
 import { describeWithRedis, startRedis, startRedisCluster } from '../support/redis.js'
 import { ROOT, useStage } from '../support/stage.js'
-import { rejects } from '../support/tools.js'
 
 const docs = readFileSync(join(ROOT, 'docs/redis-errors.md'), 'utf8')
 const USER = /^ACL SETUSER .*/m.exec(docs)[0].split(' ')
@@ -80,11 +79,10 @@ describeWithRedis('Redis databases and ACLs', function () {
     await client.connect()
     await client.select(3)
     client.sendCommand = async () => {
+      delete client.sendCommand
       throw new Error('BUSY Redis is busy running a script.')
     }
-    await rejects(cache.set('k', 1), 'ERR_CACHE_LAYER', /BUSY/)
-    delete client.sendCommand
-    await succeeds(() => cache.set('k', 1))
+    await cache.set('k', 1)
     expect([await keysIn(redis, 0), await keysIn(redis, 3)]).to.eql([[], ['hivecache:{"k"}']])
   })
 })
