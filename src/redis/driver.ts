@@ -309,7 +309,7 @@ export class RedisDriver implements Driver {
   async #get(key: LayerKey): Promise<Replies> {
     const replies: unknown[] = [undefined, -1]
     const items = [keysOf(this.#settings.prefix, key)[0]]
-    const failures = await this.#sender.send(
+    const failures = await this.#sender.send<string>(
       { kind: 'read', items, nameOf: String, command: ([name]) => ['GET', name] },
       (text) => (replies[0] = text),
     )
