@@ -1,11 +1,11 @@
-/** A store for express-session. */
-import session from 'express-session'
+/** A store for express-session and @fastify/session. */
 import { CacheError, warn } from '../common/errors.js'
 import { checkOptions, NAME, type Schema, WAIT } from '../common/validate.js'
 import type { Page } from '../protocol/messages.js'
 import { type Client, clientOf, entriesOf, keysOf, list } from '../worker/internal.js'
 import { failureOf } from './failures.js'
 import { hostEntry, HostKey } from './keys.js'
+import { BaseStore, type SessionData as Data } from './session-base.js'
 import {
   type CacheSource,
   FRESH,
@@ -24,7 +24,6 @@ export interface SessionStoreOptions {
   ttl?: number
 }
 
-type Data = session.SessionData
 type Callback<T = void> = (error: unknown, result?: T) => void
 
 const SCHEMA: Schema<SessionStoreOptions> = { prefix: NAME, ttl: WAIT }
@@ -33,13 +32,14 @@ const DAY = 86_400_000
 const OVERTAKEN = new Error('The session was written during a touch.')
 
 /**
- * A store for express-session that all processes share. If the owner does not answer within `timeout`
- * (default: 5 s), the request gets an error rather than a missing session.
+ * A store for express-session or `@fastify/session` that all processes share. It is an express-session
+ * `Store` where that package is installed, and works without it. If the owner does not answer within
+ * `timeout` (default: 5 s), the request gets an error rather than a missing session.
  *
  * @example
  * app.use(session({ store: new SessionStore(), secret, resave: false, saveUninitialized: false }))
  */
-export class SessionStore extends session.Store {
+export class SessionStore extends BaseStore {
   readonly #opened: Opened<unknown>
   readonly #prefix: string
   readonly #ttl: number
