@@ -1,20 +1,14 @@
 /** A store for express-rate-limit. The counting is in rate-counters.ts. */
 import { show, warn } from '../common/errors.js'
-import { checkOption, invalidOption, NAME, OBJECT } from '../common/validate.js'
-import { type CacheOptions, checkCacheOptions, clientOf } from '../worker/internal.js'
+import { invalidOption } from '../common/validate.js'
+import type { CacheOptions } from '../worker/internal.js'
 import { failureOf } from './failures.js'
 import { type LimiterName, nameLimiter } from './limiter-names.js'
+import { limiterOptionsOf, type RateLimitStoreOptions } from './limiter-options.js'
 import { type Count, RateCounters } from './rate-counters.js'
-import { type CacheSource, isCache } from './source.js'
+import type { CacheSource } from './source.js'
 
-/** Options for a `RateLimitStore`. */
-export interface RateLimitStoreOptions {
-  /**
-   * Names the limiter. Limiters with the same prefix, window and limit share their counters. Without a
-   * prefix, those with the same window and limit are told apart by the order of their creation.
-   */
-  prefix?: string
-}
+export type { RateLimitStoreOptions }
 
 /** The state of one key's current window. */
 export interface RateLimitInfo {
@@ -54,14 +48,9 @@ export class RateLimitStore {
     source: CacheSource | (CacheOptions & RateLimitStoreOptions) = {},
     options: RateLimitStoreOptions = {},
   ) {
-    checkOption('options', source, OBJECT)
-    const { prefix = options.prefix, ...own } = (
-      isCache(source) ? connectionOptionsOf(source) : source
-    ) as CacheOptions & RateLimitStoreOptions
-    if (prefix !== undefined) checkOption('prefix', prefix, NAME)
-    checkCacheOptions(own)
-    this.prefix = prefix ?? ''
-    this.#options = own
+    const { prefix, cacheOptions } = limiterOptionsOf(source, options)
+    this.prefix = prefix
+    this.#options = cacheOptions
   }
 
   /** Opens the counters' namespace. express-rate-limit calls this once, with the limiter's options. */
@@ -155,8 +144,3 @@ const infoOf = ({ hits, remaining }: Count): RateLimitInfo => ({
   totalHits: hits,
   resetTime: new Date(Math.min(Math.ceil(Date.now() + remaining), 8.64e15)),
 })
-
-function connectionOptionsOf(cache: object): CacheOptions {
-  const { namespace, mode, name, autostart, timeout, connectTimeout } = clientOf(cache).options
-  return { namespace, mode, name, autostart, timeout, connectTimeout }
-}

@@ -28,17 +28,23 @@ export interface LimiterName {
 const REGISTRY = Symbol.for('hivecache.limiters')
 const shared = globalThis as { [REGISTRY]?: Map<string, Lookalikes> }
 
+/**
+ * `scope` is whatever else sets the limiter apart. Only limiters with equal scopes can share counters.
+ * A `windowMs` of 0 stands for a window that differs between requests.
+ */
 export function nameLimiter(
   options: CacheOptions,
   prefix: string,
   windowMs: number,
   limit: unknown,
+  scope: readonly unknown[] = [],
 ): LimiterName {
   const settings = [
     options.namespace ?? 'default',
     prefix,
     windowMs,
     typeof limit === 'number' ? limit : 0,
+    ...scope,
   ]
   const namespace = `rate-limit/${windowMs}ms/${digest(JSON.stringify(settings), 12)}`
   const unnumbered = { namespace, noteUse(): void {}, release(): void {} }

@@ -43,6 +43,12 @@ export class RateCounters {
     await clientOf(this.#open()).call('decrToZero', [keyOf(key)])
   }
 
+  /** Takes back one hit, and resolves as `read` does. The two requests travel together and in order. */
+  async refund(key: unknown): Promise<Count | undefined> {
+    const [, count] = await Promise.all([this.decrement(key), this.read(key)])
+    return count
+  }
+
   async reset(key: unknown): Promise<void> {
     await this.#open().delete(keyOf(key))
   }
@@ -64,5 +70,5 @@ export class RateCounters {
 }
 
 /** A number stays a number, because workers of release 0.1.0 count under it. */
-const keyOf = (key: unknown): string | number =>
+export const keyOf = (key: unknown): string | number =>
   typeof key === 'number' ? key : new HostKey('', key).entryKey
