@@ -11,6 +11,7 @@ import { rolldown } from 'rolldown'
 
 const root = join(import.meta.dirname, '..')
 const src = join(root, 'src')
+const BUILT_RELEASE = JSON.stringify(JSON.parse(readFileSync(join(root, 'package.json'))).version)
 const CORE = '\0core'
 
 /** A file's path under src, with forward slashes. */
@@ -60,7 +61,7 @@ async function bundle(input, formats, { plugins, define = {}, ...output }) {
     cwd: root,
     platform: 'node',
     makeAbsoluteExternalsRelative: false,
-    transform: { define },
+    transform: { define: { BUILT_RELEASE, ...define } },
     plugins: [cronWithoutFiles, ...plugins],
     onwarn(warning) {
       throw new Error(warning.message)

@@ -42,7 +42,7 @@ export class SharedCache<
    * Throws if an option is bad or unknown. The constructor does not wait for the owner; calls do. To
    * wait for the connection, use {@link SharedCache.open}.
    */
-  constructor(...[options]: [F] extends ['reject'] ? [Rejecting<V, K>] : [CacheOptions<V, K>?]) {
+  constructor(...[options]: 'resolve' extends F ? [CacheOptions<V, K>?] : [Rejecting<V, K>]) {
     super(openClient(options))
   }
 

@@ -9,6 +9,7 @@ const IMPORTS = `
   import { LayeredCache } from 'hivecache/layers'`
 
 const USES = `${IMPORTS}
+  import { KeyvStore } from 'hivecache/keyv'
   interface User { name: string }
   declare const id: string
   declare function find(id: string): Promise<User>
@@ -23,6 +24,9 @@ const USES = `${IMPORTS}
     await new SharedCache().getOrSet(id, find),
     await layered.getOrSet(id, (key) => find(key)),
   ]
+  new KeyvStore(new SharedCache())
+  // @ts-expect-error: a rejecting cache must say so in its options.
+  new SharedCache<User, 'reject'>()
   await users.fetch(id, (key) => find(key))
   await users.fetch<{ n: number }>(id, (key, old, { context }) => find(context.n.toFixed()))
   // @ts-expect-error: the loader may give undefined.

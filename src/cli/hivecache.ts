@@ -1,7 +1,7 @@
 #!/usr/bin/env node
 /** The `hivecache` command. docs/cli.md is its manual. */
-import { readFileSync } from 'node:fs'
 import { codeOf, messageOf } from '../common/errors.js'
+import { RELEASE } from '../common/release.js'
 import { type Command, Exit, exitCodeOf, Failure } from './command.js'
 import { dump, load } from './dumps.js'
 import { clear, del, get, keys, set } from './entries.js'
@@ -35,10 +35,7 @@ async function main(argv: string[]): Promise<void> {
   const { name, flags, args, hints } = parseCommandLine(argv, COMMANDS)
   // The command may yet fail, and with --json its error must then be all that stderr holds.
   if (!flags.json) for (const text of hints) hint(false, text)
-  if (flags.version) {
-    const manifest = readFileSync(new URL('../../../package.json', import.meta.url), 'utf8')
-    return print((JSON.parse(manifest) as { version: string }).version)
-  }
+  if (flags.version) return print(RELEASE)
   if (flags.help)
     return print(name ? commandHelp(name, COMMANDS.get(name)!) : generalHelp(COMMANDS))
   if (name) return COMMANDS.get(name)!.run(args, flags)

@@ -1,13 +1,11 @@
 /**
- * What the daemon's program has in place of the modules that read the package's files, common/release.cts
- * and protocol/memory/load-koffi.cts. scripts/bundle.js makes the exchange.
+ * What the daemon's program has in place of protocol/memory/load-koffi.cts, which looks among the package's
+ * files. scripts/bundle.js makes the exchange.
  */
 import type { Order } from './order.js'
 
 declare const ORDER: Order
 declare const require: (file: string) => unknown
-
-export const RELEASE = ORDER.options.release
 
 let koffi: unknown
 let problem: unknown = new Error('the process that started the daemon did not find it')

@@ -5,7 +5,6 @@ import { writeFileSync } from 'node:fs'
 import type { Socket } from 'node:net'
 import { parse } from 'node:path'
 import { CacheError, type CacheErrorCode, codeOf, messageOf } from '../common/errors.js'
-import { RELEASE } from '../common/release.cjs'
 import { discard } from '../primary/server/election.js'
 import { findKoffi } from '../protocol/memory/load-koffi.cjs'
 import { type Address, ensureDirectory, fileOf, refusal } from '../protocol/transport/address.js'
@@ -81,7 +80,7 @@ export async function launchDaemon(address: Address, options: LaunchOptions): Pr
 }
 
 function writeProgram(file: string, address: Address, options: LaunchOptions): void {
-  const order = { address, options: { release: RELEASE, ...options }, koffi: findKoffi() }
+  const order = { address, options, koffi: findKoffi() }
   const text = programFor(order)
   try {
     writeFileSync(file, text, { flag: 'wx', mode: 0o600 })

@@ -11,7 +11,7 @@ export interface LaunchOptions {
 /** What the starter tells the launcher and the daemon. It is the constant `ORDER` in their program. */
 export interface Order {
   readonly address: Address
-  readonly options: LaunchOptions & { readonly release: string }
+  readonly options: LaunchOptions
   /** The files from which koffi may load, best first. */
   readonly koffi: readonly string[]
 }

@@ -1,6 +1,6 @@
 /** What a client does when it finds a daemon of an older release: replace it, or say who can. */
 import { codeOf, messageOf, show, warn } from '../common/errors.js'
-import { RELEASE } from '../common/release.cjs'
+import { RELEASE } from '../common/release.js'
 import { wasSelfStarted } from '../daemon/log.js'
 import { launchDaemon } from '../daemon/start.js'
 import { isOlder } from '../protocol/hand-over.js'

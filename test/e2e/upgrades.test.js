@@ -29,6 +29,8 @@ describe('upgrades', function () {
       cpSync(join(ROOT, part), join(root, part), { recursive: true })
     symlinkSync(join(ROOT, 'node_modules'), join(root, 'node_modules'))
     writeFileSync(join(root, 'package.json'), JSON.stringify({ ...manifest, version }))
+    const core = join(root, 'dist/esm/core.js')
+    writeFileSync(core, readFileSync(core, 'utf8').replaceAll(manifest.version, version))
     return join(root, 'test/support/actor.js')
   }
 

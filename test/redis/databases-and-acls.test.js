@@ -54,6 +54,20 @@ describeWithRedis('Redis databases and ACLs', function () {
     await copied(b, 'k', undefined)
   })
 
+  it('warns when it may not ask which database a client has selected', async () => {
+    const redis = await startRedis(stage)
+    await redis.command(...USER, '+select')
+    const actor = await stage.process()
+    await actor.run(async (s, url) => {
+      const [{ LayeredCache }, { redisLayer }, { createClient }] = await Promise.all(
+        ['hivecache/layers', 'hivecache/redis', 'redis'].map(s.import),
+      )
+      const client = await createClient({ url }).connect()
+      await new LayeredCache([redisLayer({ client })], { timeout: 20_000 }).set('k', 1)
+    }, `redis://app:secret@127.0.0.1:${redis.port}`)
+    expect((await actor.warnings())[0].message).to.match(/select\(\).*option database/)
+  })
+
   it('keeps to the selected database when its first command finds the client reconnecting', async () => {
     const redis = await startRedis(stage)
     const endpoint = await startEndpoint(redis)

@@ -1,7 +1,7 @@
 import type { Duplex } from 'node:stream'
 import { CacheError, show } from '../../common/errors.js'
 import { MAX_TIMER } from '../../common/limits.js'
-import { RELEASE } from '../../common/release.cjs'
+import { RELEASE } from '../../common/release.js'
 import { within } from '../../common/timers.js'
 import type { TakeOver } from '../../protocol/hand-over.js'
 import type { Settings } from '../../protocol/settings.js'

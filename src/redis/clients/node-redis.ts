@@ -1,4 +1,5 @@
 /** Recognizes the clients of node-redis 4, 5 and 6, and takes the settings from a single one. */
+import { warn } from '../../common/errors.js'
 import { verdictOn } from '../replies.js'
 import {
   type Cluster,
@@ -13,6 +14,18 @@ import { type Client, dialLike, PLAIN_REPLY, plainOptions } from './node-redis-p
 import { hasMethods, type Source } from './source.js'
 
 export type CreateClient = (options: object) => Client
+
+let hasWarned = false
+
+function warnOfUnknownDatabase(): void {
+  if (hasWarned) return
+  hasWarned = true
+  warn(
+    'ERR_CACHE_LAYER',
+    'Redis refused CLIENT INFO, so the layer cannot tell whether your client has called select(), and ' +
+      'uses database 0. Give the client the option database, or allow +client|info.',
+  )
+}
 
 function fromClient(client: Client): Source {
   return {
@@ -29,6 +42,7 @@ function fromClient(client: Client): Source {
           // The answer is kept for good, so a passing fault must not count as one.
           if (!client.isReady || verdictOn(error).action !== 'fail') throw error
           // A proxy or an ACL may refuse the command. The options then decide.
+          if (client.options?.database === undefined) warnOfUnknownDatabase()
           return ''
         })
       const database = / db=(\d+)/.exec(String(info))?.[1]

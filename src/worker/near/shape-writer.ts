@@ -131,7 +131,9 @@ function sourceOf(fields: Field[]): string | undefined {
       if (i !== ${labels.length}) return ${GAVE_UP};`
   }
   object('value')
-  return containers > MAX_CONTAINERS ? undefined : `let at = 0, i; ${code} ${constant(text)} return at`
+  return containers > MAX_CONTAINERS
+    ? undefined
+    : `let at = 0, i; ${code} ${constant(text)} return at`
 }
 
 const writers = new WeakMap<Make, Write | null>()
