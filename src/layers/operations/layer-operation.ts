@@ -91,7 +91,8 @@ export class LayerOperation {
       this.#holds.set(layer, taken)
       if (taken.errors) report(layer, taken.errors)
     } catch (error) {
-      ;(this.#holdErrors ??= new Map()).set(layer, error as LayerError)
+      this.#holdErrors ??= new Map()
+      this.#holdErrors.set(layer, error as LayerError)
     }
   }
 
