@@ -22,7 +22,7 @@ const BASE = ['common/', 'protocol/']
 const FEATURE = [...BASE, 'worker/internal']
 
 export default defineConfig(
-  { ignores: ['dist', 'test/fixtures'] },
+  { ignores: ['dist', 'test/fixtures', 'test/hosts/packages/*/built'] },
   js.configs.recommended,
   { languageOptions: { globals: globals.node } },
   { files: ['test/**'], languageOptions: { globals: globals.mocha } },
@@ -55,5 +55,6 @@ export default defineConfig(
   boundary('redis', [...FEATURE, 'files/', 'layers/']),
   boundary('compat', [...FEATURE, 'wiring/']),
   boundary('adapters', [...FEATURE, 'wiring/', 'shared-cache']),
+  boundary('next', [...FEATURE, 'wiring/', 'adapters/']),
   boundary('cli', [...FEATURE, 'files/', 'wiring/', 'primary/', 'daemon/']),
 )
