@@ -15,7 +15,7 @@ export interface HivecacheOptions {
   timeout?: number
 }
 
-export const OPTIONS_VARIABLE = 'HIVECACHE_NEXT'
+export const OPTIONS_VARIABLE = 'HIVECACHE_NEXT_OPTIONS'
 
 const SCHEMA: Schema<HivecacheOptions> = {
   name: NAME,

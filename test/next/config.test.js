@@ -6,7 +6,7 @@ const require = createRequire(import.meta.url)
 
 describe('withHivecache', () => {
   const cacheHandler = require.resolve('hivecache/next/cache-handler')
-  afterEach(() => delete process.env.HIVECACHE_NEXT)
+  afterEach(() => delete process.env.HIVECACHE_NEXT_OPTIONS)
 
   it("keeps the user's settings, in both module formats", () => {
     const own = {
@@ -18,7 +18,7 @@ describe('withHivecache', () => {
     for (const extend of [withHivecache, require('hivecache/next').withHivecache]) {
       expect(extend(Object.freeze(own), { name: 'shop' })).to.eql({
         basePath: '/a',
-        env: { A: '1', HIVECACHE_NEXT: '{"name":"shop"}' },
+        env: { A: '1', HIVECACHE_NEXT_OPTIONS: '{"name":"shop"}' },
         serverExternalPackages: ['b', 'hivecache'],
         cacheHandler,
         cacheHandlers: {

@@ -26,13 +26,13 @@ export function makeBuild(stage, name) {
 }
 
 export async function instance(stage, serverDistDir, { env, options, context } = {}) {
-  const HIVECACHE_NEXT = JSON.stringify({
+  const HIVECACHE_NEXT_OPTIONS = JSON.stringify({
     name: 'test',
     autostart: false,
     timeout: 20_000,
     ...options,
   })
-  const actor = await stage.process({ env: { HIVECACHE_NEXT, ...env } })
+  const actor = await stage.process({ env: { HIVECACHE_NEXT_OPTIONS, ...env } })
   await actor.run(
     (s, context) => {
       const Handler = s.require('hivecache/next/cache-handler')
