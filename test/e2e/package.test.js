@@ -211,7 +211,7 @@ describe('the packed package', function () {
 
       it('loads every subpath both ways, with the same names', async () => {
         const source = `for (const path of ${JSON.stringify(SUBPATHS)}) import(path).then((imported) => {
-          for (const name in imported) if (name !== 'default' && !require(path)[name]) throw new Error(path + name)
+          for (const name in imported) if (!['default', 'module.exports'].includes(name) && !require(path)[name]) throw new Error(path + name)
           console.log(path)
         })`
         expect((await node(['-e', source])).trim().split('\n')).to.have.members(SUBPATHS)
