@@ -1,5 +1,5 @@
 /** The output of the `next build` that this process serves. */
-import { existsSync, readFileSync, statSync } from 'node:fs'
+import { existsSync, readFileSync, statSync, writeFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
 import { digest } from '../common/digest.js'
@@ -9,13 +9,40 @@ interface Reader {
   get(key: string, context: ReadContext): Promise<Found | null>
 }
 
+/** The files that hold the time at which a build began. Next copies these folders into standalone output. */
+const startFilesOf = (serverDirectory: string): string[] =>
+  ['app', 'pages'].map((folder) => join(serverDirectory, folder, 'hivecache-began'))
+
+function timeIn(file: string): number {
+  return (existsSync(file) && Number(readFileSync(file, 'utf8'))) || Infinity
+}
+
+/** Next 16 puts the source route before a page's path, and all releases spell `/` as `/index`. */
+const pathOf = (key: string): string =>
+  key.replace(/^\/route-cache\/\w+\/\w+\/\$/, '').replace(/^\/index(?=\/|$)/, '') || '/'
+
 export class Build {
   /** Next's own id is not enough, because a config may give every build the same one. */
   readonly id: string
-  /** Next writes the id's file before it prerenders. */
+  /** A time before any page was prerendered. */
   readonly began: number
   readonly directory: string
   #Reader: (new (context: HandlerContext) => Reader) | undefined
+  #notFound: Set<string> | undefined
+
+  /**
+   * Called in `next build`, before it prerenders. The time of the id's file will not do: standalone output
+   * gets a copy when the build ends, and a revalidation before that would seem older than the pages.
+   */
+  static noteStart(serverDirectory: string): void {
+    for (const file of startFilesOf(serverDirectory)) {
+      try {
+        writeFileSync(file, String(Date.now()), { flag: 'wx' })
+      } catch {
+        // An earlier worker has written it, or the app does not use that router.
+      }
+    }
+  }
 
   static isAt(serverDirectory: string | undefined): boolean {
     return serverDirectory !== undefined && existsSync(join(serverDirectory, '../BUILD_ID'))
@@ -24,8 +51,19 @@ export class Build {
   constructor(serverDirectory: string) {
     this.directory = join(serverDirectory, '..')
     const file = join(this.directory, 'BUILD_ID')
-    this.began = Math.floor(statSync(file).mtimeMs)
-    this.id = digest(`${this.began} ${readFileSync(file, 'utf8')}`, 16)
+    const written = Math.floor(statSync(file).mtimeMs)
+    this.began = Math.min(written, ...startFilesOf(serverDirectory).map(timeIn))
+    this.id = digest(`${written} ${readFileSync(file, 'utf8')}`, 16)
+  }
+
+  /** Whether the page's `getStaticProps` gave `notFound` in the build. Such a page has no files. */
+  didNotFind(key: string, { kind }: ReadContext): boolean {
+    if (kind !== 'PAGES') return false
+    if (!this.#notFound) {
+      const text = readFileSync(join(this.directory, 'prerender-manifest.json'), 'utf8')
+      this.#notFound = new Set((JSON.parse(text) as { notFoundRoutes: string[] }).notFoundRoutes)
+    }
+    return this.#notFound.size > 0 && this.#notFound.has(pathOf(key))
   }
 
   /**

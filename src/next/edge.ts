@@ -3,7 +3,9 @@
  * middleware and edge routes, so this file may import nothing. Nothing is cached there.
  */
 
-async function refuse(): Promise<never> {
+async function refuse(tags: string | string[]): Promise<void> {
+  // Early releases of Next 15 call this with no tags, for requests that revalidate nothing.
+  if (tags.length === 0) return
   throw new Error(
     'hivecache cannot be reached from the edge runtime, so this revalidation has no effect. ' +
       "Revalidate in a route or an action whose runtime is 'nodejs'.",

@@ -35,6 +35,12 @@ function asStale({ value, lastModified, cacheControl }: Found, context: ReadCont
   return { value, lastModified: olderThan(1), cacheControl: { ...cacheControl, revalidate: 1 } }
 }
 
+/**
+ * Next answers a miss of a page that the build did not find with the build's 404, and stores that. An entry
+ * with this time makes it render the page.
+ */
+const MUST_RENDER: Found = { value: null, lastModified: -1 }
+
 export class PageHandler {
   /** Next makes a handler as a request begins, and does not say when a render does. */
   readonly #began = Date.now()
@@ -49,18 +55,25 @@ export class PageHandler {
   }
 
   async get(key: string, context: ReadContext): Promise<Found | null> {
+    const { build, revalidations } = this.#shared
+    let miss: Found | null = null
     try {
+      if (build?.didNotFind(key, context)) miss = MUST_RENDER
       const entry = await this.#find(key, context)
-      if (!entry) return null
+      if (!entry) {
+        const holds =
+          miss && (await revalidations.freshness(build!.began, [ownTag(key)])) === 'fresh'
+        return holds ? null : miss
+      }
       const { began, tags, ...found } = entry
       // One fetch may be read under other tags than it was stored with, and only a read has its soft tags.
       const all = [...tags, ...(context.tags ?? []), ...(context.softTags ?? [])]
-      const freshness = await this.#shared.revalidations.freshness(began, all)
-      if (freshness === 'expired') return null
+      const freshness = await revalidations.freshness(began, all)
+      if (freshness === 'expired') return miss
       if (found.value) this.#served.set(found.value, began)
       return freshness === 'stale' ? asStale(found, context) : found
     } catch (error) {
-      return warnOfFailure(error) ?? null
+      return warnOfFailure(error) ?? miss
     }
   }
 
@@ -76,7 +89,8 @@ export class PageHandler {
       value,
       lastModified: Date.now(),
       cacheControl: context.cacheControl,
-      began: earlier ?? this.#began,
+      // One handler stores all the images of a process, and no revalidation applies to an image.
+      began: value?.kind === 'IMAGE' ? Date.now() : (earlier ?? this.#began),
       tags: isData ? (context.tags ?? []) : tagsOfPage(key, value),
     }
     await entries.set(this.#keyOf(key, value?.kind), entry).catch(warnOfFailure)

@@ -25,9 +25,11 @@ export function shared(context: HandlerContext = {}): Shared {
   return (known ??= open(context))
 }
 
+const isBuilding = (): boolean => process.env.NEXT_PHASE === 'phase-production-build'
+
 function servesBuild({ dev, serverDistDir }: HandlerContext): boolean {
-  const { NEXT_PHASE, NODE_ENV, __NEXT_DEV_SERVER } = process.env
-  if (dev || __NEXT_DEV_SERVER || NEXT_PHASE === 'phase-production-build') return false
+  const { NODE_ENV, __NEXT_DEV_SERVER } = process.env
+  if (dev || __NEXT_DEV_SERVER || isBuilding()) return false
   // The worker in which `next dev` runs generateStaticParams does not say `dev`. It has no build.
   return NODE_ENV !== 'development' || Build.isAt(serverDistDir)
 }
@@ -35,6 +37,7 @@ function servesBuild({ dev, serverDistDir }: HandlerContext): boolean {
 function open(context: HandlerContext): Shared {
   const { serverDistDir } = context
   const { name, autostart, namespace = 'next', maxSize, timeout = 1000 } = configuredOptions()
+  if (isBuilding() && serverDistDir) Build.noteStart(serverDistDir)
   const isLive = servesBuild(context)
   const owner = isLive ? { name, autostart, timeout } : { mode: 'local' as const }
   const build = isLive && serverDistDir ? new Build(serverDistDir) : undefined

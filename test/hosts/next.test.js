@@ -33,9 +33,14 @@ for (const version of [16, 15]) {
       })
 
     /** Each instance has a port of its own, so that a test can choose between them. */
-    async function start(folder, count) {
+    async function start(folder, count, { isNewBuild } = {}) {
       const ports = await freePorts(count)
       const script = version === 16 ? deploy(built.app, stage.file(folder)) : built.command
+      if (isNewBuild) {
+        // A build is known by its id and its files' time, so a later copy without these stands for another.
+        rmSync(join(dirname(script), '.next/server/app/hivecache-began'))
+        rmSync(join(dirname(script), '.next/server/pages/hivecache-began'), { force: true })
+      }
       const apps = ports.map((port) => ({
         name: `shop-${port}`,
         script,
@@ -155,8 +160,7 @@ for (const version of [16, 15]) {
         setData('old')
         await revalidate(a, { path: '/static' })
         await onBoth('/static')
-        // A build is known by its id and its files' time, so a later copy stands for a second build.
-        const [next] = await start('second', 1)
+        const [next] = await start('second', 1, { isNewBuild: true })
         expect(await request(next, '/static')).to.include({ data: 'build' })
         expect(await request(a, '/static')).to.include({ data: 'old' })
         setData('both')

@@ -1,5 +1,7 @@
-import { existsSync, readdirSync } from 'node:fs'
+import { existsSync, readdirSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
 import { expect } from 'chai'
+import * as edge from '../../dist/esm/next/edge.js'
 import { useStage } from '../support/stage.js'
 import { range, until } from '../support/tools.js'
 import { instance, makeBuild } from './instances.js'
@@ -106,6 +108,38 @@ describe("Next's handlers", () => {
       expect(await b.get('/built')).to.equal(undefined)
     })
 
+    it("do not return to the build's 404 when a page rendered on demand is evicted", async () => {
+      const find = (key) => b.find(key, { kind: 'PAGES' })
+      for (const key of ['/draft', '/index', `/route-cache/PAGES/${'0'.repeat(64)}/$/draft`]) {
+        expect(await find(key), key).to.equal(null)
+        await a.run(
+          (s, key) => s.request({ 'x-prerender-revalidate': 'id' }).set(key, { kind: 'PAGES' }, {}),
+          key,
+        )
+        await (await namespace('next')).clear()
+        expect(await find(key), key).to.eql({ value: null, lastModified: -1 })
+      }
+      expect(await find('/other')).to.equal(null)
+    })
+
+    it('apply a revalidation between the prerendering and the copy into standalone output', async () => {
+      const second = makeBuild(stage, 'two')
+      await instance(stage, second, { env: { NEXT_PHASE: 'phase-production-build' } })
+      await a.revalidate('built')
+      await a.run((s) => s.block(50))
+      writeFileSync(join(second, '../BUILD_ID'), 'two')
+      expect(await (await instance(stage, second)).get('/built')).to.equal(undefined)
+    })
+
+    it('keep images after the records were lost, though one handler stores them all', async () => {
+      await a.run((s) => void (s.images = s.request()))
+      await a.revalidate('t')
+      await (await namespace('next:tags')).clear()
+      await a.get('/built')
+      await a.run((s) => (s.tick(), s.images.set('i', { kind: 'IMAGE' }, {})))
+      expect((await b.find('i', { kind: 'IMAGE' }))?.value).to.eql({ kind: 'IMAGE' })
+    })
+
     it("keep two builds' pages apart, and remember the other's revalidation under a new owner", async () => {
       const second = makeBuild(stage, 'two')
       await a.set('/p', 'one', [])
@@ -156,8 +190,15 @@ describe("Next's handlers", () => {
       await hasty.set('/p', 'new', [])
       await hasty.keep('f')
       expect([await hasty.get('/p'), await hasty.result('f')]).to.eql([undefined, undefined])
+      expect(await hasty.find('/draft', { kind: 'PAGES' })).to.include({ lastModified: -1 })
       expect((await hasty.warnings()).map(({ code }) => code)).to.include('HIVECACHE_NEXT')
     })
+  })
+
+  it('refuse a revalidation on the edge, unless it has no tags', async () => {
+    const handler = new edge.PageHandler()
+    await handler.revalidateTag([])
+    expect(await handler.revalidateTag('t').catch(String)).to.include('edge runtime')
   })
 
   const phases = {

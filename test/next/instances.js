@@ -10,10 +10,15 @@ const READER = `exports.default = class {
   }
 }`
 
-/** Makes the output of a build that began a minute ago. Returns its server folder. */
+/**
+ * Makes the output of a build that began a minute ago, and did not find `/` and `/draft`. Returns its
+ * server folder.
+ */
 export function makeBuild(stage, name) {
   const files = {
     '.next/BUILD_ID': name,
+    '.next/prerender-manifest.json': JSON.stringify({ notFoundRoutes: ['/', '/draft'] }),
+    '.next/server/app/built.html': '',
     'node_modules/next/dist/server/lib/incremental-cache/file-system-cache.js': READER,
   }
   for (const [file, text] of Object.entries(files)) {
