@@ -110,6 +110,17 @@ describe('beside the last release', function () {
     expect(messages.filter((message) => message.includes('uses LRU'))).to.have.length(1)
   })
 
+  it('settings with a policy reach the old owner from a process that exits at once', async () => {
+    const daemon = await stage.daemon('test', {}, { program: release.actor })
+    await stage.script(() => {
+      const { SharedCache } = require('hivecache')
+      const cache = new SharedCache({ name: 'test', max: 2, policy: 's3-fifo', timeout: 10_000 })
+      for (const key of [1, 2, 3]) void cache.set(key, key)
+      process.exit()
+    })
+    expect(await (await daemon.cache(DAEMON)).keys()).to.eql([3, 2])
+  })
+
   it('a call that the old owner does not know is refused, and the connection stays', async () => {
     await stage.daemon('test', {}, { program: release.actor })
     const cache = await (await stage.process()).cache(DAEMON)

@@ -10,6 +10,7 @@ import { isWrite, OPERATIONS } from '../../protocol/operations.js'
 import { FrameWriter } from '../../protocol/wire/frame-writer.js'
 import { FrameType } from '../../protocol/wire/frames.js'
 import type { Dialer } from './connector.js'
+import { argsWithoutPolicy } from './no-policy.js'
 import { type Outlet, outletOf } from './outlets.js'
 import { Call, type Request } from './request.js'
 
@@ -101,7 +102,8 @@ function isUsersWrite(request: Request): request is Call {
 function deliver(outlet: Outlet, requests: Request[], handle: number, patience: number): void {
   const writer = new FrameWriter()
   for (const request of requests) {
-    writer.write(request.type, 0, request.handle, request.args)
+    // The owner may not have said which release it is, and an older one would refuse all the settings.
+    writer.write(request.type, 0, request.handle, argsWithoutPolicy(request.type, request.args))
     if (writer.length >= WRITE_BYTES) outlet.write(writer.take(), patience)
   }
   // The exit may come in the middle of a frame from the owner, so the reply is found by its bytes. Its id
