@@ -18,7 +18,7 @@ import type { Encoded } from './values/entry.js'
 /** Why a successor was started. An `upgrade` is a client's own doing, and only ever goes to a newer release. */
 export type TakeOver = 'restart' | 'upgrade'
 
-/** A page of entries, least recently used first, with one array for each field. */
+/** A page of entries, from the oldest end of the store's ring, with one array for each field. */
 export interface EntryColumns {
   keys: Key[]
   values: Encoded[]

@@ -81,8 +81,8 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
   }
 
   /**
-   * Resolves to the key's value, or to `undefined` if the key is missing or expired. The entry
-   * becomes the most recently used.
+   * Resolves to the key's value, or to `undefined` if the key is missing or expired. A hit counts
+   * as a use of the entry, which delays its eviction.
    *
    * @example
    * ```ts
@@ -101,7 +101,7 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
     }
   }
 
-  /** Like {@link Cache.get}, but changes neither the entry's place in the LRU order nor its age. */
+  /** Like {@link Cache.get}, but neither counts as a use of the entry nor changes its age. */
   async peek(key: K, options?: ReadOptions<V>): Promise<V | undefined> {
     return read(this.#client, 'peek', key, options) as Any
   }
@@ -139,8 +139,8 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
   }
 
   /**
-   * Restarts the entry's TTL, or gives it a new one of `ttl` milliseconds, and makes the entry the
-   * most recently used. Resolves to `false` if the key is missing or expired.
+   * Restarts the entry's TTL, or gives it a new one of `ttl` milliseconds, and counts as a use of
+   * the entry. Resolves to `false` if the key is missing or expired.
    */
   async touch(key: K, ttl?: number): Answer<boolean, F> {
     if (ttl !== undefined) checkArgument('ttl', ttl, DURATION)
@@ -192,7 +192,7 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
     return this.#client.call('take', [this.#client.key(key)], decoded) as Any
   }
 
-  /** Evicts the least recently used entry, expired or not, and resolves to its value. */
+  /** Evicts the entry that the `policy` would evict next, expired or not, and resolves to its value. */
   async pop(): Promise<V | undefined> {
     return this.#client.call('popEntry', [], (popped, client) =>
       decoded(popped?.[1].value, client),
@@ -355,60 +355,63 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
     return memoize(this.#client, fn as never, options, Cache.prototype.memoize as never) as never
   }
 
-  /** Resolves to the keys, most recently used first. */
+  /**
+   * Resolves to the keys, most recently used first. With `policy: 's3-fifo'` they are in the order of
+   * its queues instead.
+   */
   keys(): Answer<K[], F> {
     return list(this.#client, { listing: 'keys' }, keysOf) as Any
   }
 
-  /** Resolves to the values, most recently used first. */
+  /** Resolves to the values, in the order of {@link Cache.keys}. */
   values(): Answer<V[], F> {
     return list(this.#client, { listing: 'values' }, valuesOf) as Any
   }
 
   /**
-   * Resolves to the `[key, value]` pairs, most recently used first. To read a large cache in bounded
-   * memory, iterate over it with `for await` instead.
+   * Resolves to the `[key, value]` pairs, in the order of {@link Cache.keys}. To read a large cache in
+   * bounded memory, iterate over it with `for await` instead.
    */
   entries(): Answer<Array<[K, V]>, F> {
     return list(this.#client, { listing: 'entries' }, entriesOf) as Any
   }
 
-  /** Resolves to the keys, least recently used first. */
+  /** Resolves to the keys, in the reverse order of {@link Cache.keys}. */
   rkeys(): Answer<K[], F> {
     return list(this.#client, { listing: 'keys', oldestFirst: true }, keysOf) as Any
   }
 
-  /** Resolves to the values, least recently used first. */
+  /** Resolves to the values, in the order of {@link Cache.rkeys}. */
   rvalues(): Answer<V[], F> {
     return list(this.#client, { listing: 'values', oldestFirst: true }, valuesOf) as Any
   }
 
-  /** Resolves to the `[key, value]` pairs, least recently used first. */
+  /** Resolves to the `[key, value]` pairs, in the order of {@link Cache.rkeys}. */
   rentries(): Answer<Array<[K, V]>, F> {
     return list(this.#client, { listing: 'entries', oldestFirst: true }, entriesOf) as Any
   }
 
-  /** Pages through the entries, most recently used first. Throws if the owner does not answer. */
+  /** Pages through the entries in the order of {@link Cache.keys}. Throws if the owner does not answer. */
   [Symbol.asyncIterator](): AsyncGenerator<[K, V], void> {
     return iterate(this.#client) as never
   }
 
   /**
-   * Calls `fn` in this process for each entry, most recently used first. `fn` may be async, and is
-   * then awaited. `thisArg` defaults to the cache.
+   * Calls `fn` in this process for each entry, in the order of {@link Cache.keys}. `fn` may be async,
+   * and is then awaited. `thisArg` defaults to the cache.
    */
   forEach(fn: Visitor<V, K, this>, thisArg: unknown = this): Promise<void> {
     return this.#each(false, fn, thisArg)
   }
 
-  /** Like {@link Cache.forEach}, but starts with the least recently used entry. */
+  /** Like {@link Cache.forEach}, but in the reverse order. */
   rforEach(fn: Visitor<V, K, this>, thisArg: unknown = this): Promise<void> {
     return this.#each(true, fn, thisArg)
   }
 
   /**
-   * Resolves to the most recently used value for which `fn` returns a truthy result. `fn` runs in
-   * this process, and may be async. A match counts as a `get` of its key.
+   * Resolves to the first of {@link Cache.values} for which `fn` returns a truthy result. `fn` runs
+   * in this process, and may be async. A match counts as a `get` of its key.
    */
   async find(fn: Visitor<V, K, this>, options?: ReadOptions<V>): Promise<V | undefined> {
     checkArgument('fn', fn, FUNCTION)
@@ -457,8 +460,8 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
   }
 
   /**
-   * Resolves to every entry, expired or not, least recently used first, in lru-cache's format.
-   * {@link Cache.load} takes the result.
+   * Resolves to every entry, expired or not, in the order of {@link Cache.rkeys} and in lru-cache's
+   * format. {@link Cache.load} takes the result.
    */
   dump(): Answer<Array<[K, DumpEntry<V>]>, F> {
     return dump(this.#client) as Any
