@@ -140,7 +140,7 @@ export const del: Command = {
 }
 
 export const keys: Command = {
-  summary: 'List keys, the most recently used first',
+  summary: 'List keys, under LRU the most recently used first',
   operands: [],
   flags: [...FLAGS, 'prefix', 'limit'],
   adviseOnExtra([first, ...rest]) {

@@ -6,7 +6,7 @@ import { isKey, isName } from '../../common/validate.js'
 import { paramsOf, parseEntry, parseObject, toEntryLine } from '../../files/entry-line.js'
 import { readChunks, readLines } from '../../files/lines.js'
 import { stampedSettings } from '../../protocol/guards.js'
-import type { StampedSettings } from '../../protocol/settings.js'
+import { type StampedSettings, withoutPolicy } from '../../protocol/settings.js'
 import { toEncoded } from '../../protocol/values/entry.js'
 import type { Namespace } from '../namespace.js'
 import type { Owner } from '../owner.js'
@@ -32,7 +32,9 @@ export function writeSnapshot(fd: number, owner: Owner): number {
   for (const namespace of owner.namespaces.values()) {
     if (!namespace.exists) continue
     const { name, stamped, store } = namespace
-    text += `${JSON.stringify({ namespace: name, settings: stamped }, infinityAsText)}\n`
+    // Release 0.1.0 refuses the setting, so a return to the default must leave no trace of it.
+    const settings = store.settings.policy === 'lru' ? withoutPolicy(stamped) : stamped
+    text += `${JSON.stringify({ namespace: name, settings }, infinityAsText)}\n`
     for (let slot = store.table.oldest; slot !== NONE; slot = store.table.slots.newer(slot)) {
       const line = lineOf(namespace, slot)
       if (line === undefined) skipped++

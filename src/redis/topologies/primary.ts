@@ -54,7 +54,8 @@ export class SinglePrimary implements Topology {
    * another server by then, while the old one lives on and hears no more writes.
    */
   async feed(): Promise<Feed> {
-    const place = await this.#place()
+    // The question may go to a connection that has gone silent, and that would keep it for a minute.
+    const place = await promptly(this.#place())
     return {
       dial: this.#dial!,
       hasMoved: async () => {

@@ -8,17 +8,23 @@ const REPORT_MS = 50
 const MAX_LENGTH = 1 << 16
 const NO_USES = new Int32Array(0)
 const SEEN = 1 << 14
+/** S3-FIFO counts up to three uses of an entry. */
+const COUNTED_EARLIER_USES = 2
 
 /**
  * A scratch table for `flush`, shared by all namespaces. It maps the low bits of a slot to the index
  * of that slot's last use in the list that is being sent.
  */
 let lastUses: Int32Array | undefined
+/** Likewise, how many of that slot's earlier uses have been kept. */
+let keptUses: Uint8Array | undefined
 
 /** Where reports go. */
 export interface ReportSink {
   /** Whether reports are piling up, because the owner does not read them. */
   readonly backedUp: boolean
+  /** Whether the namespace's policy counts an entry's uses, and does not only order them. */
+  readonly countsUses: boolean
   sendOneWay(op: 'reportReads', args: ArgsOf<'reportReads'>): void
 }
 
@@ -63,13 +69,19 @@ export class ReadReporter implements ReadCounter {
     this.#length = 0
     // Near reads go on while the owner is stuck. Drop their uses, and keep their counts for later.
     if (this.#sink.backedUp) return
-    // Only an entry's last use decides its place in the order, so the earlier ones are left out.
+    // Only an entry's last use decides its place in the LRU order, so the earlier ones are left out.
     const last = (lastUses ??= new Int32Array(SEEN))
     for (let i = 0; i < length; i += 2) last[uses[i] & (SEEN - 1)] = i
+    const kept = this.#sink.countsUses ? (keptUses ??= new Uint8Array(SEEN)) : undefined
+    if (kept) for (let i = 0; i < length; i += 2) kept[uses[i] & (SEEN - 1)] = 0
     let page: number[] = []
     for (let i = 0; i < length; i += 2) {
-      const later = last[uses[i] & (SEEN - 1)]
-      if (later !== i && uses[later] === uses[i] && uses[later + 1] === uses[i + 1]) continue
+      const place = uses[i] & (SEEN - 1)
+      const later = last[place]
+      if (later !== i && uses[later] === uses[i] && uses[later + 1] === uses[i + 1]) {
+        if (!kept || kept[place] === COUNTED_EARLIER_USES) continue
+        kept[place]++
+      }
       if (page.push(uses[i], uses[i + 1]) < PAGE_ITEMS) continue
       this.#send(page)
       page = []

@@ -59,6 +59,10 @@ export class RemoteChannel extends Channel implements LinkListener {
     return this.#cursors.size > 0
   }
 
+  get countsUses(): boolean {
+    return this.settings.policy?.[0] === 's3-fifo'
+  }
+
   get backedUp(): boolean {
     return this.#link.backedUp
   }

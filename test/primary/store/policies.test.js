@@ -12,8 +12,7 @@ const S3 = { policy: 's3-fifo', max: 100 }
 async function warmUp(cache, s) {
   for (const key of s.range(50, (i) => `hot ${i}`)) {
     await cache.set(key, 1)
-    // A report has each entry once, and a request sends the report.
-    for (let i = 0; i < 2; i++) await cache.get(key).then(() => cache.size())
+    for (let i = 0; i < 2; i++) await cache.get(key)
   }
 }
 
