@@ -46,7 +46,7 @@ function* checkCounts({ count = [] }) {
     if (record.step < 1) yield ['a lost increment', record]
     if (record.step > record.unconfirmed) yield ['a doubled increment', record]
   }
-  for (const own of groupBy(count, 'pid').values()) {
+  for (const own of groupBy(count, 'owner').values()) {
     for (const same of groupBy(own, 'shared').values())
       if (same.length > 1) yield ['a lost increment', same]
   }
@@ -54,8 +54,8 @@ function* checkCounts({ count = [] }) {
 
 /** An owner certainly served from the end of its first answer to the start of its last. */
 function* checkOwners({ count = [] }) {
-  const spans = [...groupBy(count, 'pid')].map(([pid, own]) => ({
-    pid,
+  const spans = [...groupBy(count, 'owner')].map(([owner, own]) => ({
+    owner,
     from: own.reduce((first, { end }) => Math.min(first, end), Infinity),
     to: own.reduce((last, { start }) => Math.max(last, start), 0),
   }))

@@ -117,7 +117,14 @@ try {
     `Seed ${seed}: ${total('read')} values read, ${total('write')} writes, ${total('load')} loads and ` +
       `${2 * total('count')} increments checked; ${nearHits} near hits in the first client; ${violations.length} violations.`,
   )
-  for (const [kind, record] of violations.slice(0, 10)) console.log(kind, JSON.stringify(record))
+  // A flood of one kind must not hide the others.
+  for (const kind of new Set(violations.map(([kind]) => kind))) {
+    const own = violations.filter(([its]) => its === kind)
+    console.log(
+      `${own.length} of ${kind}:`,
+      JSON.stringify(own.slice(0, 3).map(([, record]) => record)),
+    )
+  }
   process.exitCode = violations.length > 0 ? 1 : 0
 } finally {
   await world.stage.close()

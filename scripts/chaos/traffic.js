@@ -52,19 +52,20 @@ export async function startTraffic(state, number, seed, file) {
 
   /** Between two answers of one owner, so that the counts are known to be that owner's. */
   async function increment() {
+    // A store's generation starts with a random id. A pid would not do: a long run sees each one again.
     const owner = () =>
       clientOf(cache)
-        .callOrThrow('overview', [])
-        .then(({ pid }) => pid)
+        .callOrThrow('hold', [0, [], 'watch', 0])
+        .then(([, , generation]) => generation.split('.')[0])
     const start = now()
     unconfirmed++
     const calls = [owner(), cache.incr(`own ${number}`), cache.incr('shared'), owner()]
     await Promise.allSettled(calls)
-    const [pid, own, shared, pidAfter] = await Promise.all(calls)
-    if (pid !== pidAfter) return
-    const step = count?.pid === pid ? own - count.own : undefined
-    log({ op: 'count', pid, shared, step, unconfirmed, start, end: now() })
-    count = { pid, own }
+    const [id, own, shared, idAfter] = await Promise.all(calls)
+    if (id !== idAfter) return
+    const step = count?.owner === id ? own - count.own : undefined
+    log({ op: 'count', owner: id, shared, step, unconfirmed, start, end: now() })
+    count = { owner: id, own }
     unconfirmed = 0
   }
 

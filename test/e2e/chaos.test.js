@@ -20,18 +20,18 @@ describe('chaos', function () {
     const at = (op, start, fields) => ({ op, key: 'k', start, end: start + 1, ...fields })
     const set = (id, start) => [at('offer', start, { id }), at('write', start, { id })]
     const count = (start, fields) =>
-      at('count', start, { pid: 1, shared: start, unconfirmed: 1, ...fields })
+      at('count', start, { owner: 1, shared: start, unconfirmed: 1, ...fields })
     const HISTORIES = [
       [
         [],
-        [...set(1, 0), ...set(2, 10), at('read', 10, { id: 1 }), count(0), count(10, { pid: 2 })],
+        [...set(1, 0), ...set(2, 10), at('read', 10, { id: 1 }), count(0), count(10, { owner: 2 })],
       ],
       [['a stale read'], [...set(1, 0), ...set(2, 10), at('read', 20, { id: 1 })]],
       [['a stale read'], [at('load', 0, { id: 1 }), at('write', 10), at('read', 20, { id: 1 })]],
       [['a wrong read'], [at('read', 0, { id: 'damaged' })]],
       [['a lost increment'], [count(0), count(10, { shared: 0 })]],
       [['a doubled increment'], [count(0, { step: 2 })]],
-      [['two owners at once'], [count(0), count(10, { pid: 2 }), count(20)]],
+      [['two owners at once'], [count(0), count(10, { owner: 2 }), count(20)]],
     ]
     for (const [kinds, records] of HISTORIES)
       expect(violationsIn(records).map(([kind]) => kind)).to.eql(kinds)
