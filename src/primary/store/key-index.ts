@@ -100,7 +100,7 @@ export class KeyIndex implements BlockUser {
     this.#wordsOf(shard)[wordOf(shard) + Shard.cells + this.#offsetOf(shard, hash, from) + 1] = to
   }
 
-  /** Closes the gap by moving later cells back, so that there are no freedSlots. */
+  /** Closes the gap by moving later cells back, so that there are no tombstones. */
   delete(hash: number, address: number): void {
     const number = this.#numberOf(hash)
     const shard = this.#shards[number]

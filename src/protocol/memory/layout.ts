@@ -45,11 +45,13 @@ export class Segment {
   readonly bytes: Buffer
   readonly words: Int32Array
   readonly floats: Float64Array
+  readonly view: DataView
 
   constructor(buffer: ArrayBufferLike, offset: number, length: number) {
     this.bytes = Buffer.from(buffer, offset, length)
     this.words = new Int32Array(buffer, offset, length / 4)
     this.floats = new Float64Array(buffer, offset, length / 8)
+    this.view = new DataView(buffer, offset, length)
   }
 }
 

@@ -65,11 +65,11 @@ export class StoreReader implements EntryVersion {
   epoch = 0
   slot = 0
   deadline = 0
-  /**
-   * The value that `lookUp` copied. The caller should clear it, so that a large one is not kept
-   * alive.
-   */
+  /** The value that `lookUp` copied. The caller should `forget` it, so that it is not kept alive. */
   value: Encoded | undefined
+  /** Where the value's own bytes are, if it is Latin-1 text. They are good only while `isUnchanged`. */
+  view: DataView | undefined
+  from = 0
   /** The store's `StoreFlag` bits. */
   flags = 0
 
@@ -136,6 +136,10 @@ export class StoreReader implements EntryVersion {
     // No load is reordered before an earlier atomic load, so the header's version can use a plain
     // one.
     return this.#stripeVersion(this.hash) === this.stripe && this.#isHeaderCurrent()
+  }
+
+  forget(): void {
+    this.value = this.view = undefined
   }
 
   #stripeVersion(hash: number): number {
@@ -210,6 +214,8 @@ export class StoreReader implements EntryVersion {
     if (form === Form.reference || to < from || to - from > MAX_FRAME_BYTES) return Lookup.unknown
     if (to - from > LONG_COPY_BYTES && !this.isUnchanged()) return Lookup.unknown
     this.value = readItem(segment.bytes, form, from, to)
+    this.view = form === Form.latin1 ? segment.view : undefined
+    this.from = from
     return Lookup.found
   }
 }

@@ -18,8 +18,8 @@ export class Copy implements EntryVersion {
   deadline = 0
   /** Whether the copy has been read since eviction last looked at it. */
   recent = true
-  /** The count of reads that the copy has served since it was filled. */
-  hits = 0
+  /** The reads that the key's copies have served, less what refilling them has cost. */
+  credit = 0
   /** For an object value: the template from which each read builds its own object. */
   #template: Template | undefined
   /** For a string, or with `clone: false`: the one value that all reads return. */
@@ -53,7 +53,6 @@ export class Copy implements EntryVersion {
     this.epoch = version.epoch
     this.slot = version.slot
     this.deadline = version.deadline
-    this.hits = 0
     this.#template = template
     this.#shared = template ? undefined : value
     this.#codec = codec
@@ -68,7 +67,7 @@ export class Copy implements EntryVersion {
   }
 
   value(): unknown {
-    this.hits++
+    this.credit++
     this.recent = true
     return this.#template === undefined ? this.#shared : fromTemplate(this.#template)
   }

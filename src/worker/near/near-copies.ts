@@ -1,15 +1,12 @@
-/**
- * One namespace's near copies in this process, and the decoding of its values. A copy saves only the
- * decoding, and costs heap and garbage collection. So a version of an entry gets a copy only when it
- * is read a second time.
- */
+/** One namespace's near copies in this process, and the decoding of its values. */
 import { isJson, isPrimitive, Mark } from '../../protocol/values/codec.js'
 import { byteSize, type Encoded } from '../../protocol/values/entry.js'
-import type { EntryVersion } from '../memory/store-reader.js'
+import type { EntryVersion, StoreReader } from '../memory/store-reader.js'
+import { isReadOften, paysForRefill } from './admission.js'
 import { Budget, type NearOptions, processBudget } from './budget.js'
 import { Copy, type Decoding } from './copy.js'
 import { ShapeParser } from './shape-parser.js'
-import { fromTemplate, overheadOf, templateOf } from './template.js'
+import { fromTemplate, overheadOf, type Template, templateOf } from './template.js'
 
 /** The estimated bytes of a `Copy` object, with its places in a table and in a budget. */
 const COPY_BYTES = 192
@@ -19,14 +16,6 @@ const MAX_KEY_LENGTH = 2048
 const MIN_TEXT_LENGTH = 256
 /** The parser learns from one in this many of the values that it could not parse. */
 const LEARNING_PERIOD = 16
-const SIGHTING_PLACES = 1 << 14
-
-/**
- * Detects second reads, for all namespaces. It maps the low bits of a key's hash to a fingerprint of
- * the version that was last read without a copy. A key that is rarely read loses its place to another
- * key before it is read again.
- */
-let sightings: Int32Array | undefined
 
 const isJsonObject = (encoded: string): boolean => isJson(encoded) && !isPrimitive(encoded)
 
@@ -51,9 +40,9 @@ export class NearCopies {
   }
 
   /** Gives what the caller's codec would, but faster if the value has a shape that is known. */
-  decode({ codec }: Decoding, encoded: Encoded): unknown {
+  decode({ codec }: Decoding, encoded: Encoded, reader?: StoreReader): unknown {
     if (typeof encoded === 'number' || !isJsonObject(encoded)) return codec.decode(encoded)
-    const parsed = this.#parser.parse(encoded)
+    const parsed = this.#parse(encoded, reader)
     if (parsed !== undefined) return fromTemplate(parsed)
     const value = codec.decode(encoded) as object
     if (++this.#unparsed % LEARNING_PERIOD === 0) this.#templateOf(value)
@@ -61,30 +50,30 @@ export class NearCopies {
   }
 
   /**
-   * Decodes a value that has just been read, and keeps a near copy if one is likely to be used. `old`
+   * Decodes the value that `reader` has just read, and keeps a near copy if one is likely to be used. `old`
    * is the key's existing copy, which could not serve this read.
    */
   decodeAndKeep(
     caller: Decoding,
     key: string | number,
-    version: EntryVersion,
-    encoded: Encoded,
+    reader: StoreReader,
     old: Copy | undefined,
   ): unknown {
+    const encoded = reader.value!
     if (typeof encoded === 'number') return encoded
-    if (typeof key === 'string' && key.length > MAX_KEY_LENGTH) return this.decode(caller, encoded)
+    if (typeof key === 'string' && key.length > MAX_KEY_LENGTH) return this.decode(caller, encoded, reader)
     // `clone: false` promises one object, from the first read on.
-    if (!caller.clone) return this.#keepShared(caller, key, version, encoded)
+    if (!caller.clone) return this.#keepShared(caller, key, reader, encoded)
     const isText = encoded[0] === Mark.text && encoded.length >= MIN_TEXT_LENGTH
-    if (!(isText || isJsonObject(encoded)) || !this.#deservesCopy(version, old))
-      return this.decode(caller, encoded)
+    if (!(isText || isJsonObject(encoded)) || !this.#deservesCopy(reader, old))
+      return this.decode(caller, encoded, reader)
 
-    const parsed = isText ? undefined : this.#parser.parse(encoded)
+    const parsed = isText ? undefined : this.#parse(encoded, reader)
     const value = parsed ? fromTemplate(parsed) : caller.codec.decode(encoded)
     const template = isText ? undefined : (parsed ?? this.#templateOf(value as object))
     if (!isText && template === undefined) return value
     const copy = old ?? this.#newCopy(key)
-    copy.fill(version, template, value, undefined)
+    copy.fill(reader, template, value, undefined)
     this.#charge(copy, byteSize(encoded) + (template ? overheadOf(template) : 0))
     return value
   }
@@ -110,16 +99,24 @@ export class NearCopies {
     return value
   }
 
-  #deservesCopy({ hash, stripe }: EntryVersion, old: Copy | undefined): boolean {
-    // A key whose last copy served a read is likely to be read again.
-    if (old !== undefined && old.hits > 0) return true
-    sightings ??= new Int32Array(SIGHTING_PLACES)
-    const isAgain = sightings[hash & (SIGHTING_PLACES - 1)] === (hash ^ stripe)
-    sightings[hash & (SIGHTING_PLACES - 1)] = hash ^ stripe
-    return isAgain && (old !== undefined || this.#budget.admits())
+  /** Drops `old` if it is not worth refilling. */
+  #deservesCopy(version: EntryVersion, old: Copy | undefined): boolean {
+    if (old === undefined) return isReadOften(version) && this.#budget.admits()
+    if (paysForRefill(old)) return true
+    this.#budget.drop(old)
+    return false
   }
 
-  #templateOf(value: object): ReturnType<typeof templateOf> {
+  /** If `reader` has just read the JSON, this parses its bytes where they lie, which saves a copy. */
+  #parse(json: string, reader: StoreReader | undefined): Template | undefined {
+    if (reader?.view === undefined) return this.#parser.parse(json)
+    const template = this.#parser.parse(json, reader.view, reader.from)
+    // Otherwise: the client copies k's text, the owner overwrites k in place, and the value gets the
+    // old strings with the new numbers.
+    return reader.isUnchanged() ? template : undefined
+  }
+
+  #templateOf(value: object): Template | undefined {
     const template = templateOf(value)
     if (template !== undefined) this.#parser.learn(template)
     return template

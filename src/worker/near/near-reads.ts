@@ -27,6 +27,8 @@ export interface EarlierWrites {
   concern(key: Key): boolean
 }
 
+type Kind = 'get' | 'peek' | 'fetch'
+
 export class NearReads {
   readonly copies = new NearCopies()
 
@@ -100,7 +102,7 @@ export class NearReads {
       const found = reader?.lookUp(key as string | number, true) ?? Lookup.unknown
       if (found === Lookup.unknown) return ASK
       const { hash, stripe, epoch, slot, deadline, value } = reader!
-      reader!.value = undefined
+      reader!.forget()
       const isHit = found === Lookup.found
       if (isHit && !canServe(reader!, reader!, params?.updateAgeOnGet, StoreFlag.updateAgeOnGet, 0))
         return ASK
@@ -110,7 +112,7 @@ export class NearReads {
     if (!versions.every((version) => this.#reader!.isCurrent(version))) return ASK
     versions.forEach((version, i) => {
       if (values[i] === undefined) this.#counter.count(0, 1)
-      else this.#countHit(caller, version)
+      else this.#countFound(caller, 'get', version)
     })
     return values
   }
@@ -122,38 +124,34 @@ export class NearReads {
   #read(
     caller: NearCaller,
     key: Key,
-    kind: 'get' | 'peek' | 'fetch',
+    kind: Kind,
     updatesAge: boolean | undefined,
     margin: number,
   ): unknown {
     const reader = this.#readerFor(key)
     if (reader === undefined) return ASK
     const copy = this.copies.find(key as string | number)
-    const isCopy = copy !== undefined && copy.suits(caller) && reader.isCurrent(copy)
-    let encoded: Encoded | undefined
-    if (!isCopy) {
+    if (copy !== undefined && copy.suits(caller) && reader.isCurrent(copy)) {
+      if (!canServe(reader, copy, updatesAge, StoreFlag.updateAgeOnGet, margin)) return ASK
+      this.#countFound(caller, kind, copy)
+      return copy.value()
+    }
+
+    try {
       const found = reader.lookUp(key as string | number, true)
-      encoded = reader.value
-      reader.value = undefined
       if (found === Lookup.unknown || (found === Lookup.absent && kind === 'fetch')) return ASK
       if (found === Lookup.absent) return this.#counter.count(0, kind === 'get' ? 1 : 0)
+      if (!canServe(reader, reader, updatesAge, StoreFlag.updateAgeOnGet, margin)) return ASK
+      this.#countFound(caller, kind, reader)
+      return this.copies.decodeAndKeep(caller, key as string | number, reader, copy)
+    } finally {
+      reader.forget()
     }
-
-    const entry = isCopy ? copy : reader
-    if (!canServe(reader, entry, updatesAge, StoreFlag.updateAgeOnGet, margin)) return ASK
-    if (kind === 'peek') {
-      this.#counter.count(0, 0)
-      caller.countNearHit()
-    } else {
-      this.#countHit(caller, entry)
-    }
-    if (isCopy) return copy.value()
-    return this.copies.decodeAndKeep(caller, key as string | number, reader, encoded!, copy)
   }
 
-  #countHit(caller: NearCaller, { slot, hash }: EntryVersion): void {
-    this.#counter.use(slot, hash)
-    this.#counter.count(1, 0)
+  #countFound(caller: NearCaller, kind: Kind, { slot, hash }: EntryVersion): void {
+    if (kind !== 'peek') this.#counter.use(slot, hash)
+    this.#counter.count(kind === 'peek' ? 0 : 1, 0)
     caller.countNearHit()
   }
 }

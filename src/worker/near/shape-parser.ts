@@ -24,70 +24,100 @@ const NO_MATCH = -1
 const EXACT_DIGITS = 15
 const NUMBER = /^-?(?:0|[1-9]\d*)(?:\.\d+)?(?:e[+-]\d+)?$/
 
-/** The text that is being parsed, and then a zero byte, which nothing matches. */
-const bytes = Buffer.alloc(MAX_TEXT_LENGTH + 8)
-const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length)
+/** For a text that is not in the owner's memory. The parser may look a few bytes past a text's end. */
+const scratch = Buffer.alloc(MAX_TEXT_LENGTH + 8)
+const scratchView = new DataView(scratch.buffer, scratch.byteOffset, scratch.length)
 
-/** Returns the template of the text, which must be in `bytes`, or undefined. */
-type Pattern = (text: string) => Template | undefined
-
-// These functions read from the index `at` into `template[place]`. They return the index after what they
-// have read, or NO_MATCH.
-
-function string(text: string, at: number, template: unknown[], place: number): number {
-  for (let end = at + 1; ; end++) {
-    const code = bytes[end]
-    if (code < 0x20 || code === 0x5c) return NO_MATCH
-    if (code !== 0x22) continue
-    template[place] = text.slice(at + 1, end)
-    return end + 1
-  }
+/** A text, and a view that has its bytes from the index `from` on. */
+interface Source {
+  readonly text: string
+  readonly view: DataView
+  readonly from: number
 }
 
-function number(text: string, at: number, template: unknown[], place: number): number {
-  let [value, divisor, end] = [0, 1, at]
-  for (; isDigit(bytes[end]); end++) value = value * 10 + bytes[end] - 0x30
-  const isUsual = end === at + 1 || (end > at && bytes[at] !== 0x30)
-  if (bytes[end] === 0x2e && isDigit(bytes[end + 1])) {
-    for (end++; isDigit(bytes[end]); end++, divisor *= 10) value = value * 10 + bytes[end] - 0x30
+/** Returns the text's template, or undefined. */
+type Pattern = (source: Source) => Template | undefined
+
+// These functions read from the view's index `at` into `template[place]`. They return the index after what
+// they have read, or NO_MATCH.
+
+function string(source: Source, at: number, template: unknown[], place: number): number {
+  const { text, view, from } = source
+  for (let end = at + 1; end - from < text.length; end += 4) {
+    const word = view.getInt32(end, true)
+    const stops = below(word ^ 0x22222222, 1) | below(word ^ 0x5c5c5c5c, 1) | below(word, 0x20)
+    if (stops === 0) continue
+    end += (31 - Math.clz32(stops & -stops)) >> 3
+    if (view.getUint8(end) !== 0x22) return NO_MATCH
+    template[place] = text.slice(at + 1 - from, end - from)
+    return end + 1
   }
-  if (isUsual && end - at <= EXACT_DIGITS && bytes[end] !== 0x65) {
-    template[place] = divisor === 1 ? value : value / divisor
-    return end
+  return NO_MATCH
+}
+
+/** Sets the top bit of the word's first byte that is below `limit`, and perhaps of later ones. */
+const below = (word: number, limit: number): number =>
+  (word - limit * 0x01010101) & ~word & 0x80808080
+
+function number(source: Source, at: number, template: unknown[], place: number): number {
+  const { view } = source
+  let value = 0
+  let divisor = 1
+  let end = at
+  let code = view.getUint8(end)
+  const isPadded = code === 0x30 && isDigit(view.getUint8(end + 1))
+  for (; isDigit(code) && end - at < EXACT_DIGITS; code = view.getUint8(++end))
+    value = value * 10 + (code - 0x30)
+  if (isPadded || end === at) return unusualNumber(source, at, template, place)
+  if (code === 0x2e && isDigit(view.getUint8(end + 1))) {
+    code = view.getUint8(++end)
+    for (; isDigit(code) && end - at < EXACT_DIGITS; code = view.getUint8(++end), divisor *= 10)
+      value = value * 10 + (code - 0x30)
   }
-  while (isDigit(bytes[end]) || '+-.e'.includes(text[end])) end++
-  const digits = text.slice(at, end)
+  if (isDigit(code) || code === 0x65) return unusualNumber(source, at, template, place)
+  template[place] = divisor === 1 ? value : value / divisor
+  return end
+}
+
+function unusualNumber(source: Source, at: number, template: unknown[], place: number): number {
+  const { text, from } = source
+  let end = at - from
+  while (end < text.length && '0123456789+-.e'.includes(text[end])) end++
+  const digits = text.slice(at - from, end)
   template[place] = Number(digits)
-  return NUMBER.test(digits) ? end : NO_MATCH
+  return NUMBER.test(digits) ? from + end : NO_MATCH
 }
 
 const isDigit = (code: number): boolean => code >= 0x30 && code <= 0x39
 const wordOf = (text: string): number => Buffer.from(text.padEnd(4, '\0'), 'latin1').readInt32LE()
 const [TRUE, FALS, NULL] = ['true', 'fals', 'null'].map(wordOf)
 
-function primitive(text: string, at: number, template: unknown[], place: number): number {
-  if (bytes[at] === 0x22) return string(text, at, template, place)
-  if (bytes[at] <= 0x39) return number(text, at, template, place)
+function primitive(source: Source, at: number, template: unknown[], place: number): number {
+  const { view } = source
+  const code = view.getUint8(at)
+  if (code === 0x22) return string(source, at, template, place)
+  if (code <= 0x39) return number(source, at, template, place)
   const word = view.getInt32(at, true)
   template[place] = word === NULL ? null : word === TRUE
-  if (word === FALS) return bytes[at + 4] === 0x65 ? at + 5 : NO_MATCH
+  if (word === FALS) return view.getUint8(at + 4) === 0x65 ? at + 5 : NO_MATCH
   return word === TRUE || word === NULL ? at + 4 : NO_MATCH
 }
 
 /** Reads an array of primitives as a template has it: the count, and then the items. */
-function primitives(text: string, at: number, template: unknown[], place: number): number {
-  if (bytes[at++] !== 0x5b) return NO_MATCH
+function primitives(source: Source, at: number, template: unknown[], place: number): number {
+  const { view } = source
+  if (view.getUint8(at++) !== 0x5b) return NO_MATCH
   let count = 0
-  while (bytes[at] !== 0x5d) {
-    if (count === INLINE || (count > 0 && bytes[at++] !== 0x2c)) return NO_MATCH
-    at = primitive(text, at, template, place + ++count)
+  while (view.getUint8(at) !== 0x5d) {
+    if (count === INLINE || (count > 0 && view.getUint8(at++) !== 0x2c)) return NO_MATCH
+    at = primitive(source, at, template, place + ++count)
     if (at === NO_MATCH) return NO_MATCH
   }
   template[place] = count
   return at + 1
 }
 
-/** Code that returns unless this text comes next. A mismatch ends it before it passes the zero byte. */
+/** Code that returns unless this text comes next. */
 function expect(text: string): string {
   let code = ''
   for (let i = 0; i < text.length; i += 4) {
@@ -106,22 +136,22 @@ function compile(make: Make, fields: Field[]): Pattern {
     if (kind === Kind.object) text += '{'
     if (kind === Kind.end || kind === Kind.object) continue
     const read = kind === Kind.primitive ? 'primitive' : 'primitives'
-    code += `${expect(text)} if ((at = ${read}(text, at, template, ${place})) < 0) return;`
+    code += `${expect(text)} if ((at = ${read}(source, at, template, ${place})) < 0) return;`
     place += kind === Kind.primitive ? 1 : 1 + INLINE
     text = ''
   }
-  const body = `const template = new Array(${place}); template[0] = make; let at = 0;
-    ${code} ${expect(text)} if (at === text.length) return template`
+  const body = `const template = new Array(${place}); template[0] = make;
+    const { text, view, from } = source; let at = from;
+    ${code} ${expect(text)} if (at - from === text.length) return template`
   // A shape has a `Make` only where code may be compiled.
   // eslint-disable-next-line @typescript-eslint/no-implied-eval
   const factory = new Function(
     'make',
-    'view',
     'primitive',
     'primitives',
-    `return (text) => {${body}}`,
+    `return (source) => {${body}}`,
   )
-  return (factory as (...given: object[]) => Pattern)(make, view, primitive, primitives)
+  return (factory as (...given: object[]) => Pattern)(make, primitive, primitives)
 }
 
 const patterns = new WeakMap<Make, Pattern | null>()
@@ -144,18 +174,27 @@ export class ShapeParser {
   #skipsLeft = 0
   #skips = 0
 
-  /** Returns the text's template, or undefined if the text must go to `JSON.parse`. */
-  parse(text: string): Template | undefined {
+  /**
+   * Returns the text's template, or undefined if the text must go to `JSON.parse`. A `view` that has the
+   * text's bytes at `from` saves copying them. If they change meanwhile, the result is nonsense.
+   */
+  parse(text: string, view?: DataView, from = 0): Template | undefined {
     if (text.length > MAX_TEXT_LENGTH || this.#skipsLeft-- > 0) return undefined
     this.#skipsLeft = 0
-    if (isWide(text)) return undefined
-    writeLatin1(bytes, text, 0)
-    bytes[text.length] = 0
-    for (const pattern of this.#patterns) {
-      const template = pattern(text)
-      if (template === undefined) continue
-      this.#skips = 0
-      return template
+    if (view === undefined) {
+      if (isWide(text)) return undefined
+      writeLatin1(scratch, text, 0)
+    }
+    const source = { text, view: view ?? scratchView, from }
+    try {
+      for (const pattern of this.#patterns) {
+        const template = pattern(source)
+        if (template === undefined) continue
+        this.#skips = 0
+        return template
+      }
+    } catch {
+      // The parser has looked past the end of the view.
     }
     this.#skipsLeft = this.#skips
     this.#skips = Math.min(2 * this.#skips + 1, MAX_SKIPS)

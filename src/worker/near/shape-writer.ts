@@ -47,8 +47,9 @@ function primitive(value: unknown, at: number): number {
 }
 
 function primitives(items: unknown[], at: number): number {
-  if (!Array.isArray(items) || Object.getPrototypeOf(items) !== Array.prototype) return GAVE_UP
-  if (items.length > MAX_ITEMS || Object.keys(items).length !== items.length) return GAVE_UP
+  if (!Array.isArray(items) || items.length > MAX_ITEMS) return GAVE_UP
+  if (Object.getPrototypeOf(items) !== Array.prototype) return GAVE_UP
+  if (Object.keys(items).length !== items.length) return GAVE_UP
   bytes[at++] = 0x5b
   for (let i = 0; i < items.length && at !== GAVE_UP; i++) {
     if (i > 0) bytes[at++] = 0x2c

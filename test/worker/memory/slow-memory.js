@@ -87,8 +87,8 @@ export class SlowMemory {
 
   close() {}
 
-  #mapViews({ bytes, words, floats }, map) {
-    return { bytes: map(bytes), words: map(words), floats: map(floats) }
+  #mapViews({ bytes, words, floats, view }, map) {
+    return { bytes: map(bytes), words: map(words), floats: map(floats), view: map(view) }
   }
 
   #forOwner(view, queue) {
@@ -124,7 +124,7 @@ export class SlowMemory {
     return new Proxy(view, {
       get: (_, name) => {
         if (name === 'latin1Slice') return latin1Slice
-        if (isIndex(name)) this.#beforeLoad()
+        if (isIndex(name) || name === 'getInt32' || name === 'getUint8') this.#beforeLoad()
         return typeof view[name] === 'function' ? view[name].bind(view) : view[name]
       },
     })

@@ -349,7 +349,7 @@ describe('a near read', () => {
         const cache = (s.caches[namespace] = new s.SharedCache({ namespace, timeout: 20_000 }))
         const keys = s.range(1000)
         await cache.setMany(keys.map((key) => [key, { text: 'x'.repeat(10_000) }]))
-        for (let i = 0; i < 3; i++) await Promise.all(keys.map((key) => cache.get(key)))
+        for (let i = 0; i < 8; i++) await Promise.all(keys.map((key) => cache.get(key)))
       }
     })
     expect((await used()) - before).to.be.within(4 * 2 ** 20, 24 * 2 ** 20)

@@ -30,6 +30,8 @@ function trainedParser() {
   return parser
 }
 
+const viewOf = (text) => new DataView(Uint8Array.from(Buffer.from(text, 'latin1')).buffer)
+
 describe('a known shape', () => {
   it('is written and parsed as JSON would, with any primitives', () => {
     const decimal = fc.tuple(fc.nat(), fc.nat(9)).map(([n, places]) => n / 10 ** places)
@@ -52,6 +54,7 @@ describe('a known shape', () => {
       const json = writer.write(value)
       expect(json).to.equal(JSON.stringify(value))
       deepStrictEqual(fromTemplate(parser.parse(json)), value)
+      deepStrictEqual(fromTemplate(parser.parse(json, viewOf(`"12${json}34"`), 3)), value)
     }
     const list = fc.array(primitive, { maxLength: 4 })
     fc.assert(fc.property(primitive, list, primitive, check), { numRuns: 3000 })
@@ -100,6 +103,25 @@ describe('a known shape', () => {
       expect(trainedParser().parse(SAMPLE.replace(':1,', `:${number},`)), number).to.equal(
         undefined,
       )
+  })
+
+  it('is parsed as JSON would, or not at all, from a text with a byte changed or its end cut off', () => {
+    const json = JSON.stringify(make({ list: ['some text', 12.5, true, null] }))
+    const texts = range(json.length).flatMap((at) => [
+      json.slice(0, at),
+      ...[...'"\\\n09.e-,]}\xa2'].map((byte) => json.slice(0, at) + byte + json.slice(at + 1)),
+    ])
+    let parsed = 0
+    for (const text of texts) {
+      // In the second view, the bytes that were cut off still follow.
+      for (const view of [viewOf(text), viewOf(text + json.slice(text.length) + '1111')]) {
+        const template = trainedParser().parse(text, view, 0)
+        if (template === undefined) continue
+        deepStrictEqual(fromTemplate(template), JSON.parse(text))
+        parsed++
+      }
+    }
+    expect(parsed).to.be.above(50)
   })
 
   it('comes back whole when a getter sets another value of that shape', async () => {

@@ -1,0 +1,50 @@
+import { expect } from 'chai'
+import { Owner } from '../../../dist/esm/primary/owner.js'
+import { Codec } from '../../../dist/esm/protocol/values/codec.js'
+import { StoreReader } from '../../../dist/esm/worker/memory/store-reader.js'
+import { NearCopies } from '../../../dist/esm/worker/near/near-copies.js'
+import { range } from '../../support/tools.js'
+
+describe('near copies', () => {
+  const caller = { codec: new Codec(), clone: true }
+  let store, reader, copies
+
+  const write = (key, n) => store.set(key, JSON.stringify({ text: `text ${n}`, n }))
+
+  function read(key, meanwhile) {
+    const copy = copies.find(key)
+    if (copy && reader.isCurrent(copy)) return copy.value()
+    reader.lookUp(key, true)
+    meanwhile?.()
+    return copies.decodeAndKeep(caller, key, reader, copy)
+  }
+
+  /** Whether the key has a copy after it has changed 50 times, with this many reads of each version. */
+  function hasCopyWith(readsOfEach) {
+    for (const n of range(50)) {
+      write('k', n)
+      range(readsOfEach, () => expect(read('k').n).to.equal(n))
+    }
+    return copies.find('k') !== undefined
+  }
+
+  beforeEach(() => {
+    const owner = new Owner('test')
+    ;({ store } = owner.open('n', { remote: false, notify() {}, hasRoom: () => true }))
+    reader = new StoreReader(owner.memory, store.location)
+    copies = new NearCopies()
+    // Teach the parser the shape.
+    range(500, (n) => [write(n, n), read(n)])
+  })
+  afterEach(() => copies.clear())
+
+  it('are kept for a key only while it is read many times between changes', () => {
+    expect([2, 20, 2].map(hasCopyWith)).to.eql([false, true, false])
+  })
+
+  it('do not mix two versions when the owner overwrites a value that is being decoded', () => {
+    write('k', 11)
+    expect(read('k', () => write('k', 22))).to.eql({ text: 'text 11', n: 11 })
+    expect(read('k')).to.eql({ text: 'text 22', n: 22 })
+  })
+})
