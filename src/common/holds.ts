@@ -3,6 +3,7 @@
  * one before it reads a slower layer, and fills the faster one only if the hold is intact.
  */
 import { hasPrefix, type Key } from './keys.js'
+import { renewed } from './renewed.js'
 
 /**
  * The ways to take a hold.
@@ -37,10 +38,11 @@ export interface KeyHold {
 }
 
 export class Holds {
-  readonly #byKey = new Map<Key, Set<KeyHold>>()
+  #byKey = new Map<Key, Set<KeyHold>>()
 
   /** Returns the new hold and, for each key, whether no other hold had it locked. */
   take(keys: Key[], mode: HoldMode, lockMs: number): [KeyHold, boolean[]] {
+    this.#byKey = renewed(this.#byKey)
     const since = performance.now()
     const locks = mode !== 'watch' && mode !== 'write'
     const unwrittenKeys = mode === 'write' ? new Map(keys.map((key) => [key, 0])) : undefined

@@ -214,8 +214,10 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
    * @example
    * await cache.set('user:7', { name: 'Ada' }, { ttl: 5000 })
    */
-  set(query: Q, value: V | undefined, options?: CallOptions<V, Q>): Promise<void> {
-    return this.setMany([[query, value]], options)
+  async set(query: Q, value: V | undefined, options?: CallOptions<V, Q>): Promise<void> {
+    const call = this.#ctx.planOf(options)
+    const deadline = performance.now() + call.ttl
+    await this.#write(call, [{ key: this.#ctx.keyOf(query), value, deadline }])
   }
 
   /**
@@ -239,8 +241,7 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
       const ttl = checked<{ ttl?: number }>(item[2], { ttl: DURATION })?.ttl ?? call.ttl
       byKey.set(key, { key, value: item[1], deadline: now + (ttl || Infinity) })
     }
-    const encoded = writes.encode(ctx, call, [...byKey.values()])
-    await this.#run(options, () => this.#setBatcher.write(call, encoded))
+    await this.#write(call, [...byKey.values()])
   }
 
   /**
@@ -421,6 +422,11 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
     return (await this.#track(lookUp(ctx, ctx.defaultPlan, new Map([[key, query]]), layer))).get(
       key,
     )
+  }
+
+  #write(call: CallPlan, entries: Entry[]): Promise<unknown> {
+    const encoded = writes.encode(this.#ctx, call, entries)
+    return this.#run(undefined, () => this.#setBatcher.write(call, encoded))
   }
 
   #run<T>(options: unknown, work: (ctx: LayerContext, call: CallPlan) => Promise<T>): Promise<T> {

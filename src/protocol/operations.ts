@@ -139,6 +139,8 @@ export const OPERATIONS = {
   // Holds, for layers: see common/holds.ts. The client chooses each `holdId`.
 
   hold: row<(holdId: number, keys: Key[], mode: HoldMode, lockMs: number) => [wasFree: boolean[], ttl: number, generation: string]>(36, 'owner', is.count, is.page(is.key), is.holdMode, is.duration),
+  /** A `write` hold that counts from when the client read `changes` in the store's header. */
+  holdSince: row<(holdId: number, keys: Key[], generation: string, changes: number) => [ttl: number, generation: string]>(52, 'owner', is.count, is.page(is.key), is.text, is.int32),
   isHeld: row<(holdId: number, key: Key) => boolean>(37, 'owner', is.count, is.key),
   /** Releases the hold on `keys`, or ends the whole hold if `keys` is undefined. */
   letGo: row<(holdId: number, keys: Key[] | undefined) => void>(38, 'owner', is.count, is.optional(is.page(is.key))),

@@ -28,7 +28,8 @@ import {
   channelOf,
   clearMessage,
   fromText,
-  keysOf,
+  lockOf,
+  nameOf,
   patternsOf,
   toText,
 } from './format.js'
@@ -61,6 +62,7 @@ interface Replies {
 }
 
 const itself = (key: LayerKey): LayerKey => key
+const keyOfChange = ({ key }: KeyWrite): LayerKey => key
 
 /** Names the keys that failed. Throws if they all failed with one error. */
 function byKey(keys: LayerKey[], failures: Failures): Map<LayerKey, Error> {
@@ -98,7 +100,7 @@ export class RedisDriver implements Driver {
     this.canBatch = !connector.isCluster
     this.isSharded = connector.isCluster
     this.#connector = connector
-    const probeNames = [0, 1].map((key) => keysOf(settings.prefix, key)[0])
+    const probeNames = [0, 1].map((key) => nameOf(settings.prefix, key))
     this.#sender = new Sender(connector, probeNames)
     this.#settings = settings
     this.#codec = new Codec(settings)
@@ -193,34 +195,17 @@ export class RedisDriver implements Driver {
       if (deadline === Infinity) return '0'
       return clock === undefined ? wholeMs(deadline - now) : `@${wholeMs(deadline + clock)}`
     }
-    const { replies, failures } = await this.#run(
-      WRITE,
-      condition === 'if-held' ? 'guarded' : 'write',
-      changes,
-      ({ key }) => key,
-      (page) => [
-        token,
-        condition,
-        this.#channel,
-        origin === undefined
-          ? ''
-          : changeMessage(
-              origin,
-              page.map(({ key }) => key),
-              storeGeneration,
-            ),
-        ...page.flatMap((change) => [
-          (change.stored as string | undefined) ?? '',
-          expiryOf(change),
-        ]),
-      ],
-    )
-    const errors =
-      failures &&
-      byKey(
-        changes.map(({ key }) => key),
-        failures,
-      )
+    const argsFor = (page: KeyWrite[]): string[] => {
+      const keys = page.map(keyOfChange)
+      const message = origin === undefined ? '' : changeMessage(origin, keys, storeGeneration)
+      const args = [token, condition, this.#channel, message]
+      for (const change of page)
+        args.push((change.stored as string | undefined) ?? '', expiryOf(change))
+      return args
+    }
+    const kind = condition === 'if-held' ? 'guarded' : 'write'
+    const { replies, failures } = await this.#run(WRITE, kind, changes, keyOfChange, argsFor)
+    const errors = failures && byKey(changes.map(keyOfChange), failures)
     const written = changes.map((change, i) => {
       if (errors?.has(change.key)) return Written.refused
       locked?.delete(change.key)
@@ -308,7 +293,7 @@ export class RedisDriver implements Driver {
   /** Reads one value without its TTL, and replies as READ does. */
   async #get(key: LayerKey): Promise<Replies> {
     const replies: unknown[] = [undefined, -1]
-    const items = [keysOf(this.#settings.prefix, key)[0]]
+    const items = [nameOf(this.#settings.prefix, key)]
     const failures = await this.#sender.send<string>(
       { kind: 'read', items, nameOf: String, command: ([name]) => ['GET', name] },
       (text) => (replies[0] = text),
@@ -327,18 +312,22 @@ export class RedisDriver implements Driver {
   ): Promise<Replies> {
     const { prefix } = this.#settings
     const command = (page: T[], values: string[], inFull: boolean): string[] => {
-      const names = script === READ ? values : page.flatMap((item) => keysOf(prefix, keyOf(item)))
       // EVALSHA needs a retry if the server lacks the script, and a later command could overtake that.
       // A write must keep its place, and so must the release of a lock.
-      const head =
+      const args =
         inFull || kind === 'write' || script === EXTEND
           ? ['EVAL', script.text]
           : ['EVALSHA', script.digest]
-      return [...head, String(names.length), ...names, ...argsFor(page)]
+      args.push(String(script === READ ? values.length : 2 * values.length))
+      for (const name of values) {
+        args.push(name)
+        if (script !== READ) args.push(lockOf(name))
+      }
+      return args.concat(argsFor(page))
     }
     const replies: unknown[] = []
     const failures = await this.#sender.send(
-      { kind, items, nameOf: (item) => keysOf(prefix, keyOf(item))[0], command },
+      { kind, items, nameOf: (item) => nameOf(prefix, keyOf(item)), command },
       (reply, from, count) => {
         const values = reply as unknown[]
         const offset = from * (values.length / count)

@@ -14,11 +14,16 @@ const TYPED = /^(number|buffer|v8|serializer-text|serializer-bytes):/
 const spellKey = (key: LayerKey): string =>
   typeof key === 'number' ? String(key) : JSON.stringify(key)
 
-/** The Redis keys of a value and its lock. The braces put both in one hash slot of a cluster. */
-export function keysOf(prefix: string, key: LayerKey): [value: string, lock: string] {
-  const name = `${prefix}:{${spellKey(key)}}`
-  return [name, `${name}:lock`]
+function readKey(spelled: string): LayerKey {
+  if (!spelled.startsWith('"')) return Number(spelled)
+  // Every process reads every written key, and most keys have no escape for JSON.parse to undo.
+  return /^"[^\\"]*"$/.test(spelled) ? spelled.slice(1, -1) : (JSON.parse(spelled) as string)
 }
+
+/** The Redis key of a value. The braces put it in the same hash slot of a cluster as its lock. */
+export const nameOf = (prefix: string, key: LayerKey): string => `${prefix}:{${spellKey(key)}}`
+
+export const lockOf = (name: string): string => `${name}:lock`
 
 /** SCAN patterns for the locks and the values of the keys that start with `start`. */
 export function patternsOf(
@@ -68,9 +73,7 @@ export function deliver(message: string, listener: Listener): void {
       prefix?: unknown
       store?: unknown
     }
-    keys = fields.keys?.map((key) =>
-      key.startsWith('"') ? (JSON.parse(key) as string) : Number(key),
-    )
+    keys = fields.keys?.map(readKey)
     if (typeof fields.prefix === 'string') prefix = fields.prefix
     if (typeof fields.origin === 'string') origin = fields.origin
     store = fields.store

@@ -5,6 +5,7 @@
  * twice. A write is not sent again once a later write of its key has been sent, so it overtakes none.
  */
 import { messageOf } from '../common/errors.js'
+import { renewed } from '../common/renewed.js'
 import { realNow, sleep } from '../common/timers.js'
 import { confine, type Limits } from '../layers/drivers/driver.js'
 import { ClusterHealth, type Kind } from './cluster-health.js'
@@ -47,7 +48,7 @@ export class Sender {
   readonly #connector: RedisConnector
   readonly #probe: string[]
   /** For each name with a pending write, the job that wrote it last. */
-  readonly #lastWriter = new Map<string, object>()
+  #lastWriter = new Map<string, object>()
   readonly #redacted = new WeakMap<object, Error>()
   #cluster: ClusterHealth | undefined
   #retryMs = 0
@@ -76,7 +77,10 @@ export class Sender {
     if (this.#mixesSlots === undefined) this.#probeSlots()
     const job: Job<T> = { request, names, onReply, since: realNow() }
     const isWrite = request.kind === 'write'
-    if (isWrite) for (const name of names) this.#lastWriter.set(name, job)
+    if (isWrite) {
+      this.#lastWriter = renewed(this.#lastWriter)
+      for (const name of names) this.#lastWriter.set(name, job)
+    }
     const size = this.#mixesSlots ? PAGE : 1
     const sending = []
     for (let from = 0; from < names.length; from += size)

@@ -146,7 +146,16 @@ export interface Driver {
     timed: boolean,
     context: unknown,
   ): MaybePromise<Array<Found | Error | undefined>>
-  hold(keys: LayerKey[], mode: HoldMode, lockMs: number): MaybePromise<Hold>
+  /**
+   * A driver may call `onBinding` before it has the hold, once it is sure that a `write` hold will count
+   * from now. The caller may then write the slower layers without waiting.
+   */
+  hold(
+    keys: LayerKey[],
+    mode: HoldMode,
+    lockMs: number,
+    onBinding?: (generation: string) => void,
+  ): MaybePromise<Hold>
   write(
     changes: KeyWrite[],
     condition: Condition,

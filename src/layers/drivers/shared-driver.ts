@@ -5,7 +5,15 @@ import type { Condition, Written } from '../../protocol/holds.js'
 import type { WriteParams } from '../../protocol/messages.js'
 import { isJson } from '../../protocol/values/codec.js'
 import type { Stored } from '../../protocol/values/entry.js'
-import { ASK, type Client, getMany, pages, pagesOf, ranges, sizeOf } from '../../worker/internal.js'
+import {
+  ASK,
+  type Client,
+  getMany,
+  pages,
+  pagesOf,
+  sizeOf,
+  type Writes,
+} from '../../worker/internal.js'
 import type { LayerKey } from '../options.js'
 import type {
   Driver,
@@ -17,25 +25,11 @@ import type {
   Writer,
 } from './driver.js'
 import { FRESH_ONLY } from './in-memory.js'
+import { type HeldPage, type Moment, SharedHold } from './shared-hold.js'
 
 interface EncodedEntry {
   value: Stored
   size: number | undefined
-}
-
-/** The keys of a hold that fit in one request. Each page has its own `holdId` in the owner. */
-interface HeldPage {
-  readonly holdId: number
-  readonly keys: LayerKey[]
-  /** When the owner's reply arrived, which is no earlier than when the owner took the hold. */
-  answeredAt: number
-  /** The owner ends a `write` hold by itself once no key is left to write. */
-  readonly endsByItself: boolean
-  left: number
-}
-
-interface SharedHold extends Hold {
-  readonly pageOf: Map<LayerKey, HeldPage>
 }
 
 const failIn =
@@ -54,6 +48,8 @@ export class SharedDriver implements Driver {
 
   readonly #client: Client
   #tags: string[] | undefined
+  /** The reader of the store that `generation` is from. */
+  #generationReader: object | undefined
 
   constructor(client: Client, timeout: number) {
     this.#client = client.rejecting(timeout)
@@ -102,82 +98,28 @@ export class SharedDriver implements Driver {
     return Promise.all(values!.map(found))
   }
 
-  async hold(keys: LayerKey[], mode: HoldMode, lockMs: number): Promise<SharedHold> {
-    const client = this.#client
-    const { channel } = client
-    const pageOf = new Map<LayerKey, HeldPage>()
-    const free = new Set<LayerKey>()
-    const slices = keys.length > 0 ? ranges(keys).map(([from, to]) => keys.slice(from, to)) : [[]]
-    const all = slices.map((keys): HeldPage => ({
-      holdId: channel.newId(),
-      keys,
-      answeredAt: 0,
-      left: keys.length,
-      endsByItself: mode === 'write',
-    }))
-    const release = (some?: LayerKey[]): void => {
-      if (keys.length === 0) return
-      if (!some)
-        return all.forEach(
-          ({ holdId, left }) => left > 0 && channel.sendOneWay('letGo', [holdId, undefined]),
-        )
-      for (const key of some) channel.sendOneWay('letGo', [pageOf.get(key)?.holdId ?? 0, [key]])
-    }
-    let firstGeneration: string | undefined
-    const take = async (page: HeldPage): Promise<void> => {
-      const [granted, ttl, generation] = await client.callOrThrow('hold', [
-        page.holdId,
-        page.keys,
-        mode,
-        lockMs,
-      ])
-      page.answeredAt = performance.now()
-      this.ttl = ttl
-      this.generation = generation
-      firstGeneration ??= generation
-      page.keys.forEach((key, i) => pageOf.set(key, page) && granted[i] && free.add(key))
-    }
-    try {
-      await Promise.all(all.map(take))
-    } catch (error) {
-      // The failed request may still reach the owner, which would then keep the hold.
-      release()
-      throw error
-    }
-    const isIntact = (key: LayerKey): Promise<boolean> =>
-      client.callOrThrow('isHeld', [pageOf.get(key)?.holdId ?? 0, key])
-    return { generation: firstGeneration, pageOf, has: (key) => free.has(key), isIntact, release }
+  async hold(
+    keys: LayerKey[],
+    mode: HoldMode,
+    lockMs: number,
+    onBinding?: (generation: string) => void,
+  ): Promise<SharedHold> {
+    const hold = new SharedHold(this.#client, keys, mode)
+    const moment = onBinding && mode === 'write' ? this.#now() : undefined
+    const { ttl, generation } = await hold.take(lockMs, moment, onBinding)
+    this.ttl = ttl
+    this.generation = generation
+    this.#generationReader = this.#client.near?.reader
+    return hold
   }
 
-  async write(
-    changes: KeyWrite[],
-    condition: Condition,
-    hold: Hold | undefined,
-  ): Promise<Written[]> {
-    const byPage = new Map<HeldPage | undefined, KeyWrite[]>()
-    for (const change of changes) {
-      const page = (hold as SharedHold | undefined)?.pageOf.get(change.key)
-      if (!byPage.get(page)?.push(change)) byPage.set(page, [change])
-    }
-    const results = new Map<unknown, Written>()
-    const sending = [...byPage].flatMap(([page, own]) => {
-      const from = page?.answeredAt ?? performance.now()
-      const values = own.map(({ stored }) => (stored as EncodedEntry | undefined)?.value)
-      const params = own.map((change) => this.#paramsOf(change, from))
-      return pagesOf([own.map(({ key }) => key), values, params]).map(async (writes) => {
-        const holdId = page?.holdId ?? 0
-        const [written] = await this.#client.callOrThrow('writeHeld', [
-          ...writes,
-          holdId,
-          condition,
-          false,
-        ])
-        if (page?.endsByItself) page.left -= written.length
-        writes[0].forEach((key, i) => results.set(key, written[i]))
-      })
-    })
-    await Promise.all(sending)
-    return changes.map(({ key }) => results.get(key)!)
+  write(changes: KeyWrite[], condition: Condition, given: Hold | undefined): Promise<Written[]> {
+    const hold = given as SharedHold | undefined
+    // Nearly every write is under one page of a hold, or under none.
+    const first = hold?.pageOf(changes[0]?.key)
+    return !hold || changes.every(({ key }) => hold.pageOf(key) === first)
+      ? this.#writeUnder(first, changes, condition)
+      : this.#writeByPage(hold, changes, condition)
   }
 
   clear(prefix: string | undefined, _by: Writer, withTimeout: WithTimeout): Promise<unknown> {
@@ -217,6 +159,62 @@ export class SharedDriver implements Driver {
     return (withTimeout) => this.#longWork(withTimeout, deleteCopies)
   }
 
+  /** Undefined if this process does not read the owner's memory, or has had no hold from this owner yet. */
+  #now(): Moment | undefined {
+    const { channel, near } = this.#client
+    const reader = near?.reader
+    if (channel.direct || reader !== this.#generationReader) return undefined
+    const changes = reader?.changeCount()
+    return changes === undefined ? undefined : { generation: this.generation!, changes }
+  }
+
+  async #writeByPage(
+    hold: SharedHold,
+    changes: KeyWrite[],
+    condition: Condition,
+  ): Promise<Written[]> {
+    const byPage = new Map<HeldPage | undefined, KeyWrite[]>()
+    for (const change of changes) {
+      const page = hold.pageOf(change.key)
+      if (!byPage.get(page)?.push(change)) byPage.set(page, [change])
+    }
+    const results = new Map<KeyWrite, Written>()
+    const sending = [...byPage].map(async ([page, own]) => {
+      const written = await this.#writeUnder(page, own, condition)
+      own.forEach((change, i) => results.set(change, written[i]))
+    })
+    await Promise.all(sending)
+    return changes.map((change) => results.get(change)!)
+  }
+
+  async #writeUnder(
+    page: HeldPage | undefined,
+    changes: KeyWrite[],
+    condition: Condition,
+  ): Promise<Written[]> {
+    const from = page?.answeredAt ?? performance.now()
+    const all: Writes = [[], [], []]
+    for (const change of changes) {
+      all[0].push(change.key)
+      all[1].push((change.stored as EncodedEntry | undefined)?.value)
+      all[2].push(this.#paramsOf(change, from, all[2].at(-1)))
+    }
+    const holdId = page?.holdId ?? 0
+    const sending = pagesOf(all).map(async ([keys, values, params]) => {
+      const [written] = await this.#client.callOrThrow('writeHeld', [
+        keys,
+        values,
+        params,
+        holdId,
+        condition,
+        false,
+      ])
+      if (page?.endsByItself) page.left -= written.length
+      return written
+    })
+    return sending.length === 1 ? await sending[0] : (await Promise.all(sending)).flat()
+  }
+
   #remainingTTL(key: LayerKey): number | Promise<number> {
     const left = this.#client.near?.remainingTTL(key) ?? ASK
     return left === ASK ? this.#client.callOrThrow('remainingTTL', [key]) : left
@@ -232,15 +230,16 @@ export class SharedDriver implements Driver {
     return result
   }
 
-  #paramsOf({ stored, deadline, version }: KeyWrite, from: number): WriteParams | undefined {
+  /** Returns `last` if that is the same, because a page whose keys all share their params is smaller. */
+  #paramsOf(
+    { stored, deadline, version }: KeyWrite,
+    from: number,
+    last: WriteParams | undefined,
+  ): WriteParams | undefined {
     if (stored === undefined) return undefined
     const ttl = Math.max(deadline - from, Number.MIN_VALUE)
-    return {
-      ttl,
-      size: (stored as EncodedEntry).size,
-      tags: this.#tags,
-      noUpdateTTL: false,
-      version,
-    }
+    const { size } = stored as EncodedEntry
+    if (last?.ttl === ttl && last.size === size && last.version === version) return last
+    return { ttl, size, tags: this.#tags, noUpdateTTL: false, version }
   }
 }

@@ -17,8 +17,8 @@ import type { LayerKey, MaybePromise } from '../options.js'
 /** A key and the value to write. An undefined value deletes the key. */
 export interface Entry extends Found {
   readonly key: LayerKey
-  /** The value in each layer's stored form, if it was encoded before the write began. */
-  readonly encoded?: Map<LayerState, unknown>
+  /** The value's stored form by the index of each layer, if it was encoded before the write began. */
+  readonly encoded?: unknown[]
   readonly version?: number
 }
 
@@ -64,6 +64,8 @@ const nothingCommitted = (): Committed => ({
 export class LayerOperation {
   readonly #holds = new Map<LayerState, Hold>()
   #holdErrors: Map<LayerState, LayerError> | undefined
+  /** The `write` holds that were binding before their layers had answered. */
+  #earlyHolds: Map<LayerState, { generation: string; answered: Promise<void> }> | undefined
 
   constructor(
     readonly ctx: LayerContext,
@@ -84,8 +86,26 @@ export class LayerOperation {
     return this.#holdErrors?.get(layer)
   }
 
-  async hold(layer: LayerState, keys: LayerKey[], mode: HoldMode): Promise<void> {
-    const take = (): MaybePromise<Hold> => layer.driver.hold(keys, mode, this.ctx.computeTimeout)
+  /** Resolves once the hold counts, or has failed. For a `write` hold that may be before the answer. */
+  hold(layer: LayerState, keys: LayerKey[], mode: HoldMode): Promise<void> {
+    if (mode !== 'write') return this.#take(layer, keys, mode)
+    return new Promise((resolve) => {
+      const answered = this.#take(layer, keys, mode, (generation) => {
+        ;(this.#earlyHolds ??= new Map()).set(layer, { generation, answered })
+        resolve()
+      })
+      void answered.then(resolve)
+    })
+  }
+
+  async #take(
+    layer: LayerState,
+    keys: LayerKey[],
+    mode: HoldMode,
+    onBinding?: (generation: string) => void,
+  ): Promise<void> {
+    const take = (): MaybePromise<Hold> =>
+      layer.driver.hold(keys, mode, this.ctx.computeTimeout, onBinding)
     try {
       const taken = await layer.callForKeys('write', take, (late) => late.release())
       this.#holds.set(layer, taken)
@@ -188,11 +208,14 @@ export class LayerOperation {
     let entries = given
     for (const layer of layers.toReversed()) {
       const condition = conditions[layer === layers.at(-1) ? 0 : 1]
+      const early = this.#earlyHolds?.get(layer)
+      if (early) await early.answered
       const hold = this.#holds.get(layer)
       const limit = (result.deadline = Math.min(result.deadline, performance.now() + layer.ttl))
-      entries = entries.map((entry) =>
-        entry.deadline > limit ? { ...entry, deadline: limit } : entry,
-      )
+      if (limit < Infinity)
+        entries = entries.map((entry) =>
+          entry.deadline > limit ? { ...entry, deadline: limit } : entry,
+        )
       const due = condition === 'if-held' ? entries.filter(({ key }) => hold?.has(key)) : entries
       if (due.length === 0) continue
       let failures: Failure[] | undefined
@@ -203,7 +226,7 @@ export class LayerOperation {
           origin: announce ? this.ctx.originOf(this.call, layer) : undefined,
           storeGeneration:
             hasWriteHolds && condition === 'always'
-              ? this.#holds.get(layers[0])?.generation
+              ? (this.#holds.get(layers[0]) ?? this.#earlyHolds?.get(layers[0]))?.generation
               : undefined,
         }
         const writing = layer.callForKeys('write', () =>
@@ -219,7 +242,7 @@ export class LayerOperation {
         result.unnamedDeletes = Math.max(result.unnamedDeletes, unnamedDeletes)
         if (hasWriteHolds && condition === 'always')
           entries = entries.map((entry, i) => ({ ...entry, version: changes[i].version }))
-        entries = entries.filter(({ key }) => !result.lost.has(key))
+        if (result.lost.size > 0) entries = entries.filter(({ key }) => !result.lost.has(key))
       } catch (error) {
         failures = [{ error: error as LayerError }]
       }
@@ -253,7 +276,7 @@ export class LayerOperation {
           key,
           deadline,
           version,
-          stored: keeps ? (encoded?.get(layer) ?? driver.encode(key, value)) : undefined,
+          stored: keeps ? (encoded?.[layer.index] ?? driver.encode(key, value)) : undefined,
         }
       })
     } catch (error) {

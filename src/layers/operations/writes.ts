@@ -96,13 +96,12 @@ function throwIfAny(failures: LayerError[]): void {
  * later mutates a value does not change what was encoded.
  */
 export function encode(ctx: LayerContext, { writable }: CallPlan, entries: Entry[]): Entry[] {
-  return entries.map((entry) => {
-    if (!ctx.isValue(entry.value)) return { ...entry, value: undefined }
+  return entries.map(({ key, value, deadline }) => {
+    if (!ctx.isValue(value)) return { key, value: undefined, deadline }
     const shared = {}
-    const encoded = writable.map(
-      (layer) => [layer, layer.driver.encode(entry.key, entry.value, shared)] as const,
-    )
-    return { ...entry, encoded: new Map(encoded) }
+    const encoded = new Array<unknown>(ctx.layers.length)
+    for (const { index, driver } of writable) encoded[index] = driver.encode(key, value, shared)
+    return { key, value, deadline, encoded, version: undefined }
   })
 }
 

@@ -10,11 +10,13 @@ import { CacheError } from '../../common/errors.js'
 import { type HoldMode, Holds, isPresence, type KeyHold } from '../../common/holds.js'
 import type { Key } from '../../common/keys.js'
 import { MAX_PENDING_CALLS } from '../../common/limits.js'
+import { renewed } from '../../common/renewed.js'
 import { type Condition, Written } from '../../protocol/holds.js'
 import type { WriteOutcome, WriteParams } from '../../protocol/messages.js'
 import type { Stored } from '../../protocol/values/entry.js'
 import type { Peer } from '../peer.js'
 import type { ChangeHook, Store } from '../store/store.js'
+import { RecentChanges } from './recent-changes.js'
 
 /**
  * The versions of overlapping writes differ by less than this. A larger gap is not trusted as an order.
@@ -29,6 +31,10 @@ export class LayerHolds implements ChangeHook {
   readonly #presences = new WeakSet<KeyHold>()
   #storeId: string | undefined
   #generations = 0
+  /** It exists from the first hold on, so that a store without layers does not pay for it. */
+  #recent: RecentChanges | undefined
+  /** While a write that spares the `write` holds is being stored: its version. */
+  #sparingVersion: number | undefined
 
   constructor(store: Store) {
     this.#store = store
@@ -38,7 +44,7 @@ export class LayerHolds implements ChangeHook {
   /**
    * An id that differs from that of every other store, on any machine, and that changes when a layered
    * write may have been lost. While it stays the same, every write that was given this generation has
-   * either been applied here or still has its hold.
+   * either been applied here or still has its hold, which may be waiting in its client's socket.
    */
   get generation(): string {
     return `${(this.#storeId ??= randomBytes(8).toString('hex'))}.${this.#generations}`
@@ -50,15 +56,41 @@ export class LayerHolds implements ChangeHook {
 
   /** Returns, for each key, whether no other hold had it locked. */
   take(peer: Peer, holdId: number, keys: Key[], mode: HoldMode, lockMs: number): boolean[] {
-    const own = this.#byPeer.get(peer) ?? new Map<number, KeyHold>()
+    const own = renewed(this.#byPeer.get(peer) ?? new Map<number, KeyHold>())
     if (own.size >= MAX_PENDING_CALLS || own.has(holdId)) {
       const message = `This process has ${own.size} layered calls pending. Await some before starting more.`
       throw new CacheError('ERR_CACHE_OVERLOADED', message)
     }
+    if (!this.#recent) this.#store.publishChangeCount((this.#recent = new RecentChanges()).count)
+    if (mode === 'steal') for (const key of keys) this.#note(key)
     const [hold, wasFree] = this.#holds.take(keys, mode, lockMs)
     if (isPresence(mode, lockMs)) this.#presences.add(hold)
     if (keys.length > 0) this.#byPeer.set(peer, own.set(holdId, hold))
     return wasFree
+  }
+
+  /**
+   * Takes a `write` hold as if at the moment when the store's change count was `changes`. `generation`
+   * tells whose count that is, because a hand-over may have passed the request on to another store.
+   */
+  takeSince(peer: Peer, holdId: number, keys: Key[], generation: string, changes: number): void {
+    try {
+      this.take(peer, holdId, keys, 'write', 0)
+    } catch (error) {
+      // The client has not waited for this answer, and may have written the slower layer.
+      this.#abandon(keys)
+      throw error
+    }
+    const hold = this.find(peer, holdId)
+    if (!hold) return
+    const replay = (key: Key, version: number | undefined): void => {
+      const rival = hold.unwrittenKeys!.get(key)
+      if (rival === undefined) return
+      if (version === undefined) this.#holds.release(hold, [key])
+      else hold.unwrittenKeys!.set(key, Math.max(rival, version))
+    }
+    const isOurs = generation.startsWith(`${this.#storeId}.`)
+    if (!isOurs || !this.#recent!.since(changes, replay)) this.#holds.release(hold)
   }
 
   /**
@@ -73,9 +105,7 @@ export class LayerHolds implements ChangeHook {
     if (hold) this.#holds.release(hold, keys)
     if (keys) return
     this.#byPeer.get(peer)?.delete(holdId)
-    if (!hold?.unwrittenKeys?.size) return
-    this.#generations++
-    for (const key of hold.unwrittenKeys.keys()) this.#store.delete(key)
+    if (hold?.unwrittenKeys?.size) this.#abandon(hold.unwrittenKeys.keys())
   }
 
   /** Ends all the holds of a client that has gone. */
@@ -112,11 +142,18 @@ export class LayerHolds implements ChangeHook {
   ): Written[] {
     const hold = this.find(peer, holdId)
     const age = hold ? performance.now() - hold.since : 0
+    // The literal has every field, because V8 is slow to add a field to the result of a spread.
+    const aged = params.map(({ ttl, size, tags, noUpdateTTL, noDisposeOnSet, version } = {}) => ({
+      ttl,
+      age,
+      size,
+      tags,
+      noUpdateTTL,
+      noDisposeOnSet,
+      version,
+    }))
     const written = keys.map((key, i) =>
-      this.#writeOne(hold, condition, key, values[i], {
-        ...params[params.length === 1 ? 0 : i],
-        age,
-      }),
+      this.#writeOne(hold, condition, key, values[i], aged[aged.length === 1 ? 0 : i] ?? { age }),
     )
     if (hold?.unwrittenKeys?.size === 0) this.letGo(peer, holdId)
     return written
@@ -124,14 +161,29 @@ export class LayerHolds implements ChangeHook {
 
   beforeKeyChange(key: Key): void {
     this.#holds.break(key)
+    this.#note(key)
   }
 
   beforePrefixDeletion(prefix: string | undefined): void {
-    this.#holds.breakAll(prefix)
+    this.breakAll(prefix)
   }
 
-  breakAll(): void {
-    this.#holds.breakAll()
+  breakAll(prefix?: string): void {
+    this.#holds.breakAll(prefix)
+    if (!this.#recent) return
+    this.#recent.addWide()
+    this.#store.publishChangeCount(this.#recent.count)
+  }
+
+  #note(key: Key): void {
+    if (!this.#recent) return
+    this.#recent.add(key, this.#sparingVersion)
+    this.#store.publishChangeCount(this.#recent.count)
+  }
+
+  #abandon(keys: Iterable<Key>): void {
+    this.#generations++
+    for (const key of keys) this.#store.delete(key)
   }
 
   #writeOne(
@@ -158,7 +210,16 @@ export class LayerHolds implements ChangeHook {
 
     const set = (): WriteOutcome => store.set(key, value, params)
     const sparesWriters = condition === 'if-held' || version !== undefined
-    const outcome = sparesWriters ? this.#holds.sparingWriters(key, version ?? 0, set) : set()
+    const outcome = sparesWriters ? this.#sparingWriters(key, version ?? 0, set) : set()
     return outcome === 'miss' ? Written.refused : Written.done
+  }
+
+  #sparingWriters(key: Key, version: number, set: () => WriteOutcome): WriteOutcome {
+    this.#sparingVersion = version
+    try {
+      return this.#holds.sparingWriters(key, version, set)
+    } finally {
+      this.#sparingVersion = undefined
+    }
   }
 }

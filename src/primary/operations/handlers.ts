@@ -142,6 +142,10 @@ export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
   hold({ namespace: { holds }, peer, store }, holdId, keys, mode, lockMs) {
     return [holds.take(peer, holdId, keys, mode, lockMs), store.settings.ttl, holds.generation]
   },
+  holdSince({ namespace: { holds }, peer, store }, holdId, keys, generation, changes) {
+    holds.takeSince(peer, holdId, keys, generation, changes)
+    return [store.settings.ttl, holds.generation]
+  },
   isHeld: ({ namespace, peer }, holdId, key) =>
     namespace.holds.find(peer, holdId)?.keys.has(key) ?? false,
   letGo: ({ namespace, peer }, holdId, keys) => namespace.holds.letGo(peer, holdId, keys),

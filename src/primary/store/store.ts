@@ -111,6 +111,10 @@ export class Store {
     this.#memory.seqlocks.write(this.#header, StoreHeader.flags, flags)
   }
 
+  publishChangeCount(count: number): void {
+    this.#memory.header[this.#header + StoreHeader.changes] = count
+  }
+
   /**
    * Applies the settings at once. If shrinking the store takes more slices, returns a promise of its
    * end.

@@ -20,7 +20,7 @@
  */
 import { MAX_NAMESPACES } from '../../common/limits.js'
 
-export const LAYOUT_VERSION = 1
+export const LAYOUT_VERSION = 2
 
 export const SEGMENT_BYTES = 1 << 20
 export const MAX_SEGMENTS = 1 << 16
@@ -82,6 +82,8 @@ export const StoreHeader = {
   /** The address of the only shard, or of the directory. An empty store may have none. */
   index: 5,
   sharded: 6,
+  /** The count of changes that layered caches' holds would see. It stands alone, under no seqlock. */
+  changes: 7,
 } as const
 export const STORE_HEADER_WORDS = 8
 

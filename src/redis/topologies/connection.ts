@@ -27,7 +27,7 @@ export class Connection {
   readonly #onEnd: ((error: unknown) => void) | undefined
   readonly #ticker = setInterval(() => this.#tick(), TICK_MS).unref()
   /** The `reject` of each command that awaits its reply. Not every library rejects them at a close. */
-  readonly #pending = new Set<(error: unknown) => void>()
+  #pending = new Set<(error: unknown) => void>()
   #client: PlainClient | undefined
   #silence = 0
   #isDestroyed = false
@@ -86,6 +86,8 @@ export class Connection {
         this.#pending.delete(reject)
         if (!this.isOpen && this.#pending.size === 0) this.destroy()
       }
+      // See common/renewed.ts.
+      if (this.#pending.size === 0) this.#pending = new Set()
       this.#pending.add(reject)
       this.#ready
         // A command that has already been rejected must not be sent late.

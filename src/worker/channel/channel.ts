@@ -67,6 +67,12 @@ export abstract class Channel {
    */
   abstract sendOneWay<Op extends Operation>(op: Op, args: ArgsOf<Op>): void
 
+  /**
+   * Resolves within a turn of the event loop, to true if the owner is then sure to get the requests
+   * made so far, even if this process is killed.
+   */
+  abstract whenSent(): Promise<boolean>
+
   /** Sends a constructor's settings. Unlike a call, this waits for the owner however long it takes. */
   abstract declare(...args: ArgsOf<'declare'>): Promise<Override[]>
 

@@ -64,6 +64,10 @@ export class DirectChannel extends Channel {
     void this.session.run(op, args)
   }
 
+  whenSent(): Promise<boolean> {
+    return Promise.resolve(true)
+  }
+
   async declare(...args: ArgsOf<'declare'>): Promise<Override[]> {
     return this.session.run('declare', this.#isOwnerOlder ? this.#forOlder('declare', args) : args)
   }

@@ -100,6 +100,10 @@ export class RemoteChannel extends Channel implements LinkListener {
     else this.#send(request, effect)
   }
 
+  whenSent(): Promise<boolean> {
+    return this.#link.whenSent()
+  }
+
   nearReads(): NearReads {
     if (this.#near) return this.#near
     this.#near = new NearReads(this.#reporter, this.#pendingWrites)

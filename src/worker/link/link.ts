@@ -9,8 +9,9 @@
  * After a hand-over, the old daemon relays the connection to its successor. The link then stops sending,
  * waits for the replies that it is owed, and connects to the successor itself.
  */
+import { Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
-import { CacheError, type CacheErrorCode, messageOf, type Outcome } from '../../common/errors.js'
+import { CacheError, type CacheErrorCode, type Outcome } from '../../common/errors.js'
 import { heapLimit } from '../../common/heap.js'
 import { MAX_PENDING_BYTES, MAX_PENDING_CALLS } from '../../common/limits.js'
 import { microtask, setImmediate, setTimeout } from '../../common/timers.js'
@@ -33,6 +34,7 @@ import { warnOfFailure } from './failure-warnings.js'
 import { dropPolicy } from './no-policy.js'
 import { PendingReplies } from './pending-replies.js'
 import { Call, Request } from './request.js'
+import { unanswered, unconnected } from './timeout-errors.js'
 
 /**
  * Bytes in one write. Writes are kept small because each `drain` shows that the owner is still
@@ -93,6 +95,7 @@ export class Link {
   /** Set while the stream is relayed to a successor. */
   #relay: { sparesListings: boolean } | undefined
   #flushDue = false
+  readonly #afterFlush: Array<(isSent: boolean) => void> = []
   #heard = false
   /** The watchdog's time when the owner last gave a sign of life. */
   #heardAt = 0
@@ -189,6 +192,12 @@ export class Link {
     else this.#flushSoon()
   }
 
+  /** Resolves after the next flush, to whether the system then has all the requests. */
+  whenSent(): Promise<boolean> {
+    this.#flushSoon()
+    return new Promise((resolve) => this.#afterFlush.push(resolve))
+  }
+
   #flushSoon(): void {
     if (this.#flushDue) return
     this.#flushDue = true
@@ -197,6 +206,15 @@ export class Link {
 
   readonly #flush = (): void => {
     this.#flushDue = false
+    this.#writeQueue()
+    if (this.#afterFlush.length === 0) return
+    // The cluster's channel has a queue of its own, which `writableLength` does not show.
+    const stream = this.#stream instanceof Socket ? this.#stream : undefined
+    const isSent = this.#queue.length === 0 && !!stream?.writable && stream.writableLength === 0
+    for (const resolve of this.#afterFlush.splice(0)) resolve(isSent)
+  }
+
+  #writeQueue(): void {
     if (this.#isExiting) return
     if (this.#relay && this.#mayLeaveRelay()) return this.#leaveRelay()
     const stream = this.#stream
@@ -387,35 +405,18 @@ export class Link {
       due.push([request, 'not-sent'])
       return false
     })
-    for (const [call, outcome] of due) this.#fail(call, this.#explain(call, outcome))
+    for (const [call, outcome] of due) {
+      const error = this.connected
+        ? unanswered(call, outcome, this.#dialer)
+        : unconnected(call, outcome, this.#dialer, this.#connector, this.#everConnected)
+      this.#fail(call, error)
+    }
     return this.#calls > 0
   }
 
   #fail(call: Call, error: CacheError): void {
     this.#calls--
     call.fail(error)
-  }
-
-  #explain({ method, caller }: Call, outcome: Outcome): CacheError {
-    const { owner, advice } = this.#dialer
-    if (this.connected) {
-      const message = `No answer${method ? ` to ${method}` : ''} from ${owner} in ${caller.timeout} ms.`
-      return new CacheError('ERR_CACHE_TIMEOUT', message, { outcome })
-    }
-
-    const { lastError: cause, awaitsWelcome } = this.#connector
-    if (cause instanceof CacheError)
-      return new CacheError(cause.code, cause.message, { cause, outcome })
-    let message: string
-    if (awaitsWelcome) {
-      message = `Not connected to ${owner}: it does not answer. It may be blocked or stopped.`
-    } else if (this.#everConnected) {
-      const reason = cause ? `${messageOf(cause)}. ${advice}` : 'the connection was lost.'
-      message = `Not connected to ${owner}: ${reason}`
-    } else {
-      message = `No cache owner in ${owner} after ${Math.max(caller.connectTimeout, caller.timeout)} ms. ${advice}`
-    }
-    return new CacheError('ERR_CACHE_UNAVAILABLE', message, { cause, outcome })
   }
 }
 

@@ -138,6 +138,12 @@ export class StoreReader implements EntryVersion {
     return this.#stripeVersion(this.hash) === this.stripe && this.#isHeaderCurrent()
   }
 
+  /** See `StoreHeader.changes`. Undefined if the store cannot be read now. */
+  changeCount(): number | undefined {
+    const count = loadWord(this.memory.header, this.#store + StoreHeader.changes)
+    return this.#refresh() && this.memory.isLive() ? count : undefined
+  }
+
   forget(): void {
     this.value = this.view = undefined
   }

@@ -61,7 +61,8 @@ export class NearCopies {
   ): unknown {
     const encoded = reader.value!
     if (typeof encoded === 'number') return encoded
-    if (typeof key === 'string' && key.length > MAX_KEY_LENGTH) return this.decode(caller, encoded, reader)
+    if (typeof key === 'string' && key.length > MAX_KEY_LENGTH)
+      return this.decode(caller, encoded, reader)
     // `clone: false` promises one object, from the first read on.
     if (!caller.clone) return this.#keepShared(caller, key, reader, encoded)
     const isText = encoded[0] === Mark.text && encoded.length >= MIN_TEXT_LENGTH

@@ -51,6 +51,11 @@ export class NearReads {
     this.copies.clear()
   }
 
+  /** It is replaced when the owner or the store is. */
+  get reader(): Pick<StoreReader, 'changeCount'> | undefined {
+    return this.#reader
+  }
+
   /** The value, or undefined for a miss. */
   get(caller: NearCaller, key: Key, params: ReadParams | undefined): unknown {
     return this.#read(caller, key, 'get', params?.updateAgeOnGet, 0)

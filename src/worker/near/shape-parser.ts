@@ -145,12 +145,7 @@ function compile(make: Make, fields: Field[]): Pattern {
     ${code} ${expect(text)} if (at - from === text.length) return template`
   // A shape has a `Make` only where code may be compiled.
   // eslint-disable-next-line @typescript-eslint/no-implied-eval
-  const factory = new Function(
-    'make',
-    'primitive',
-    'primitives',
-    `return (source) => {${body}}`,
-  )
+  const factory = new Function('make', 'primitive', 'primitives', `return (source) => {${body}}`)
   return (factory as (...given: object[]) => Pattern)(make, primitive, primitives)
 }
 
