@@ -1,4 +1,4 @@
-import { readFileSync } from 'node:fs'
+import { existsSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { inspect } from 'node:util'
 import { expect } from 'chai'
@@ -439,6 +439,57 @@ describeWithRedis('Redis', function () {
       await cache.set('k', 'new')
     })
     await until(async () => (await reader.get('k')) === 'new')
+  })
+
+  describe('a set that reaches Redis before the owner has read its hold', () => {
+    let primary, writer, reader
+    const inRedis = (value) => async () =>
+      (await redis.command('GET', 'hivecache:{"k"}')) === JSON.stringify(value)
+
+    beforeEach(async () => {
+      const cluster = await stage.cluster(2)
+      primary = cluster.primary
+      writer = await machine({ actor: cluster.workers[0] })
+      reader = await machine({ actor: cluster.workers[1] })
+      await writer.set('k', 'old')
+    })
+
+    for (const [deleted, copy] of [
+      ['k', undefined],
+      ['another key', 'new'],
+    ]) {
+      it(`${copy ? 'stores' : 'drops'} the machine's copy if ${deleted} was deleted meanwhile`, async () => {
+        const [blocked, released] = [stage.file('blocked'), stage.file('released')]
+        const deleting = primary.run(
+          async (s, key, blocked, released) => {
+            const cache = await s.SharedCache.open()
+            const { existsSync, writeFileSync } = s.require('fs')
+            writeFileSync(blocked, '')
+            while (!existsSync(released));
+            await cache.delete(key)
+          },
+          deleted,
+          blocked,
+          released,
+        )
+        await until(() => existsSync(blocked))
+        const writing = writer.set('k', 'new')
+        await until(inRedis('new'))
+        writeFileSync(released, '')
+        await Promise.all([deleting, writing])
+        expect(await reader.copy('k')).to.equal(copy)
+      })
+    }
+
+    it("drops the machine's copy if the writer is killed meanwhile", async () => {
+      await reader.close()
+      await primary.pause()
+      writer.set('k', 'new').catch(() => {})
+      await until(inRedis('new'))
+      await writer.actor.kill()
+      primary.signal('SIGCONT')
+      await until(async () => (await reader.copy('k')) === undefined)
+    })
   })
 
   const DEPARTURES = {

@@ -1,6 +1,6 @@
 /**
- * Batches the sets that start in one turn of the event loop into one write. A write costs three round
- * trips and a message to every process, however many keys it has.
+ * Batches the sets that start in one turn of the event loop into one write. A write costs two requests
+ * to the owner, one to Redis and a message to every process, however many keys it has.
  */
 import { nextTurn } from '../../common/timers.js'
 import type { CallPlan, LayerContext } from '../context.js'

@@ -8,7 +8,7 @@
 import { randomBytes } from 'node:crypto'
 import { CacheError } from '../../common/errors.js'
 import { type HoldMode, Holds, isPresence, type KeyHold } from '../../common/holds.js'
-import type { Key } from '../../common/keys.js'
+import { hasPrefix, isSendableKey, type Key } from '../../common/keys.js'
 import { MAX_PENDING_CALLS } from '../../common/limits.js'
 import { renewed } from '../../common/renewed.js'
 import { type Condition, Written } from '../../protocol/holds.js'
@@ -16,7 +16,7 @@ import type { WriteOutcome, WriteParams } from '../../protocol/messages.js'
 import type { Stored } from '../../protocol/values/entry.js'
 import type { Peer } from '../peer.js'
 import type { ChangeHook, Store } from '../store/store.js'
-import { RecentChanges } from './recent-changes.js'
+import { type Effect, RecentChanges } from './recent-changes.js'
 
 /**
  * The versions of overlapping writes differ by less than this. A larger gap is not trusted as an order.
@@ -62,7 +62,7 @@ export class LayerHolds implements ChangeHook {
       throw new CacheError('ERR_CACHE_OVERLOADED', message)
     }
     if (!this.#recent) this.#store.publishChangeCount((this.#recent = new RecentChanges()).count)
-    if (mode === 'steal') for (const key of keys) this.#note(key)
+    if (mode === 'steal') for (const key of keys) this.#note(key, 'key')
     const [hold, wasFree] = this.#holds.take(keys, mode, lockMs)
     if (isPresence(mode, lockMs)) this.#presences.add(hold)
     if (keys.length > 0) this.#byPeer.set(peer, own.set(holdId, hold))
@@ -83,11 +83,15 @@ export class LayerHolds implements ChangeHook {
     }
     const hold = this.find(peer, holdId)
     if (!hold) return
-    const replay = (key: Key, version: number | undefined): void => {
-      const rival = hold.unwrittenKeys!.get(key)
-      if (rival === undefined) return
-      if (version === undefined) this.#holds.release(hold, [key])
-      else hold.unwrittenKeys!.set(key, Math.max(rival, version))
+    const rivals = hold.unwrittenKeys!
+    const replay = (key: Key, effect: Effect): void => {
+      if (effect === 'prefix') {
+        const deleted = keys.filter((own) => hasPrefix(own, key as string))
+        this.#holds.release(hold, deleted)
+      } else if (rivals.has(key)) {
+        if (effect === 'key') this.#holds.release(hold, [key])
+        else rivals.set(key, Math.max(rivals.get(key)!, effect))
+      }
     }
     const isOurs = generation.startsWith(`${this.#storeId}.`)
     if (!isOurs || !this.#recent!.since(changes, replay)) this.#holds.release(hold)
@@ -161,7 +165,7 @@ export class LayerHolds implements ChangeHook {
 
   beforeKeyChange(key: Key): void {
     this.#holds.break(key)
-    this.#note(key)
+    this.#note(key, this.#sparingVersion ?? 'key')
   }
 
   beforePrefixDeletion(prefix: string | undefined): void {
@@ -170,14 +174,18 @@ export class LayerHolds implements ChangeHook {
 
   breakAll(prefix?: string): void {
     this.#holds.breakAll(prefix)
-    if (!this.#recent) return
-    this.#recent.addWide()
-    this.#store.publishChangeCount(this.#recent.count)
+    this.#note(prefix, 'prefix')
   }
 
-  #note(key: Key): void {
-    if (!this.#recent) return
-    this.#recent.add(key, this.#sparingVersion)
+  /** Starts a new generation, for when a client's hold may stay unread for long, or for good. */
+  doubtUnreadHolds(): void {
+    this.#generations++
+  }
+
+  #note(key: Key | undefined, effect: Effect): void {
+    // An object is never the key of a layered cache.
+    if (!this.#recent || (key !== undefined && !isSendableKey(key))) return
+    this.#recent.add(key, effect)
     this.#store.publishChangeCount(this.#recent.count)
   }
 

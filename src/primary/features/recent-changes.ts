@@ -5,39 +5,47 @@
  * The hold must then learn what it has missed. Otherwise: A sends a hold on k and writes k in Redis,
  * B deletes k in Redis and here, the owner only then reads A's hold, and A stores the deleted value.
  */
-import type { Key } from '../../common/keys.js'
 
-/** It is a power of two, and enough for a full batch from each of 32 processes. */
+/** This is enough for a full batch from each of 32 processes. */
 const REMEMBERED = 4096
+/** The remembered keys count towards no bound, so a longer key is not kept. */
+const MAX_KEY_LENGTH = 1024
+
+/**
+ * What a change did to the `write` holds: it broke those of its key, or those of all keys with that
+ * prefix, or it spared them and stored this version.
+ */
+export type Effect = 'key' | 'prefix' | number
 
 export class RecentChanges {
   /** The count of changes so far, as an int32 that wraps around. */
   count = 0
 
-  readonly #keys: Key[] = []
-  /** The version with which each change spared the `write` holds, or undefined if it broke them. */
-  readonly #versions: Array<number | undefined> = []
-  /** How many of the latest changes are known. */
-  #known = 0
+  /** Two rings, which grow to `REMEMBERED` places. */
+  readonly #keys: Array<string | number> = []
+  readonly #effects: Effect[] = []
+  #next = 0
 
-  add(key: Key, version: number | undefined): void {
-    this.#keys[this.count & (REMEMBERED - 1)] = key
-    this.#versions[this.count & (REMEMBERED - 1)] = version
+  /** An undefined key stands for every key. No hold can then begin before this change. */
+  add(key: string | number | undefined, effect: Effect): void {
     this.count = (this.count + 1) | 0
-    this.#known = Math.min(this.#known + 1, REMEMBERED)
+    if (key === undefined || (typeof key === 'string' && key.length > MAX_KEY_LENGTH)) {
+      this.#keys.length = this.#effects.length = this.#next = 0
+      return
+    }
+    this.#keys[this.#next] = key
+    this.#effects[this.#next] = effect
+    this.#next = (this.#next + 1) % REMEMBERED
   }
 
-  /** Notes a change that may concern any key. */
-  addWide(): void {
-    this.add('', undefined)
-    this.#known = 0
-  }
-
-  /** Visits the changes since the count was `count`. If some are unknown, it visits none and returns false. */
-  since(count: number, visit: (key: Key, version: number | undefined) => void): boolean {
-    if ((this.count - count) >>> 0 > this.#known) return false
-    for (let i = count; i !== this.count; i = (i + 1) | 0)
-      visit(this.#keys[i & (REMEMBERED - 1)], this.#versions[i & (REMEMBERED - 1)])
+  /** Visits the changes since the count was `count`. If some are forgotten, it visits none and returns false. */
+  since(count: number, visit: (key: string | number, effect: Effect) => void): boolean {
+    const missed = (this.count - count) >>> 0
+    if (missed > this.#keys.length) return false
+    for (let back = missed; back > 0; back--) {
+      const place = (this.#next - back + REMEMBERED) % REMEMBERED
+      visit(this.#keys[place], this.#effects[place])
+    }
     return true
   }
 }
