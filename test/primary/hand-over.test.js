@@ -342,6 +342,22 @@ describe('a hand-over', function () {
     expect(await ownerOf(cache)).to.equal(last.pid)
   })
 
+  it('is no failure for an upgrade whose hello was still on its way when a rival won', async () => {
+    const upgrade = (actor) => takeOver(actor, { takeOver: 'upgrade', release: '1.1.0' })
+    await next.run((s) => {
+      const { prototype } = s.require('net').Socket
+      const { write } = prototype
+      prototype.write = function (bytes, ...rest) {
+        if (s.isDelayed || !bytes.includes('takeOver')) return write.call(this, bytes, ...rest)
+        return (s.isDelayed = true)
+      }
+    })
+    const losing = rejects(upgrade(next), 'ERR_CACHE_ALREADY_SERVED', /not of an older release/)
+    await until(() => next.run((s) => s.isDelayed))
+    await upgrade(await stage.process())
+    await losing
+  })
+
   it('is refused by a daemon that no client started', async () => {
     await stage.daemon('supervised')
     await rejects(takeOver(next, { name: 'supervised' }), 'ERR_CACHE_HAND_OVER', /not started by/)

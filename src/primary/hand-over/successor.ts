@@ -3,7 +3,7 @@ import type { Socket } from 'node:net'
 import { CacheError, messageOf } from '../../common/errors.js'
 import { MAX_PAUSE_MS } from '../../common/pauses.js'
 import { realNow } from '../../common/timers.js'
-import type { TakeOver } from '../../protocol/hand-over.js'
+import type { HandOverMessage, TakeOver } from '../../protocol/hand-over.js'
 import { clockOffset } from '../../protocol/memory/offer.js'
 import { socketPath } from '../../protocol/transport/address.js'
 import { connectTo } from '../../protocol/transport/sockets.js'
@@ -26,12 +26,20 @@ export async function takeOver(
   // Whatever can be done before the hello does not count towards the clients' wait.
   owner.memory.share()
   let socket: Socket | undefined
-  try {
+  const ask = async (): Promise<[Exchange, askedAt: number, answer: HandOverMessage]> => {
     socket = (await connectTo(socketPath(server.address))).ref()
     const exchange = new Exchange(socket, 'the old daemon', MAX_PAUSE_MS)
     const askedAt = realNow()
     socket.write(hello({ takeOver: reason, release: owner.daemon?.release, pid: process.pid }))
-    const answer = await exchange.receive()
+    return [exchange, askedAt, await exchange.receive()]
+  }
+  try {
+    // Each newer client starts a successor. When the old daemon yields to one of them, it closes the
+    // connections whose hellos it has not read. The name's new owner then says whether anything is left to do.
+    const [exchange, askedAt, answer] = await ask().catch((error: unknown) => {
+      if (reason === 'upgrade' && socket?.destroyed !== false) return ask()
+      throw error
+    })
     if (answer[0] === 'refused') {
       const code = answer[2] ? 'ERR_CACHE_ALREADY_SERVED' : 'ERR_CACHE_HAND_OVER'
       throw new CacheError(code, `The daemon does not hand over, because ${answer[1]}.`)
