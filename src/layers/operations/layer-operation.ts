@@ -64,7 +64,7 @@ const nothingCommitted = (): Committed => ({
 export class LayerOperation {
   readonly #holds = new Map<LayerState, Hold>()
   #holdErrors: Map<LayerState, LayerError> | undefined
-  /** The `write` holds that were binding before their layers had answered. */
+  /** The `write` holds that the call went on with before their layers had answered. */
   #earlyHolds: Map<LayerState, { generation: string; answered: Promise<void> }> | undefined
 
   constructor(

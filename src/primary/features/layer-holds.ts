@@ -16,7 +16,7 @@ import type { WriteOutcome, WriteParams } from '../../protocol/messages.js'
 import type { Stored } from '../../protocol/values/entry.js'
 import type { Peer } from '../peer.js'
 import type { ChangeHook, Store } from '../store/store.js'
-import { type Effect, RecentChanges } from './recent-changes.js'
+import { type Impact, RecentChanges } from './recent-changes.js'
 
 /**
  * The versions of overlapping writes differ by less than this. A larger gap is not trusted as an order.
@@ -84,13 +84,13 @@ export class LayerHolds implements ChangeHook {
     const hold = this.find(peer, holdId)
     if (!hold) return
     const rivals = hold.unwrittenKeys!
-    const replay = (key: Key, effect: Effect): void => {
-      if (effect === 'prefix') {
+    const replay = (key: Key, impact: Impact): void => {
+      if (impact === 'prefix') {
         const deleted = keys.filter((own) => hasPrefix(own, key as string))
         this.#holds.release(hold, deleted)
       } else if (rivals.has(key)) {
-        if (effect === 'key') this.#holds.release(hold, [key])
-        else rivals.set(key, Math.max(rivals.get(key)!, effect))
+        if (impact === 'key') this.#holds.release(hold, [key])
+        else rivals.set(key, Math.max(rivals.get(key)!, impact))
       }
     }
     const isOurs = generation.startsWith(`${this.#storeId}.`)
@@ -182,10 +182,10 @@ export class LayerHolds implements ChangeHook {
     this.#generations++
   }
 
-  #note(key: Key | undefined, effect: Effect): void {
+  #note(key: Key | undefined, impact: Impact): void {
     // An object is never the key of a layered cache.
     if (!this.#recent || (key !== undefined && !isSendableKey(key))) return
-    this.#recent.add(key, effect)
+    this.#recent.add(key, impact)
     this.#store.publishChangeCount(this.#recent.count)
   }
 

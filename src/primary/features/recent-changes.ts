@@ -9,13 +9,13 @@
 /** This is enough for a full batch from each of 32 processes. */
 const REMEMBERED = 4096
 /** The remembered keys count towards no bound, so a longer key is not kept. */
-const MAX_KEY_LENGTH = 1024
+const LONGEST_REMEMBERED_KEY = 1024
 
 /**
  * What a change did to the `write` holds: it broke those of its key, or those of all keys with that
  * prefix, or it spared them and stored this version.
  */
-export type Effect = 'key' | 'prefix' | number
+export type Impact = 'key' | 'prefix' | number
 
 export class RecentChanges {
   /** The count of changes so far, as an int32 that wraps around. */
@@ -23,28 +23,28 @@ export class RecentChanges {
 
   /** Two rings, which grow to `REMEMBERED` places. */
   readonly #keys: Array<string | number> = []
-  readonly #effects: Effect[] = []
+  readonly #impacts: Impact[] = []
   #next = 0
 
   /** An undefined key stands for every key. No hold can then begin before this change. */
-  add(key: string | number | undefined, effect: Effect): void {
+  add(key: string | number | undefined, impact: Impact): void {
     this.count = (this.count + 1) | 0
-    if (key === undefined || (typeof key === 'string' && key.length > MAX_KEY_LENGTH)) {
-      this.#keys.length = this.#effects.length = this.#next = 0
+    if (key === undefined || (typeof key === 'string' && key.length > LONGEST_REMEMBERED_KEY)) {
+      this.#keys.length = this.#impacts.length = this.#next = 0
       return
     }
     this.#keys[this.#next] = key
-    this.#effects[this.#next] = effect
+    this.#impacts[this.#next] = impact
     this.#next = (this.#next + 1) % REMEMBERED
   }
 
   /** Visits the changes since the count was `count`. If some are forgotten, it visits none and returns false. */
-  since(count: number, visit: (key: string | number, effect: Effect) => void): boolean {
+  since(count: number, visit: (key: string | number, impact: Impact) => void): boolean {
     const missed = (this.count - count) >>> 0
     if (missed > this.#keys.length) return false
     for (let back = missed; back > 0; back--) {
       const place = (this.#next - back + REMEMBERED) % REMEMBERED
-      visit(this.#keys[place], this.#effects[place])
+      visit(this.#keys[place], this.#impacts[place])
     }
     return true
   }

@@ -86,7 +86,7 @@ export class Connection {
         this.#pending.delete(reject)
         if (!this.isOpen && this.#pending.size === 0) this.destroy()
       }
-      // See common/renewed.ts.
+      // A long-lived Set would keep settled commands alive, as common/renewed.ts explains for a Map.
       if (this.#pending.size === 0) this.#pending = new Set()
       this.#pending.add(reject)
       this.#ready

@@ -51,7 +51,7 @@ export class NearReads {
     this.copies.clear()
   }
 
-  /** It is replaced when the owner or the store is. */
+  /** The store's reader. It is a new object whenever the owner or the store has been replaced. */
   get reader(): Pick<StoreReader, 'changeCount'> | undefined {
     return this.#reader
   }
