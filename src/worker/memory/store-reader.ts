@@ -109,9 +109,13 @@ export class StoreReader implements EntryVersion {
     )
   }
 
+  hashOf(key: string | number): number {
+    return hashKey(this.#seed, key)
+  }
+
   /** Looks a key up, and copies its value if `withValue` is set. An expired entry counts as `found`. */
-  lookUp(key: string | number, withValue: boolean): Lookup {
-    this.hash = hashKey(this.#seed, key)
+  lookUp(key: string | number, withValue: boolean, hash = this.hashOf(key)): Lookup {
+    this.hash = hash
     for (let tries = 0; tries < TRIES; tries++) {
       if (!this.#refresh()) continue
       this.stripe = this.#stripeVersion(this.hash)

@@ -4,10 +4,9 @@
  * it has been read that often without a change, and keeps one only while its copies pay.
  */
 import type { EntryVersion } from '../memory/store-reader.js'
-import type { Copy } from './copy.js'
 
 /** What filling a copy costs, counted in the reads that it must serve to make up for that. */
-const FILL_COST = 6
+const FILL_COST = 4
 /** A key that has begun to change often must not live on its old credit for long. */
 const MAX_CREDIT = 8 * FILL_COST
 const PLACES = 1 << 14
@@ -31,8 +30,6 @@ export function isReadOften({ hash, stripe }: EntryVersion): boolean {
   return reads === FILL_COST
 }
 
-/** Charges an outdated copy for a new version, and returns whether its credit was enough. */
-export function paysForRefill(copy: Copy): boolean {
-  copy.credit = Math.min(copy.credit, MAX_CREDIT) - FILL_COST
-  return copy.credit >= 0
-}
+/** A key's credit once its outdated copy has been refilled. Below 0, the refill would not pay. */
+export const creditAfterRefill = (credit: number): number =>
+  Math.min(credit, MAX_CREDIT) - FILL_COST

@@ -1,6 +1,13 @@
+/**
+ * A near copy is one version of an entry, decoded. The owner's memory says whether it is still current.
+ *
+ * Copies are rows in a few long arrays, and not objects. A hit then reads one short run of memory, where
+ * objects would send it to four places all over the heap, each a likely miss of the CPU's cache.
+ */
 import type { Codec } from '../../protocol/values/codec.js'
 import type { EntryVersion } from '../memory/store-reader.js'
-import { fromTemplate, type Template } from './template.js'
+import type { CopyIndex } from './copy-index.js'
+import type { Make, Template } from './template.js'
 
 /** How a cache instance turns encoded values into its callers' values. */
 export interface Decoding {
@@ -8,67 +15,129 @@ export interface Decoding {
   readonly clone: boolean
 }
 
-/** A near copy: one version of an entry, decoded. The owner's memory says whether it is still current. */
-export class Copy implements EntryVersion {
-  // The fields that a hit reads come first, so that they lie in few CPU cache lines.
-  hash = 0
-  stripe = 0
-  epoch = 0
-  slot = 0
-  deadline = 0
-  /** Whether the copy has been read since eviction last looked at it. */
-  recent = true
-  /** The reads that the key's copies have served, less what refilling them has cost. */
-  credit = 0
-  /** For an object value: the template from which each read builds its own object. */
-  #template: Template | undefined
-  /** For a string, or with `clone: false`: the one value that all reads return. */
-  #shared: unknown
-  /** The codec that made a shared object. */
-  #codec: Codec | undefined
+// The words of a row. Those that a hit reads come last, beside the template.
+const LENGTH = 0
+const SIZE = 1
+const INDEX = 2
+const HASH = 3
+const KEY = 4
+const CODEC = 5
+const STRIPE = 6
+const EPOCH = 7
+const SLOT = 8
+const DEADLINE = 9
+const CREDIT = 10
+const RECENT = 11
+const TEMPLATE = 12
 
-  /** The bytes that the budget has been charged for this copy. */
-  size = 0
-  /** The namespace's copies, from which the budget removes this one. */
-  readonly table: Map<string | number, Copy>
+/** What a new copy is made from. */
+export interface Original {
   readonly key: string | number
+  readonly version: EntryVersion
+  readonly template: Template
+  /** If given, only callers with this codec and `clone: false` may read the copy. */
+  readonly codec: Codec | undefined
+  /** An estimate of the heap that the copy takes, in bytes. */
+  readonly size: number
+  readonly credit: number
+}
 
-  constructor(table: Copy['table'], key: string | number) {
-    this.table = table
-    this.key = key
+export const rowLengthFor = ({ template }: Original): number => TEMPLATE + template.length
+
+/** A view of one row. Rows move, so a view is good only until its budget next changes. */
+export class Copy implements EntryVersion {
+  constructor(
+    readonly words: unknown[],
+    readonly at: number,
+    /** A reader passes the hash that it has, so that the CPU can load the stripe and the row at once. */
+    readonly hash = words[at + HASH] as number,
+  ) {}
+
+  get length(): number {
+    return this.words[this.at + LENGTH] as number
   }
 
-  /**
-   * Stores a version of the entry: its template if there is one, and otherwise `value` itself. If
-   * `codec` is given, only callers with that codec and `clone: false` may read the copy.
-   */
-  fill(
-    version: EntryVersion,
-    template: Template | undefined,
-    value: unknown,
-    codec: Codec | undefined,
-  ): void {
-    this.hash = version.hash
-    this.stripe = version.stripe
-    this.epoch = version.epoch
-    this.slot = version.slot
-    this.deadline = version.deadline
-    this.#template = template
-    this.#shared = template ? undefined : value
-    this.#codec = codec
+  get size(): number {
+    return this.words[this.at + SIZE] as number
   }
 
-  /**
-   * Whether the copy was made for a caller with this `clone` option and, if that is false, this
-   * codec.
-   */
-  suits({ codec, clone }: Decoding): boolean {
-    return clone ? this.#codec === undefined : this.#codec === codec
+  /** The index of the copy's namespace. It is undefined once the row has been erased. */
+  get index(): CopyIndex | undefined {
+    return this.words[this.at + INDEX] as CopyIndex | undefined
+  }
+
+  get stripe(): number {
+    return this.words[this.at + STRIPE] as number
+  }
+
+  get epoch(): number {
+    return this.words[this.at + EPOCH] as number
+  }
+
+  get slot(): number {
+    return this.words[this.at + SLOT] as number
+  }
+
+  get deadline(): number {
+    return this.words[this.at + DEADLINE] as number
+  }
+
+  /** The reads that the key's copies have served, less what refilling them has cost. */
+  get credit(): number {
+    return this.words[this.at + CREDIT] as number
+  }
+
+  /** Whether the copy is of this key, and was made for a caller that decodes as this one does. */
+  suits(key: string | number, { codec, clone }: Decoding): boolean {
+    const { words, at } = this
+    return words[at + KEY] === key && words[at + CODEC] === (clone ? undefined : codec)
   }
 
   value(): unknown {
-    this.credit++
-    this.recent = true
-    return this.#template === undefined ? this.#shared : fromTemplate(this.#template)
+    const { words, at } = this
+    ;(words[at + CREDIT] as number)++
+    words[at + RECENT] = 1
+    return (words[at + TEMPLATE] as Make)(words, at + TEMPLATE)
+  }
+
+  /** Returns whether the copy has been read since the last call. */
+  takeRecent(): boolean {
+    const isRecent = this.words[this.at + RECENT] === 1
+    this.words[this.at + RECENT] = 0
+    return isRecent
+  }
+
+  /** Writes the row. It does so in order, because a new row grows its array and must leave no hole. */
+  fill(index: CopyIndex, original: Original): void {
+    const { words, at } = this
+    const { version, template } = original
+    words[at + LENGTH] = rowLengthFor(original)
+    words[at + SIZE] = original.size
+    words[at + INDEX] = index
+    words[at + HASH] = version.hash
+    words[at + KEY] = original.key
+    words[at + CODEC] = original.codec
+    words[at + STRIPE] = version.stripe
+    words[at + EPOCH] = version.epoch
+    words[at + SLOT] = version.slot
+    // V8 keeps a small integer in the row itself, and a fraction in an object elsewhere. An early deadline
+    // only sends a read to the owner. As in the reader, -1 stands for a real deadline of 0.
+    words[at + DEADLINE] = version.deadline && (Math.floor(version.deadline) || -1)
+    words[at + CREDIT] = original.credit
+    words[at + RECENT] = 1
+    for (let i = 0; i < template.length; i++) words[at + TEMPLATE + i] = template[i]
+  }
+
+  /** Appends the row to a page, and erases it here. */
+  moveTo(page: unknown[]): void {
+    const { words, at, length } = this
+    for (let i = 0; i < length; i++) page.push(words[at + i])
+    this.erase()
+  }
+
+  /** Lets go of all that the row refers to. It keeps its length, by which the next row is found. */
+  erase(): void {
+    const { words, at, length } = this
+    for (let i = LENGTH + 1; i < length; i++) words[at + i] = undefined
   }
 }

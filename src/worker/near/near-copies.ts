@@ -2,25 +2,25 @@
 import { isJson, isPrimitive, Mark } from '../../protocol/values/codec.js'
 import { byteSize, type Encoded } from '../../protocol/values/entry.js'
 import type { EntryVersion, StoreReader } from '../memory/store-reader.js'
-import { isReadOften, paysForRefill } from './admission.js'
+import { creditAfterRefill, isReadOften } from './admission.js'
 import { Budget, type NearOptions, processBudget } from './budget.js'
-import { Copy, type Decoding } from './copy.js'
+import { CopyIndex } from './copy-index.js'
+import type { Copy, Decoding } from './copy.js'
 import { ShapeParser } from './shape-parser.js'
-import { fromTemplate, overheadOf, type Template, templateOf } from './template.js'
+import { fromTemplate, overheadOf, sharing, type Template, templateOf } from './template.js'
 
-/** The estimated bytes of a `Copy` object, with its places in a table and in a budget. */
+/** The estimated bytes of a row's head, with its cell in the index and its share of the erased rows. */
 const COPY_BYTES = 192
-/** V8 hashes a very long string by its length alone, so in a Map all such keys of one length would collide. */
-const MAX_KEY_LENGTH = 2048
 /** A shorter string gets no near copy, because reading it from shared memory is just as fast. */
 const MIN_TEXT_LENGTH = 256
 /** The parser learns from one in this many of the values that it could not parse. */
 const LEARNING_PERIOD = 16
+const NO_CREDIT = -1
 
 const isJsonObject = (encoded: string): boolean => isJson(encoded) && !isPrimitive(encoded)
 
 export class NearCopies {
-  readonly #table = new Map<string | number, Copy>()
+  readonly #index = new CopyIndex()
   readonly #parser = new ShapeParser()
   #budget = processBudget
   #unparsed = 0
@@ -34,9 +34,9 @@ export class NearCopies {
     this.#budget = budget
   }
 
-  /** The key's copy, current or not. */
-  find(key: string | number): Copy | undefined {
-    return this.#table.get(key)
+  /** The copy with this hash. It may be outdated, or of another key. */
+  find(hash: number): Copy | undefined {
+    return this.#budget.find(this.#index, hash)
   }
 
   /** Gives what the caller's codec would, but faster if the value has a shape that is known. */
@@ -49,63 +49,63 @@ export class NearCopies {
     return value
   }
 
-  /**
-   * Decodes the value that `reader` has just read, and keeps a near copy if one is likely to be used. `old`
-   * is the key's existing copy, which could not serve this read.
-   */
-  decodeAndKeep(
-    caller: Decoding,
-    key: string | number,
-    reader: StoreReader,
-    old: Copy | undefined,
-  ): unknown {
+  /** Decodes the value that `reader` has just read, and keeps a near copy if one is likely to be used. */
+  decodeAndKeep(caller: Decoding, key: string | number, reader: StoreReader): unknown {
     const encoded = reader.value!
     if (typeof encoded === 'number') return encoded
-    if (typeof key === 'string' && key.length > MAX_KEY_LENGTH)
-      return this.decode(caller, encoded, reader)
     // `clone: false` promises one object, from the first read on.
     if (!caller.clone) return this.#keepShared(caller, key, reader, encoded)
     const isText = encoded[0] === Mark.text && encoded.length >= MIN_TEXT_LENGTH
-    if (!(isText || isJsonObject(encoded)) || !this.#deservesCopy(reader, old))
-      return this.decode(caller, encoded, reader)
+    const credit = isText || isJsonObject(encoded) ? this.#creditFor(reader, encoded) : NO_CREDIT
+    if (credit < 0) return this.decode(caller, encoded, reader)
 
     const parsed = isText ? undefined : this.#parse(encoded, reader)
     const value = parsed ? fromTemplate(parsed) : caller.codec.decode(encoded)
-    const template = isText ? undefined : (parsed ?? this.#templateOf(value as object))
-    if (!isText && template === undefined) return value
-    const copy = old ?? this.#newCopy(key)
-    copy.fill(reader, template, value, undefined)
-    this.#charge(copy, byteSize(encoded) + (template ? overheadOf(template) : 0))
+    const template = isText ? sharing(value) : (parsed ?? this.#templateOf(value as object))
+    if (template === undefined) return value
+    const size = COPY_BYTES + byteSize(key) + byteSize(encoded) + overheadOf(template)
+    this.#budget.keep(this.#index, {
+      key,
+      version: reader,
+      template,
+      codec: undefined,
+      size,
+      credit,
+    })
     return value
   }
 
   clear(): void {
-    for (const copy of this.#table.values()) this.#budget.drop(copy)
+    for (const hash of this.#index.hashes()) this.#budget.drop(this.#index, hash)
   }
 
   #keepShared(
     { codec }: Decoding,
     key: string | number,
-    version: EntryVersion,
+    { hash, stripe, epoch, slot, deadline }: EntryVersion,
     encoded: string,
   ): unknown {
-    // A user's serializer may read the cache, and so change `version` and the copies.
-    const { hash, stripe, epoch, slot, deadline } = version
+    // The version is noted first, because a user's serializer may read the cache and so change it.
+    const version = { hash, stripe, epoch, slot, deadline }
     const value = codec.decode(encoded)
-    const old = this.find(key)
-    if (old === undefined && !this.#budget.admits()) return value
-    const copy = old ?? this.#newCopy(key)
-    copy.fill({ hash, stripe, epoch, slot, deadline }, undefined, value, codec)
-    this.#charge(copy, 3 * byteSize(encoded))
+    if (this.find(hash) === undefined && !this.#budget.admits(encoded.length)) return value
+    const size = COPY_BYTES + byteSize(key) + 3 * byteSize(encoded)
+    const template = sharing(value)
+    this.#budget.keep(this.#index, { key, version, template, codec, size, credit: 0 })
     return value
   }
 
-  /** Drops `old` if it is not worth refilling. */
-  #deservesCopy(version: EntryVersion, old: Copy | undefined): boolean {
-    if (old === undefined) return isReadOften(version) && this.#budget.admits()
-    if (paysForRefill(old)) return true
-    this.#budget.drop(old)
-    return false
+  /**
+   * The credit with which a copy of this version would start. If it is below 0, the version gets no copy,
+   * and the outdated one is dropped.
+   */
+  #creditFor(version: EntryVersion, { length }: string): number {
+    const old = this.find(version.hash)
+    if (old === undefined)
+      return isReadOften(version) && this.#budget.admits(length) ? 0 : NO_CREDIT
+    const credit = creditAfterRefill(old.credit)
+    if (credit < 0) this.#budget.drop(this.#index, version.hash)
+    return credit
   }
 
   /** If `reader` has just read the JSON, this parses its bytes where they lie, which saves a copy. */
@@ -121,15 +121,5 @@ export class NearCopies {
     const template = templateOf(value)
     if (template !== undefined) this.#parser.learn(template)
     return template
-  }
-
-  #newCopy(key: string | number): Copy {
-    const copy = new Copy(this.#table, key)
-    this.#table.set(key, copy)
-    return copy
-  }
-
-  #charge(copy: Copy, valueBytes: number): void {
-    this.#budget.charge(copy, COPY_BYTES + byteSize(copy.key) + valueBytes)
   }
 }

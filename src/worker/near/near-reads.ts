@@ -135,20 +135,36 @@ export class NearReads {
   ): unknown {
     const reader = this.#readerFor(key)
     if (reader === undefined) return ASK
-    const copy = this.copies.find(key as string | number)
-    if (copy !== undefined && copy.suits(caller) && reader.isCurrent(copy)) {
+    const hash = reader.hashOf(key as string | number)
+    const copy = this.copies.find(hash)
+    if (
+      copy !== undefined &&
+      copy.suits(key as string | number, caller) &&
+      reader.isCurrent(copy)
+    ) {
       if (!canServe(reader, copy, updatesAge, StoreFlag.updateAgeOnGet, margin)) return ASK
       this.#countFound(caller, kind, copy)
       return copy.value()
     }
+    return this.#readRecord(caller, key as string | number, hash, kind, updatesAge, margin)
+  }
 
+  #readRecord(
+    caller: NearCaller,
+    key: string | number,
+    hash: number,
+    kind: Kind,
+    updatesAge: boolean | undefined,
+    margin: number,
+  ): unknown {
+    const reader = this.#reader!
     try {
-      const found = reader.lookUp(key as string | number, true)
+      const found = reader.lookUp(key, true, hash)
       if (found === Lookup.unknown || (found === Lookup.absent && kind === 'fetch')) return ASK
       if (found === Lookup.absent) return this.#counter.count(0, kind === 'get' ? 1 : 0)
       if (!canServe(reader, reader, updatesAge, StoreFlag.updateAgeOnGet, margin)) return ASK
       this.#countFound(caller, kind, reader)
-      return this.copies.decodeAndKeep(caller, key as string | number, reader, copy)
+      return this.copies.decodeAndKeep(caller, key, reader)
     } finally {
       reader.forget()
     }

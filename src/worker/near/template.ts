@@ -11,12 +11,17 @@
  */
 import { type Field, INLINE, Kind } from './shapes.js'
 
-/** Makes a value from a template. */
-export type Make = (template: unknown[]) => object
+/** Makes a value from the template that starts at the index `at`. */
+export type Make = (words: unknown[], at: number) => unknown
 
 export type Template = [make: Make, ...leaves: unknown[]]
 
-export const fromTemplate = (template: Template): object => template[0](template)
+export const fromTemplate = (template: Template): unknown => template[0](template, 0)
+
+const makeShared: Make = (words, at) => words[at + 1]
+
+/** A template that gives this very value, and no copy of it. */
+export const sharing = (value: unknown): Template => [makeShared, value]
 
 /** The shape that each compiled function is for. */
 export const fieldsOf = new WeakMap<Make, Field[]>()
@@ -128,8 +133,8 @@ function templatesOf(items: unknown[]): unknown[] | undefined {
 
 const isObject = (value: unknown): value is object => typeof value === 'object' && value !== null
 
-const makePrimitives: Make = (template) => (template[1] as unknown[]).slice()
-const makeItems: Make = (template) => itemsAt(template, 1)
+const makePrimitives: Make = (words, at) => (words[at + 1] as unknown[]).slice()
+const makeItems: Make = (words, at) => itemsAt(words, at + 1)
 
 /** Makes an array without an array literal, for the reason given at `sourceOf`. */
 const list = (...items: unknown[]): unknown[] => items
@@ -167,6 +172,9 @@ function makerOf(end: ShapeNode | undefined): Make | undefined {
     const factory = new Function('plain', 'primitivesAt', 'itemsAt', sourceOf(fields))
     end.make = (factory as (...given: object[]) => Make)(Object.prototype, primitivesAt, itemsAt)
     fieldsOf.set(end.make, fields)
+    // V8 types each field by the first object that has it. It would unbox and box a field of fractions on
+    // every read, at a likely miss of the CPU's cache. So the first object has arrays in all its fields.
+    end.make(new Array(1 + fields.length * (1 + INLINE)).fill([]), 0)
   } catch {
     // Node runs with --disallow-code-generation-from-strings.
     compiled = MAX_COMPILED
@@ -191,18 +199,18 @@ function sourceOf(fields: Field[]): string {
     }
     let value
     if (kind === Kind.object) {
-      value = `new C${bodies.length}(w)`
+      value = `new C${bodies.length}(w, at)`
       open.push(bodies.push('') - 1)
     } else if (kind === Kind.primitives) {
-      value = `primitivesAt(w, ${++at})`
+      value = `primitivesAt(w, at + ${++at})`
       at += INLINE
     } else {
-      value = kind === Kind.items ? `itemsAt(w, ${++at})` : `w[${++at}]`
+      value = kind === Kind.items ? `itemsAt(w, at + ${++at})` : `w[at + ${++at}]`
     }
     bodies[current] += `this[${JSON.stringify(name)}] = ${value};`
   }
   const constructors = bodies.map(
-    (body, i) => `const C${i} = function Object(w) { ${body} }; C${i}.prototype = plain;`,
+    (body, i) => `const C${i} = function Object(w, at) { ${body} }; C${i}.prototype = plain;`,
   )
-  return `${constructors.join('')} return (w) => new C0(w)`
+  return `${constructors.join('')} return (w, at) => new C0(w, at)`
 }

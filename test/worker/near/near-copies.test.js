@@ -12,11 +12,11 @@ describe('near copies', () => {
   const write = (key, n) => store.set(key, JSON.stringify({ text: `text ${n}`, n }))
 
   function read(key, meanwhile) {
-    const copy = copies.find(key)
-    if (copy && reader.isCurrent(copy)) return copy.value()
+    const copy = copies.find(reader.hashOf(key))
+    if (copy?.suits(key, caller) && reader.isCurrent(copy)) return copy.value()
     reader.lookUp(key, true)
     meanwhile?.()
-    return copies.decodeAndKeep(caller, key, reader, copy)
+    return copies.decodeAndKeep(caller, key, reader)
   }
 
   /** Whether the key has a copy after it has changed 50 times, with this many reads of each version. */
@@ -25,7 +25,7 @@ describe('near copies', () => {
       write('k', n)
       range(readsOfEach, () => expect(read('k').n).to.equal(n))
     }
-    return copies.find('k') !== undefined
+    return copies.find(reader.hashOf('k')) !== undefined
   }
 
   beforeEach(() => {
@@ -40,6 +40,20 @@ describe('near copies', () => {
 
   it('are kept for a key only while it is read many times between changes', () => {
     expect([2, 20, 2].map(hasCopyWith)).to.eql([false, true, false])
+  })
+
+  it('do not serve a key with the copy of another that has the same hash', () => {
+    // A number that is no integer is hashed as its text.
+    expect(reader.hashOf(1.5)).to.equal(reader.hashOf('1.5'))
+    write(1.5, 1)
+    write('1.5', 2)
+    for (const [key, n] of [
+      [1.5, 1],
+      ['1.5', 2],
+      [1.5, 1],
+    ])
+      range(20, () => expect(read(key).n).to.equal(n))
+    expect(copies.find(reader.hashOf(1.5))).to.not.equal(undefined)
   })
 
   it('do not mix two versions when the owner overwrites a value that is being decoded', () => {
