@@ -1,6 +1,9 @@
 import type { Key } from '../../common/keys.js'
 import type { Effect } from '../../protocol/operations.js'
 
+/** The counts may have this many keys whose writes have all ended, beyond one for each pending write. */
+const MAX_ENDED_KEYS = 256
+
 /**
  * The keys that this process's unanswered writes to one namespace may change. A read of such a key
  * goes through the socket, behind the write. Otherwise: a caller sets k without awaiting, and reads
@@ -11,13 +14,18 @@ import type { Effect } from '../../protocol/operations.js'
  * a hot key would never return to near reads.
  */
 export class PendingWrites {
-  /** The count of writes for each key. */
-  readonly #keys = new Map<Key, number>()
+  /**
+   * The count of writes for each key. A count that falls to 0 stays until the Map is replaced, because
+   * deleting would make V8 rebuild its table several times for each batch of writes.
+   */
+  #counts = new Map<Key, number>()
+  /** The sum of the counts. */
+  #total = 0
   /** The count of writes that may change any key, such as `clear`. */
   #wide = 0
 
   concern(key: Key): boolean {
-    return this.#wide > 0 || (this.#keys.size > 0 && this.#keys.has(key))
+    return this.#wide > 0 || (this.#total > 0 && !!this.#counts.get(key))
   }
 
   /** `change` is 1 when the write is queued, and -1 when it can have no further effect. */
@@ -29,8 +37,12 @@ export class PendingWrites {
   }
 
   #countKey(key: Key, change: number): void {
-    const count = (this.#keys.get(key) ?? 0) + change
-    if (count === 0) this.#keys.delete(key)
-    else this.#keys.set(key, count)
+    const counts = this.#counts
+    this.#total += change
+    if (this.#total === 0) return void (this.#counts = new Map())
+    counts.set(key, (counts.get(key) ?? 0) + change)
+    if (counts.size <= 2 * this.#total + MAX_ENDED_KEYS) return
+    this.#counts = new Map()
+    for (const [each, count] of counts) if (count > 0) this.#counts.set(each, count)
   }
 }
