@@ -4,7 +4,8 @@
  * A new block goes at the end of the one open segment, and a freed block leaves a gap. While gaps are
  * under a fifth of the memory, a full segment is followed by a new one. Past that, the segment with
  * the most gaps is compacted and used again. So there are no size classes for memory to be stranded
- * in when the sizes of values shift, and no step copies more than one segment.
+ * in when the sizes of values shift. Allocating a small block compacts only until that block fits, and
+ * leaves the rest of the segment to later calls.
  *
  * A large block has segments of its own. It never moves, and goes back to the system once freed.
  *
@@ -26,7 +27,7 @@ import {
   WINDOW_SEGMENTS,
   wordOf,
 } from '../../protocol/memory/layout.js'
-import { runSliced, type Work } from '../slices.js'
+import { runSliced, STRIDE, type Work } from '../slices.js'
 import type { Backing } from './backing.js'
 import { Headroom } from './headroom.js'
 
@@ -61,6 +62,13 @@ interface Usage {
   live: number
 }
 
+/** A compaction that is under way. The victim's blocks from the unit `next` up to `end` have yet to move. */
+interface Compaction {
+  readonly victim: Usage
+  next: number
+  readonly end: number
+}
+
 export class Arena {
   /** The segments, by number. A large block has a single `Segment`, which covers all of it. */
   readonly segments: Array<Segment | undefined>
@@ -77,6 +85,7 @@ export class Arena {
   /** By segment number. */
   readonly #usage: Array<Usage | undefined> = [undefined]
   #open: Usage | undefined
+  #compaction: Compaction | undefined
   /** The bytes of small blocks' segments that hold no live block. */
   #waste = 0
   readonly #users: Array<BlockUser | undefined> = [undefined]
@@ -124,7 +133,7 @@ export class Arena {
    * block. Returns false if there is no memory.
    */
   reserve(units: number): boolean {
-    if (this.#fits(units)) return true
+    if (this.#compactUntilFits(units)) return true
     this.#collectGarbage(2 * SEGMENT_BYTES)
     const victim = this.#mostGaps(units)
     // A segment that is under two thirds live is cheap to compact, so it is compacted even if the arena
@@ -137,8 +146,11 @@ export class Arena {
         return true
       }
     }
-    if (victim && this.#compact(victim)) this.#open = victim
-    return victim !== undefined
+    if (victim === undefined) return false
+    this.#beginCompaction(victim)
+    // If the block still does not fit, the victim has been emptied.
+    if (!this.#compactUntilFits(units)) this.#open = victim
+    return true
   }
 
   free(address: number): void {
@@ -202,7 +214,10 @@ export class Arena {
   }
 
   #fits(units: number): boolean {
-    return this.#open !== undefined && this.#open.end + units <= SEGMENT_UNITS
+    const open = this.#open
+    const compaction = this.#compaction
+    if (open === undefined) return false
+    return open.end + units <= (open === compaction?.victim ? compaction.next : SEGMENT_UNITS)
   }
 
   #append(units: number): number {
@@ -221,7 +236,10 @@ export class Arena {
     const goal = this.bytes - bytes
     while (this.bytes > goal && this.#wastes(MAX_WASTE, SEGMENT_BYTES) && this.#shrink());
     let number = this.#commit(bytes)
-    while (number === undefined && this.bytes > goal && this.#shrink()) number = this.#commit(bytes)
+    if (number === undefined) {
+      while (this.bytes > goal && this.#shrink());
+      number = this.#commit(bytes)
+    }
     return number === undefined ? NO_ADDRESS : number << 16
   }
 
@@ -243,43 +261,62 @@ export class Arena {
   }
 
   /**
-   * Moves the victim's blocks to the open segment. If that fills up, the victim becomes the open segment
-   * and its remaining blocks slide to its front, so compacting needs no spare memory. Returns whether
-   * the victim is now empty.
+   * A compaction moves the victim's blocks to the open segment. If that fills up, the victim becomes the
+   * open segment and its remaining blocks slide to its front, so compacting needs no spare memory. New
+   * blocks then go into the gap that the sliding opens. No other segment is opened until it has ended.
    */
-  #compact(victim: Usage): boolean {
+  #beginCompaction(victim: Usage): void {
+    if (victim.live > 0) this.#compaction = { victim, next: 0, end: victim.end }
+    victim.end = 0
+  }
+
+  /** Goes on with any compaction until a block of `units` fits, and returns whether it does. */
+  #compactUntilFits(units: number): boolean {
+    while (!this.#fits(units)) {
+      if (this.#compaction === undefined) return false
+      this.#compactBlock(this.#compaction)
+    }
+    return true
+  }
+
+  #compactBlock(compaction: Compaction): void {
+    const { victim } = compaction
     const { words } = this.segments[victim.number]!
-    const { end } = victim
-    let left = victim.live
-    if (victim === this.#open) this.#open = undefined
-    this.#waste += left * UNIT_BYTES
-    victim.end = victim.live = 0
-    for (let unit = 0; left > 0 && unit < end;) {
-      const from = (victim.number << 16) | unit
-      const units = words[wordOf(from) + Block.units]
-      const user = this.#users[words[wordOf(from) + Block.user]]
-      unit += units
-      if (user === undefined) continue
-      left -= units
+    const from = (victim.number << 16) | compaction.next
+    const units = words[wordOf(from) + Block.units]
+    const user = this.#users[words[wordOf(from) + Block.user]]
+    compaction.next += units
+    if (user !== undefined) {
+      victim.live -= units
+      this.#waste += units * UNIT_BYTES
       if (!this.#fits(units)) this.#open = victim
       const to = this.#append(units)
       if (to !== from) user.move(from, to)
     }
-    return victim !== this.#open
+    if (compaction.next === compaction.end || victim.live === 0) this.#compaction = undefined
   }
 
   /**
-   * Compacts one segment, and releases it if it is then empty. Returns false if none is worth
-   * compacting.
+   * Takes a short step towards less memory: it compacts some blocks, or releases an empty segment. Returns
+   * false if no segment is worth compacting.
    */
   #shrink(): boolean {
-    const victim = this.#mostGaps(0)
-    if (victim && this.#compact(victim)) {
-      this.#usage[victim.number] = undefined
-      this.#waste -= SEGMENT_BYTES
-      this.#release(victim.number)
+    if (this.#compaction === undefined) {
+      const victim = this.#mostGaps(0)
+      if (victim === undefined) return false
+      if (victim.live === 0) this.#releaseEmpty(victim)
+      else this.#beginCompaction(victim)
     }
-    return victim !== undefined
+    for (let left = STRIDE; left > 0 && this.#compaction; left--)
+      this.#compactBlock(this.#compaction)
+    return true
+  }
+
+  #releaseEmpty(usage: Usage): void {
+    if (usage === this.#open) this.#open = undefined
+    this.#usage[usage.number] = undefined
+    this.#waste -= SEGMENT_BYTES
+    this.#release(usage.number)
   }
 
   /** Does the work of `freeLater` until it has freed about that many bytes. */

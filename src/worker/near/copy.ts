@@ -90,7 +90,9 @@ export class Copy implements EntryVersion {
   /** Whether the copy is of this key, and was made for a caller that decodes as this one does. */
   suits(key: string | number, { codec, clone }: Decoding): boolean {
     const { words, at } = this
-    return words[at + KEY] === key && words[at + CODEC] === (clone ? undefined : codec)
+    const own = words[at + KEY]
+    // As in a Map, 0 is -0 and NaN is itself.
+    return (own === key || Object.is(own, key)) && words[at + CODEC] === (clone ? undefined : codec)
   }
 
   value(): unknown {

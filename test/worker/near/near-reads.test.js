@@ -202,6 +202,18 @@ describe('a near read', () => {
     expect(values).to.eql([1, 2])
   })
 
+  it('is one shared object with clone: false under the key NaN', async () => {
+    const { reader, writer } = await pair({ clone: false })
+    await writer.use((c) => c.set(NaN, { n: 1 }))
+    await writer.set('k', { n: 2 })
+    await warm(reader)
+    const outcome = await reader.use(async (c) => {
+      const first = await c.get(NaN)
+      return [first, first === (await c.get(NaN))]
+    })
+    expect(outcome).to.eql([{ n: 1 }, true])
+  })
+
   it('is one shared object with clone: false', async () => {
     const { reader, writer } = await pair({ clone: false })
     await writer.set('k', { n: 1 })
