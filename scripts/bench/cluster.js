@@ -43,7 +43,7 @@ export function withCluster({ peer, workers: count, settings = {}, heap }, use) 
 }
 
 export async function forkWorkers(context, peer, count, settings) {
-  await PEERS[peer].own()
+  await PEERS[peer].own(settings)
   context.workers = Array.from({ length: count }, () => remote(cluster.fork().process))
   await Promise.all(
     context.workers.map((worker, index) => worker.run(HERE, 'openCache', peer, index, settings)),

@@ -9,7 +9,7 @@ The default is throughput and memory.
 
   --all             every section but soak
   --workloads A,B   of ${Object.keys(WORKLOADS).join(', ')} (all)
-  --peers A,B       of ${RIVALS.join(', ')} (all)
+  --peers A,B       of ${RIVALS.join(', ')} (all), and ideal, which does no work
   --rounds N        rounds to take the median of (3)
   --seconds S       measured time in a round (2)
   --warmup S        unmeasured time before it (3)

@@ -2,6 +2,7 @@
  * The caches under test, behind one interface. `own` runs in the cluster primary before it forks and
  * `open` in each worker. Both import lazily, so that a process holds no peer but its own.
  */
+import { ideal } from './ideal.js'
 
 /** A stall of the machine should show as latency, and not end the run as a miss. */
 const timeout = 30_000
@@ -125,6 +126,7 @@ export const PEERS = {
     own: async () => (await import('hivecache')).serve({ name: 'bench' }),
     open: (given) => hivecache.open({ ...given, options: { name: 'bench', autostart: false } }),
   },
+  ideal,
   layered,
   lmdb,
   '1.7.4': incumbent,

@@ -26,6 +26,7 @@ const GROUPS = {
   '1.7.4': ['1.7.4'],
   redis: ['redis', 'redis-csc'],
   lmdb: ['lmdb'],
+  ideal: ['ideal'],
   'no-near': ['no-near'],
   's3-fifo': ['s3-fifo'],
 }

@@ -35,6 +35,10 @@ export async function open(context, namespace) {
   })
 }
 
+export function openRedis(context) {
+  context.shared = { set: (key, value) => context.cache.setText(key, String(value)) }
+}
+
 /** Resolves to the ms that it took. */
 export async function fill({ shared }, entries, ttl) {
   const start = performance.now()
@@ -89,9 +93,12 @@ export function stopProbe(context) {
   return context.probe
 }
 
-function withStore(use) {
-  return withCluster({ peer: 'hivecache', workers: 2 }, async ({ owner, workers }) => {
-    await Promise.all(workers.map((worker, i) => worker.run(HERE, 'open', `namespace ${i}`)))
+function withStore(use, peer = 'hivecache') {
+  // Redis's client takes its TTL from the settings, and not from each call.
+  const settings = peer === 'redis' ? { ttl: HOUR } : {}
+  return withCluster({ peer, workers: 2, settings }, async ({ owner, workers }) => {
+    const task = peer === 'redis' ? 'openRedis' : 'open'
+    await Promise.all(workers.map((worker, i) => worker.run(HERE, task, `namespace ${i}`)))
     return use(owner, ...workers)
   })
 }
@@ -105,8 +112,11 @@ const pauseOf = (job, entries) =>
     return { took, wait: await other.run(HERE, 'stopProbe') }
   })
 
-/** The longest that a writer waits while another client fills a store, and then makes it compact. */
-const growthPauses = (entries) =>
+/**
+ * The longest that a writer waits while another client fills a store, and then makes it compact. Redis gets
+ * the same calls. A host that stalls any process with much memory shows in its figures too.
+ */
+const growthPauses = (peer, entries) =>
   withStore(async (owner, worker, other) => {
     const during = (task, ...args) =>
       withStolen(async () => {
@@ -116,7 +126,7 @@ const growthPauses = (entries) =>
       })
     const phases = { growth: await during('fill', HOUR), compaction: await during('resize') }
     return { phases, stolen: Math.max(phases.growth.stolen, phases.compaction.stolen) }
-  })
+  }, peer)
 
 /** Calls `use(costs, timeReads)` with a full store. Times are in µs a call. */
 const withFullStore = (entries, use) =>
@@ -145,7 +155,7 @@ const costsOf = (entries, rounds) =>
     }),
   )
 
-export async function run({ entries, rounds }) {
+export async function run({ entries, rounds, peers }) {
   console.log(`\nscale: long work on ${figure(entries)} entries, and another writer's longest wait`)
   const pauses = {}
   for (const job of Object.keys(JOBS)) pauses[job] = await quietly(() => pauseOf(job, entries), 3)
@@ -161,13 +171,17 @@ export async function run({ entries, rounds }) {
   console.log(
     `\nscale: another writer's longest wait, on the way to ${figure(10 * entries)} entries and there`,
   )
-  const { phases } = await leastDisturbed(() => growthPauses(10 * entries), 2)
-  const waits = Object.entries(phases).map(([phase, { wait, stolen }]) => [
-    phase,
-    figure(wait, 1),
-    percent(stolen),
-    verdict(20, wait < 20),
-  ])
+  const phases = {}
+  for (const peer of ['hivecache', 'redis'].filter((peer) => peers.includes(peer)))
+    phases[peer] = (await leastDisturbed(() => growthPauses(peer, 10 * entries), 2)).phases
+  const waits = Object.entries(phases).flatMap(([peer, results]) =>
+    Object.entries(results).map(([phase, { wait, stolen }]) => [
+      `${peer}, ${phase}`,
+      figure(wait, 1),
+      percent(stolen),
+      peer === 'hivecache' ? verdict(20, wait < 20) : '',
+    ]),
+  )
   printTable([['', 'wait ms', 'stolen', ''], ...waits])
 
   console.log(`\nscale: the cost of an entry at ${figure(entries)} and at ten times that`)
