@@ -31,6 +31,7 @@ import type {
   WriteReport,
 } from './messages.js'
 import type { Settings } from './settings.js'
+import { isUses } from './uses.js'
 import type { Stored } from './values/entry.js'
 
 /**
@@ -101,8 +102,8 @@ export const OPERATIONS = {
   readAndReport: row<(key: Key, kind: ReadKind, params: Read) => ReadReport>(14, 'read', is.key, is.readKind, is.readParams),
   /** If the values do not all fit in one page, the reply has only those of the first keys. */
   getMany: row<(keys: Key[], params: Read) => Found[]>(15, 'read', is.page(is.key), is.readParams),
-  /** Reports near reads. `uses` has a slot and a hash for each entry that was used, in order of use. */
-  reportReads: row<(uses: number[], reads: number, hits: number, misses: number) => void>(48, 'owner', is.page(is.int32), is.count, is.count, is.count),
+  /** Reports near reads. `uses` has the entries that were used, in order of use: see uses.ts. */
+  reportReads: row<(uses: string, reads: number, hits: number, misses: number) => void>(48, 'owner', isUses, is.count, is.count, is.count),
 
   // Writes.
 

@@ -126,7 +126,7 @@ describe('beside the last release', function () {
     const cache = await (await stage.process()).cache(DAEMON)
     const callNewOperation = async (cache, s) => {
       const { clientOf } = await s.import('../../dist/esm/worker/client-of.js')
-      return clientOf(cache).call('reportReads', [[], 0, 0, 0])
+      return clientOf(cache).call('reportReads', ['', 0, 0, 0])
     }
     await rejects(cache.use(callNewOperation), 'ERR_CACHE_PROTOCOL', /newer than/)
     await cache.set('k', 1)

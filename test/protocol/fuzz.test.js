@@ -312,7 +312,7 @@ describe('fuzzing', function () {
     const cache = await workers[0].cache({ namespace: 'bystander', failsafe: 'reject' })
     // prettier-ignore
     const SMALL = [
-      undefined, 0, 1, 2, 'k', 'get', 'lock', 'always', true, ['k'], [1], [undefined], ['set', 'dispose'],
+      undefined, 0, 1, 2, 'k', '\x01\0\0\0hash', 'get', 'lock', 'always', true, ['k'], [1], [undefined], ['set', 'dispose'],
       { ttl: 1 }, { max: 1 }, { timeout: 5 }, { listing: 'details' }, { name: '', message: '' },
     ]
     const small = fc.constantFrom(...SMALL)

@@ -1,6 +1,7 @@
 /** What the owner does for each row of the operation table. */
 import { PAGE_BYTES } from '../../common/limits.js'
 import type { ArgsOf, Operation, ResultOf } from '../../protocol/operations.js'
+import { applyUses } from '../../protocol/uses.js'
 import { roughSize, type Stored } from '../../protocol/values/entry.js'
 import { encodeFor, tryToEncodeFor } from '../peer.js'
 import type { Session } from '../session.js'
@@ -48,8 +49,7 @@ export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
   get: (session, key, params) => encodeFor(session.peer, session.store.get(key, params)),
   reportReads(session, uses, reads, hits, misses) {
     session.countReads(reads, hits, misses)
-    const { table } = session.store
-    for (let i = 0; i + 1 < uses.length; i += 2) table.useReported(uses[i], uses[i + 1])
+    applyUses(uses, session.store.table)
   },
   peek: (session, key, params) => encodeFor(session.peer, session.store.peek(key, params)),
   has: ({ store }, key, params) => store.has(key, params),

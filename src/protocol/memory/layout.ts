@@ -20,7 +20,7 @@
  */
 import { MAX_NAMESPACES } from '../../common/limits.js'
 
-export const LAYOUT_VERSION = 2
+export const LAYOUT_VERSION = 3
 
 export const SEGMENT_BYTES = 1 << 20
 export const MAX_SEGMENTS = 1 << 16

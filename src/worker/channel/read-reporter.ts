@@ -1,7 +1,7 @@
-import { PAGE_ITEMS } from '../../common/limits.js'
 import { clearTimeout, setTimeout } from '../../common/timers.js'
 import type { ReadCounter } from '../../protocol/direct.js'
 import type { ArgsOf } from '../../protocol/operations.js'
+import { packUses, PAGE_USES, putUse } from '../../protocol/uses.js'
 
 const REPORT_MS = 50
 /** The greatest length of the list of uses. Each use takes two numbers. */
@@ -74,7 +74,7 @@ export class ReadReporter implements ReadCounter {
     for (let i = 0; i < length; i += 2) last[uses[i] & (SEEN - 1)] = i
     const kept = this.#sink.countsUses ? (keptUses ??= new Uint8Array(SEEN)) : undefined
     if (kept) for (let i = 0; i < length; i += 2) kept[uses[i] & (SEEN - 1)] = 0
-    let page: number[] = []
+    let count = 0
     for (let i = 0; i < length; i += 2) {
       const place = uses[i] & (SEEN - 1)
       const later = last[place]
@@ -82,11 +82,12 @@ export class ReadReporter implements ReadCounter {
         if (!kept || kept[place] === COUNTED_EARLIER_USES) continue
         kept[place]++
       }
-      if (page.push(uses[i], uses[i + 1]) < PAGE_ITEMS) continue
-      this.#send(page)
-      page = []
+      putUse(count, uses[i], uses[i + 1])
+      if (++count < PAGE_USES) continue
+      this.#send(packUses(count))
+      count = 0
     }
-    this.#send(page)
+    this.#send(packUses(count))
   }
 
   /**
@@ -99,7 +100,7 @@ export class ReadReporter implements ReadCounter {
     this.#length = this.#reads = this.#hits = this.#misses = 0
   }
 
-  #send(uses: number[]): void {
+  #send(uses: string): void {
     this.#sink.sendOneWay('reportReads', [uses, this.#reads, this.#hits, this.#misses])
     this.#reads = this.#hits = this.#misses = 0
   }
