@@ -15,17 +15,17 @@ import { range, rejects, sleep, until } from '../support/tools.js'
 const HOUR = 3_600_000
 
 /** A process with its own owner, or with `actor` one beside it. Its `run` gets the cache first. */
-async function machineOn(stage, connection, { actor, redis, ...options } = {}) {
+async function machineOn(stage, connection, { actor, redis, top, ...options } = {}) {
   actor ??= await stage.process()
   await actor.run(
-    async (s, { url, kind }, redis, options) => {
+    async (s, { url, kind }, redis, top, options) => {
       const [{ LayeredCache }, { redisLayer }, { createClient, createCluster, RESP_TYPES }] =
         await Promise.all(['hivecache/layers', 'hivecache/redis', 'redis'].map(s.import))
       const typeMapping = { [RESP_TYPES.BLOB_STRING]: Buffer }
       if (kind === 'client') s.client = createClient({ url, commandOptions: { typeMapping } })
       if (kind === 'cluster') s.client = createCluster({ rootNodes: [{ url }] })
       await s.client?.on('error', () => {}).connect()
-      s.top = await s.SharedCache.open({ timeout: 20_000 })
+      s.top = await s.SharedCache.open({ timeout: 20_000, ...top })
       const far = redisLayer({ ...(kind ? { client: s.client } : { url }), ...redis })
       s.cache = new LayeredCache([s.top, far], { timeout: 20_000, ...options })
       s.failures = []
@@ -36,6 +36,7 @@ async function machineOn(stage, connection, { actor, redis, ...options } = {}) {
     },
     connection,
     redis,
+    top,
     options,
   )
   const run = (task, ...args) =>
@@ -398,6 +399,22 @@ describeWithRedis('Redis', function () {
     await Promise.all(workers.map((worker) => worker.kill()))
     await (await machine()).set('k', 2)
     expect(await (await machine({ actor: await primary.fork() })).get('k')).to.equal(2)
+  })
+
+  it('keeps its copies out of a snapshot, which has all other entries', async () => {
+    const snapshot = stage.file('snapshot')
+    const daemon = await stage.daemon('test', { snapshot })
+    const a = await machine({ top: { name: 'test', autostart: false } })
+    await a.set('copy', 1)
+    await a.run((_, s) => s.top.set('own', 2, { tags: ['t'] }))
+    expect(await a.copy('copy')).to.equal(1)
+    await daemon.run((s) => s.server.close())
+    await stage.daemon('test', { snapshot })
+    expect([await a.copy('own'), await a.copy('copy'), await a.get('copy')]).to.eql([
+      2,
+      undefined,
+      1,
+    ])
   })
 
   it("leaves a sibling's write in the machine's cache, and ends overlapping ones as Redis does", async () => {

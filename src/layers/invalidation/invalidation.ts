@@ -2,6 +2,7 @@
 import { digest } from '../../common/digest.js'
 import { hasPrefix } from '../../common/keys.js'
 import { MAX_TIMER } from '../../common/limits.js'
+import { MARK_PREFIX } from '../../common/marks.js'
 import { clearTimeout, setTimeout } from '../../common/timers.js'
 import { invalidOption } from '../../common/validate.js'
 import type { LayerContext } from '../context.js'
@@ -10,8 +11,6 @@ import type { LayerState } from '../layer-state.js'
 import type { LayerKey } from '../options.js'
 import { DeferredInvalidations } from './deferred.js'
 
-/** It must stay as it is: other releases on the machine mark their copies so, and an owner of 0.1.0 knows it. */
-const MARK_PREFIX = 'hivecache/layers '
 const RETRY_MS = 250
 
 /**

@@ -6,6 +6,7 @@
 import { readdirSync, rmSync, truncateSync } from 'node:fs'
 import { join } from 'node:path'
 import type { Key } from '../../common/keys.js'
+import { isMark } from '../../common/marks.js'
 import { realNow, sleep } from '../../common/timers.js'
 import type { Notice, ReadParams, WriteParams } from '../../protocol/messages.js'
 import { withoutPolicy } from '../../protocol/settings.js'
@@ -19,7 +20,7 @@ import type { Session } from '../session.js'
 const LOG_TRUSTED_MS = 25
 
 /** Such a client has no `deleteHeldByTag`. It sends `deleteByTag`, and the start of the tag tells the two apart. */
-export const meansDeleteHeld = (tag: string): boolean => tag.startsWith('hivecache/layers ')
+export const meansDeleteHeld = (tag: string): boolean => isMark(tag)
 
 /** Such a client passes its settings on to the next owner, which may be of its own release. */
 export function forClient(hello: Hello, notice: Notice): Notice {

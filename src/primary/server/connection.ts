@@ -207,8 +207,8 @@ export class Connection {
 
   #pause(): void {
     this.#paused = true
-    // A long pause starts a new generation. Otherwise: this client's `holdSince` waits unread, the other
-    // processes trust this client to update its keys, and the owner stops with the old values in its snapshot.
+    // A long pause starts a new generation. Otherwise: this client's `holdSince` waits unread, and the
+    // other processes, which trust it to update its keys, serve the old values for as long as the pause lasts.
     if (this.#mustWait)
       for (const { namespace } of this.#sessions.values()) namespace.holds.doubtUnreadHolds()
     this.#stream.pause()

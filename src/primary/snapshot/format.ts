@@ -2,6 +2,7 @@
 import { createHash } from 'node:crypto'
 import { fstatSync, readSync, writeFileSync } from 'node:fs'
 import { messageOf, show } from '../../common/errors.js'
+import { isMark } from '../../common/marks.js'
 import { isKey, isName } from '../../common/validate.js'
 import { paramsOf, parseEntry, parseObject, toEntryLine } from '../../files/entry-line.js'
 import { readChunks, readLines } from '../../files/lines.js'
@@ -36,6 +37,9 @@ export function writeSnapshot(fd: number, owner: Owner): number {
     const settings = store.settings.policy === 'lru' ? withoutPolicy(stamped) : stamped
     text += `${JSON.stringify({ namespace: name, settings }, infinityAsText)}\n`
     for (let slot = store.table.oldest; slot !== NONE; slot = store.table.slots.newer(slot)) {
+      // Leave out the copies from Redis. Otherwise: W sends its hold on k, writes Redis and is killed, the
+      // owner stops before it reads the hold, and the next owner serves the old k to W's siblings.
+      if (store.table.tags?.of(slot)?.some(isMark)) continue
       const line = lineOf(namespace, slot)
       if (line === undefined) skipped++
       else text += `${line}\n`
