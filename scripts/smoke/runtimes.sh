@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs the smoke test on Bun, Deno and Node 26, each with this Node as its peer. Needs Linux and a build.
+# Runs the smoke test on Bun, Deno and Node 26, each with this Node as its peer. Needs Linux, micromamba and a build.
 set -euo pipefail
 smoke=$(cd "$(dirname "$0")" && pwd)
 scratch=$(mktemp -d)
@@ -14,7 +14,7 @@ unpack() {
 arch=$(node -p process.arch)
 unpack bun "@oven/bun-linux-${arch/arm64/aarch64}@1.5"
 unpack deno "@deno/linux-$arch-glibc@2.9"
-unpack node "node-linux-$arch@26"
+"$smoke/../conda-forge.sh" "$scratch/node" nodejs=26 node
 
 export DO_NOT_TRACK=1 BUN_RUNTIME_TRANSPILER_CACHE_PATH=$scratch/bun-cache
 export DENO_NO_UPDATE_CHECK=1 DENO_DIR=$scratch/deno-cache
@@ -25,4 +25,4 @@ run() {
 }
 run bun/bin/bun
 run deno/deno run -A
-run node/bin/node
+run node/node

@@ -9,7 +9,7 @@ import { LayeredCache } from 'hivecache/layers'
 import { redisLayer } from 'hivecache/redis'
 import { createClient, createCluster } from 'redis'
 import { verdictOn } from '../../dist/esm/redis/replies.js'
-import { describeWithRedis, startRedis, startRedisCluster } from '../support/redis.js'
+import { describeWithRedis, isRedis6, startRedis, startRedisCluster } from '../support/redis.js'
 import { ROOT, useStage } from '../support/stage.js'
 import { range, rejects, until } from '../support/tools.js'
 
@@ -146,7 +146,9 @@ describeWithRedis('error replies of Redis', function () {
     },
   }
   for (const [code, begin] of Object.entries(WRITE_FAULTS)) {
-    it(`${code} fails writes and locks, and hits are still served`, async () => {
+    it(`${code} fails writes and locks, and hits are still served`, async function () {
+      // Redis 6.2.6 lets a script write however few replicas there are.
+      if (isRedis6 && code === 'NOREPLICAS') this.skip()
       const redis = await startRedis(stage)
       const [a, b] = [await machine({ url: redis.url }), await machine({ url: redis.url })]
       await a.setMany(KEYS.map((key) => [key, key]))
@@ -278,7 +280,9 @@ describeWithRedis('error replies of Redis', function () {
 
       expect(await a.incr('n')).to.equal(1)
       expect(await next.command('GET', nameOf('n'))).to.equal('1')
-      expect(await refusals(old.command, code)).to.be.above(0)
+      // Redis 6.2 counts an error inside a script as ERR.
+      const counted = isRedis6 && code === 'READONLY' ? 'ERR' : code
+      expect(await refusals(old.command, counted)).to.be.above(0)
       await until(async () => (await a.get('k')) === 'unheard')
       await expectRecovery(a, b)
     })
@@ -304,7 +308,9 @@ describeWithRedis('error replies of Redis', function () {
     ])
   })
 
-  it('falls through while the server is LOADING, and recovers', async () => {
+  it('falls through while the server is LOADING, and recovers', async function () {
+    // Redis 6.2 has no option that makes it answer during so small a load.
+    if (isRedis6) this.skip()
     const redis = await startRedis(stage)
     await redis.command('EVAL', "for i = 1, 20000 do redis.call('SET', 'f' .. i, i) end", 0)
     await redis.command('SAVE')
@@ -364,7 +370,7 @@ describeWithRedis('error replies of Redis', function () {
   it('has every method on one endpoint that enforces hash slots, and outlasts CLUSTERDOWN', async () => {
     const redis = await startRedis(stage, { cluster: true })
     await redis.command('CONFIG', 'SET', 'cluster-require-full-coverage', 'no')
-    await redis.command('CLUSTER', 'ADDSLOTSRANGE', 0, 16_383)
+    await redis.command('CLUSTER', 'ADDSLOTS', ...range(16_384))
     await until(async () => /cluster_state:ok/.test(await redis.command('CLUSTER', 'INFO')))
     const [a, b] = [await machine({ url: redis.url }), await machine({ url: redis.url })]
     await useEveryMethod(a, b)
@@ -407,7 +413,8 @@ describeWithRedis('error replies of Redis', function () {
     )
     expect([await a.redis.getMany([moving, living[0]]), a.failures]).to.eql([[1, 1], []])
     const counting = a.incr(moving)
-    await until(() => refusals(nodes[2].command, 'TRYAGAIN'))
+    // Redis 6.2 says ASK even if only some of the keys have moved.
+    await until(() => refusals(nodes[2].command, isRedis6 ? 'ASK' : 'TRYAGAIN'))
     await nodes[2].command('CLUSTER', 'SETSLOT', slot, 'STABLE')
     expect(await counting).to.equal(2)
 

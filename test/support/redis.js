@@ -1,10 +1,15 @@
 /** Real Redis servers on loopback, which end with their stage. */
 import { execFileSync, spawnSync } from 'node:child_process'
 import { mkdirSync, readFileSync } from 'node:fs'
+import { once } from 'node:events'
+import { createServer } from 'node:net'
 import { createClient } from 'redis'
 import { freePorts, range, until } from './tools.js'
 
-const installed = spawnSync('redis-server', ['--version']).status === 0
+const { status, stdout: version } = spawnSync('redis-server', ['--version'], { encoding: 'utf8' })
+const installed = status === 0
+
+export const isRedis6 = installed && version.includes(' v=6.')
 
 /** `describe`, for tests that need redis-server. */
 export function describeWithRedis(title, suite) {
@@ -26,9 +31,23 @@ export function makeCertificate(stage) {
   return { key, cert, ca: readFileSync(cert, 'utf8') }
 }
 
+/** Redis 6.2 has no option for a cluster's bus port, which is always this much higher. */
+const BUS_OFFSET = 10_000
+
+async function portBelowFreeBusPort() {
+  for (;;) {
+    const [busPort] = await freePorts(1)
+    const server = createServer().listen(busPort - BUS_OFFSET, '127.0.0.1')
+    if (await once(server, 'listening').catch(() => false)) {
+      await once(server.close(), 'close')
+      return busPort - BUS_OFFSET
+    }
+  }
+}
+
 /** `config` has more arguments for the server. With `sentinel`, the text of its file, it is a Sentinel. */
 export async function startRedis(stage, { password, cluster, tls, sentinel, config = [] } = {}) {
-  const [port, busPort] = await freePorts(2)
+  const port = cluster ? await portBelowFreeBusPort() : (await freePorts(1))[0]
   const directory = stage.file(`redis-${port}`)
   mkdirSync(directory)
   const args = sentinel
@@ -40,7 +59,7 @@ export async function startRedis(stage, { password, cluster, tls, sentinel, conf
     args.push('--tls-cert-file', tls.cert, '--tls-key-file', tls.key)
     args.push('--tls-replication', 'yes', '--tls-cluster', 'yes')
   }
-  if (cluster) args.push('--cluster-enabled', 'yes', '--cluster-port', busPort)
+  if (cluster) args.push('--cluster-enabled', 'yes')
   if (password) args.push('--requirepass', password)
   const url = `redis${tls ? 's' : ''}://${password ? `:${encodeURIComponent(password)}@` : ''}127.0.0.1:${port}`
   let child
@@ -48,7 +67,6 @@ export async function startRedis(stage, { password, cluster, tls, sentinel, conf
   const redis = {
     url,
     port,
-    busPort,
     signal: (name) => child.kill(name),
     async start() {
       child = stage.spawn('redis-server', args.map(String))
@@ -75,9 +93,8 @@ export async function startRedisCluster(stage, options) {
   const nodes = []
   for (const i of range(3)) {
     const node = await startRedis(stage, { ...options, cluster: true })
-    await node.command('CLUSTER', 'ADDSLOTSRANGE', i * 5462, Math.min(i * 5462 + 5461, 16_383))
-    for (const other of nodes)
-      await node.command('CLUSTER', 'MEET', '127.0.0.1', other.port, other.busPort)
+    await node.command('CLUSTER', 'ADDSLOTS', ...range(16_384).slice(i * 5462, (i + 1) * 5462))
+    for (const other of nodes) await node.command('CLUSTER', 'MEET', '127.0.0.1', other.port)
     nodes.push(node)
   }
   for (const node of nodes) {
