@@ -1,7 +1,6 @@
 /**
  * A stand-in that does no work, to show what the harness and the machine allow. It is no cache: a read gives an
- * object that the worker already has, and a write is one byte to the primary and one byte back. No cache whose
- * writes are confirmed by another process can be faster.
+ * object that the worker already has, and a write is one byte to the primary and one byte back.
  */
 import { once } from 'node:events'
 import { connect, createServer } from 'node:net'

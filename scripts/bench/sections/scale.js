@@ -35,6 +35,7 @@ export async function open(context, namespace) {
   })
 }
 
+/** Lets the tasks below write to Redis, through the client that the cluster has opened. */
 export function openRedis(context) {
   context.shared = { set: (key, value) => context.cache.setText(key, String(value)) }
 }
