@@ -15,6 +15,7 @@ export function prepare(context, workload) {
   context.keys = Array.from({ length: workload.keys }, (_, index) => (kind.readKey ?? keyOf)(index))
   const values = context.keys.slice(0, HOT_KEYS).map((_, index) => kind.make(index, workload.bytes))
   context.valueAt = (index) => values[index] ?? kind.make(index, workload.bytes)
+  // The peer `ideal` stores no writes, so it is given the values here, unless the reads must miss.
   const { know } = context.cache
   if (know && !kind.readKey) context.keys.forEach((key, index) => know(key, context.valueAt(index)))
   if (kind.isText) context.cache = { get: context.cache.getText, set: context.cache.setText }

@@ -62,8 +62,9 @@ interface Usage {
   live: number
 }
 
-/** A compaction that is under way. The victim's blocks from the unit `next` up to `end` have yet to move. */
+/** A compaction that is under way. */
 interface Compaction {
+  /** The segment being compacted. Its blocks from the unit `next` up to `end` have yet to move. */
   readonly victim: Usage
   next: number
   readonly end: number
@@ -263,7 +264,7 @@ export class Arena {
   /**
    * A compaction moves the victim's blocks to the open segment. If that fills up, the victim becomes the
    * open segment and its remaining blocks slide to its front, so compacting needs no spare memory. New
-   * blocks then go into the gap that the sliding opens. No other segment is opened until it has ended.
+   * blocks then go into the gap that the sliding opens. No other segment is opened during a compaction.
    */
   #beginCompaction(victim: Usage): void {
     if (victim.live > 0) this.#compaction = { victim, next: 0, end: victim.end }

@@ -37,8 +37,8 @@ export function writeSnapshot(fd: number, owner: Owner): number {
     const settings = store.settings.policy === 'lru' ? withoutPolicy(stamped) : stamped
     text += `${JSON.stringify({ namespace: name, settings }, infinityAsText)}\n`
     for (let slot = store.table.oldest; slot !== NONE; slot = store.table.slots.newer(slot)) {
-      // Leave out the copies from Redis. Otherwise: W sends its hold on k, writes Redis and is killed, the
-      // owner stops before it reads the hold, and the next owner serves the old k to W's siblings.
+      // Leave out the copies from Redis. Otherwise: a client sends its hold on k, writes Redis and is killed,
+      // the owner stops before it reads the hold, and the next owner serves the old k to the other clients.
       if (store.table.tags?.of(slot)?.some(isMark)) continue
       const line = lineOf(namespace, slot)
       if (line === undefined) skipped++
