@@ -8,7 +8,7 @@ import { CacheError } from '../common/errors.js'
 import type { Client } from './client.js'
 
 /** Raise this whenever `Client` changes in a way that layers, adapters or the CLI could notice. */
-const CLIENT_VERSION = 2
+const CLIENT_VERSION = 3
 
 const CLIENT = Symbol.for('hivecache.versionedClient')
 /** Release 0.1.0 keeps its client under this symbol, and looks for no version. */

@@ -4,7 +4,7 @@ import { join } from 'node:path'
 import { expect } from 'chai'
 import { onOtherNode } from '../support/other-node.js'
 import { restrictedTo } from '../support/permissions.js'
-import { useRelease } from '../support/released.js'
+import { RELEASES, useRelease } from '../support/released.js'
 import { ACTOR, ROOT, unshared, useStage } from '../support/stage.js'
 import { rejects } from '../support/tools.js'
 
@@ -12,9 +12,9 @@ const DAEMON = { name: 'test', autostart: false }
 
 describe('the owner of a name', function () {
   this.timeout(60_000)
-  const release = useRelease()
+  const releases = RELEASES.map(useRelease)
   const stage = useStage()
-  const programOf = (age) => (age === 'old' ? release.actor : ACTOR)
+  const programOf = (age) => releases.find(({ version }) => version === age)?.actor ?? ACTOR
   const serve = (actor) => actor.run((s) => s.serve({ name: 'test' }).then(() => {}))
 
   describe('with a private temp directory', () => {
@@ -26,7 +26,7 @@ describe('the owner of a name', function () {
       return { ...unshared(test, '--mount', 'sh', '-c', script, 'sh'), env }
     }
 
-    for (const age of ['new', 'old']) {
+    for (const age of ['new', ...RELEASES]) {
       it(`starts beside a ${age} daemon of that name and path`, async function () {
         const first = await stage.daemon(
           'test',
@@ -71,7 +71,7 @@ describe('the owner of a name', function () {
       return actor
     }
 
-    for (const age of ['new', 'old']) {
+    for (const age of ['new', ...RELEASES]) {
       it(`keeps the name from a ${age} rival that pads names`, async () =>
         keepsName(await stage.process(), await padding(age)))
 
@@ -79,11 +79,13 @@ describe('the owner of a name', function () {
         keepsName(await padding(age), await stage.process()))
     }
 
-    it('keeps the name if it is old', async () =>
-      keepsName(await stage.process({ program: release.actor }), await stage.process()))
+    for (const age of RELEASES) {
+      it(`keeps the name if it is of release ${age}`, async () =>
+        keepsName(await stage.process({ program: programOf(age) }), await stage.process()))
 
-    it('keeps the name from an old rival', async () =>
-      keepsName(await stage.process(), await stage.process({ program: release.actor })))
+      it(`keeps the name from a rival of release ${age}`, async () =>
+        keepsName(await stage.process(), await stage.process({ program: programOf(age) })))
+    }
 
     it('keeps the name from a rival on another Node', async function () {
       await keepsName(await stage.process(), await stage.process(onOtherNode(this)))
@@ -96,16 +98,18 @@ describe('the owner of a name', function () {
       ))
   })
 
-  it('is found and then succeeded by the last release, if its socket is a hard link', async () => {
-    const daemon = await stage.daemon('test', {}, { execArgv: restrictedTo([stage.runtime]) })
-    const old = await stage.process({ program: release.actor })
-    const cache = await old.cache(DAEMON)
-    expect(await cache.incr('n')).to.equal(1)
-    await rejects(serve(old), 'ERR_CACHE_ALREADY_SERVED')
-    await daemon.kill()
-    await serve(old)
-    expect(await (await (await stage.process()).cache(DAEMON)).incr('n')).to.equal(1)
-  })
+  for (const age of RELEASES) {
+    it(`is found and then succeeded by release ${age}, if its socket is a hard link`, async () => {
+      const daemon = await stage.daemon('test', {}, { execArgv: restrictedTo([stage.runtime]) })
+      const old = await stage.process({ program: programOf(age) })
+      const cache = await old.cache(DAEMON)
+      expect(await cache.incr('n')).to.equal(1)
+      await rejects(serve(old), 'ERR_CACHE_ALREADY_SERVED')
+      await daemon.kill()
+      await serve(old)
+      expect(await (await (await stage.process()).cache(DAEMON)).incr('n')).to.equal(1)
+    })
+  }
 
   describe('where a full backlog refuses connections, as on macOS', () => {
     /** A process that listens with a small backlog, and is told ECONNREFUSED where Linux says EAGAIN. */

@@ -11,7 +11,7 @@ import {
   startRedisCluster,
   startSentinel,
 } from '../support/redis.js'
-import { useRelease } from '../support/released.js'
+import { RELEASES, useRelease } from '../support/released.js'
 import { useStage } from '../support/stage.js'
 import { range, sleep, until } from '../support/tools.js'
 
@@ -181,14 +181,18 @@ describeWithRedis('Redis failovers', function () {
   })
 })
 
-describeWithRedis('Redis, shared with the last release', function () {
+describeWithRedis('Redis, shared with earlier releases', function () {
   this.timeout(120_000)
-  const release = useRelease()
+  const releases = RELEASES.map(useRelease)
   const machine = useMachines()
   const stage = useStage()
 
-  for (const topology of ['single', 'cluster']) {
-    it(`carries writes both ways, with every client (${topology})`, async () => {
+  const cases = releases.flatMap((release) => [
+    [release, 'single'],
+    [release, 'cluster'],
+  ])
+  for (const [release, topology] of cases) {
+    it(`carries writes both ways, with every client (${release.version}, ${topology})`, async () => {
       const [redis] =
         topology === 'single' ? [await startRedis(stage)] : await startRedisCluster(stage)
       const actor = await stage.process({ program: release.actor })

@@ -1,32 +1,48 @@
 /** A daemon outlives deploys, and during a reload two releases run. */
-import { cpSync } from 'node:fs'
+import { cpSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { expect } from 'chai'
+import { isOlder } from '../../dist/esm/protocol/hand-over.js'
 import { OPERATIONS } from '../../dist/esm/protocol/operations.js'
 import { startLoad } from '../support/loads.js'
 import { ORDER } from '../support/classes.js'
-import { checkOutRelease, useRelease } from '../support/released.js'
+import { checkOutRelease, RELEASES, useRelease } from '../support/released.js'
 import { ACTOR, ROOT, useStage } from '../support/stage.js'
 import { rejects, until } from '../support/tools.js'
 
 const DAEMON = { name: 'test', autostart: false }
 
-describe('beside the last release', function () {
-  this.timeout(300_000)
-  const release = useRelease()
+for (const version of RELEASES) {
+  describe(`beside release ${version}`, function () {
+    this.timeout(300_000)
+    besideRelease(version)
+  })
+}
+
+function besideRelease(version) {
+  const isFirst = version === '0.1.0'
+  const release = useRelease(version)
   const stage = useStage()
   const programOf = (age) => (age === 'old' ? release.actor : ACTOR)
 
+  it("today's version is later, or its clients would leave that release's daemon in place", () => {
+    const versionAt = (root) => JSON.parse(readFileSync(join(root, 'package.json'))).version
+    expect(versionAt(release.root)).to.equal(version)
+    expect(isOlder(version, versionAt(ROOT))).to.equal(true)
+  })
+
   it('every operation keeps its code', async () => {
-    const { OPERATION_NAMES } = await import(join(release.root, 'dist/esm/protocol/operations.js'))
-    expect(OPERATION_NAMES.map((name) => OPERATIONS[name].code)).to.eql([...OPERATION_NAMES.keys()])
+    const old = await import(join(release.root, 'dist/esm/protocol/operations.js'))
+    // In the first release, an operation's code is its place in the list.
+    for (const [place, name] of old.OPERATION_NAMES.entries())
+      expect(OPERATIONS[name].code, name).to.equal(isFirst ? place : old.OPERATIONS[name].code)
     const codes = Object.values(OPERATIONS).map(({ code }) => code)
     expect(new Set(codes).size).to.equal(codes.length)
   })
 
   it("today's build passes that release's behaviour suite", async () => {
     const cwd = stage.file('suite')
-    checkOutRelease(cwd, 'test', 'package.json')
+    checkOutRelease(version, cwd, 'test', 'package.json')
     cpSync(join(ROOT, 'dist'), join(cwd, 'dist'), { recursive: true })
     const mocha = [
       join(ROOT, 'node_modules/mocha/bin/mocha.js'),
@@ -90,47 +106,16 @@ describe('beside the last release', function () {
       }, task)
     const old = await stage.daemon('test', options, { program: release.actor })
     await onOrders('set')
-    expect((await (await old.cache(DAEMON)).get('k')).buyer.name).to.equal('Ada')
+    const readBuyer = async (s) => {
+      const classes = (await s.import('./classes.js').catch(() => {}))?.CLASSES
+      const options = { name: 'test', autostart: false, timeout: 20_000 }
+      const cache = await s.SharedCache.open({ ...options, ...(classes && { classes }) })
+      return (await cache.get('k')).buyer.name
+    }
+    expect(await old.run(readBuyer)).to.equal('Ada')
     await old.run((s) => s.server.close())
     await stage.daemon('test', options)
     expect(await onOrders('get')).to.equal(ORDER)
-  })
-
-  it('a policy never reaches the old release, which would refuse all the settings with it', async () => {
-    const first = await stage.daemon()
-    const [fresh, old] = [await stage.process(), await stage.process({ program: release.actor })]
-    const cache = await fresh.cache({ ...DAEMON, policy: 's3-fifo', max: 5 })
-    const oldCache = await old.cache(DAEMON)
-    await first.kill()
-    await stage.daemon('test', {}, { program: release.actor })
-    for (const each of [cache, oldCache])
-      expect((await until(() => each.configure())).max).to.equal(5)
-    expect(await cache.configure({ policy: 's3-fifo', max: 6 })).to.include({ max: 6 })
-    const messages = (await fresh.warnings()).map(({ message }) => message)
-    expect(messages.filter((message) => message.includes('uses LRU'))).to.have.length(1)
-  })
-
-  it('settings with a policy reach the old owner from a process that exits at once', async () => {
-    const daemon = await stage.daemon('test', {}, { program: release.actor })
-    await stage.script(() => {
-      const { SharedCache } = require('hivecache')
-      const cache = new SharedCache({ name: 'test', max: 2, policy: 's3-fifo', timeout: 10_000 })
-      for (const key of [1, 2, 3]) void cache.set(key, key)
-      process.exit()
-    })
-    expect(await (await daemon.cache(DAEMON)).keys()).to.eql([3, 2])
-  })
-
-  it('a call that the old owner does not know is refused, and the connection stays', async () => {
-    await stage.daemon('test', {}, { program: release.actor })
-    const cache = await (await stage.process()).cache(DAEMON)
-    const callNewOperation = async (cache, s) => {
-      const { clientOf } = await s.import('../../dist/esm/worker/client-of.js')
-      return clientOf(cache).call('reportReads', ['', 0, 0, 0])
-    }
-    await rejects(cache.use(callNewOperation), 'ERR_CACHE_PROTOCOL', /newer than/)
-    await cache.set('k', 1)
-    expect((await cache.stats()).client).to.include({ failures: 0, pending: 0 })
   })
 
   for (const [ownerAge, clientAge] of [
@@ -181,9 +166,10 @@ describe('beside the last release', function () {
           expect(await cache.get('k')).to.eql({ n })
       }
       const { client } = await caches[1].stats()
-      expect(client.sharedMemoryReason).to.equal(
-        ownerAge === 'old' ? 'the owner is of an older release' : undefined,
-      )
+      if (ownerAge === 'new') expect(client.sharedMemory).to.equal(true)
+      if (!isFirst) return
+      if (ownerAge === 'old')
+        expect(client.sharedMemoryReason).to.equal('the owner is of an older release')
       const status = [join(ROOT, 'dist/esm/cli/hivecache.js'), 'status']
       expect((await stage.spawn(process.execPath, status).done).stdout).to.include('older release')
     })
@@ -216,10 +202,8 @@ describe('beside the last release', function () {
     }
 
     it(`the ${clientAge} layers' deletion of their copies breaks holds in the ${ownerAge} owner`, async () => {
-      const from =
-        clientAge === 'old'
-          ? [release.root, 'layers/shared-driver']
-          : [ROOT, 'layers/drivers/shared-driver']
+      const folder = clientAge === 'old' && isFirst ? 'layers' : 'layers/drivers'
+      const from = [clientAge === 'old' ? release.root : ROOT, `${folder}/shared-driver`]
       await stage.daemon('test', {}, { program: programOf(ownerAge) })
       const primary = await withBoth()
       for (const options of [DAEMON, {}])
@@ -272,4 +256,47 @@ describe('beside the last release', function () {
       })
     })
   }
+}
+
+describe('beside release 0.1.0, which has no policies and fewer operations', function () {
+  this.timeout(300_000)
+  const release = useRelease('0.1.0')
+  const stage = useStage()
+
+  it('a policy never reaches the old release, which would refuse all the settings with it', async () => {
+    const first = await stage.daemon()
+    const [fresh, old] = [await stage.process(), await stage.process({ program: release.actor })]
+    const cache = await fresh.cache({ ...DAEMON, policy: 's3-fifo', max: 5 })
+    const oldCache = await old.cache(DAEMON)
+    await first.kill()
+    await stage.daemon('test', {}, { program: release.actor })
+    for (const each of [cache, oldCache])
+      expect((await until(() => each.configure())).max).to.equal(5)
+    expect(await cache.configure({ policy: 's3-fifo', max: 6 })).to.include({ max: 6 })
+    const messages = (await fresh.warnings()).map(({ message }) => message)
+    expect(messages.filter((message) => message.includes('uses LRU'))).to.have.length(1)
+  })
+
+  it('settings with a policy reach the old owner from a process that exits at once', async () => {
+    const daemon = await stage.daemon('test', {}, { program: release.actor })
+    await stage.script(() => {
+      const { SharedCache } = require('hivecache')
+      const cache = new SharedCache({ name: 'test', max: 2, policy: 's3-fifo', timeout: 10_000 })
+      for (const key of [1, 2, 3]) void cache.set(key, key)
+      process.exit()
+    })
+    expect(await (await daemon.cache(DAEMON)).keys()).to.eql([3, 2])
+  })
+
+  it('a call that the old owner does not know is refused, and the connection stays', async () => {
+    await stage.daemon('test', {}, { program: release.actor })
+    const cache = await (await stage.process()).cache(DAEMON)
+    const callNewOperation = async (cache, s) => {
+      const { clientOf } = await s.import('../../dist/esm/worker/client-of.js')
+      return clientOf(cache).call('reportReads', ['', 0, 0, 0])
+    }
+    await rejects(cache.use(callNewOperation), 'ERR_CACHE_PROTOCOL', /newer than/)
+    await cache.set('k', 1)
+    expect((await cache.stats()).client).to.include({ failures: 0, pending: 0 })
+  })
 })

@@ -3,7 +3,8 @@ import { cpSync, mkdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } f
 import { join } from 'node:path'
 import { expect } from 'chai'
 import { startCounting } from '../support/hand-over.js'
-import { useRelease } from '../support/released.js'
+import { RELEASES, useRelease } from '../support/released.js'
+import { SAMPLES } from '../support/samples.js'
 import { ACTOR, ROOT, useStage } from '../support/stage.js'
 import { range, until } from '../support/tools.js'
 
@@ -13,7 +14,8 @@ const UNHARMED = { failures: [], isExact: true }
 
 describe('upgrades', function () {
   this.timeout(120_000)
-  const release = useRelease()
+  const releases = RELEASES.map(useRelease)
+  const [first, ...handingOver] = releases
   // Hooks run in this order, and PM2 would restart what the stage ends.
   let usesPm2
   beforeEach(() => (usesPm2 = false))
@@ -59,24 +61,49 @@ describe('upgrades', function () {
     expect([await cache.get('k'), await messagesOf(client)]).to.eql([{ at: new Date(1) }, []])
   })
 
-  it('a client of release 0.1.0 works through a restart', async () => {
-    await (await stage.process()).cache(APP)
-    await stage.theDaemon()
-    const old = await stage.process({ program: release.actor })
-    await old.run(startCounting, 'app')
-    expect(await hivecache('restart')).to.include({ code: 0 })
-    expect(await old.run((s) => s.stopCounting())).to.eql(UNHARMED)
-    await stage.theDaemon()
-  })
+  for (const release of releases) {
+    it(`a client of release ${release.version} works through a restart`, async () => {
+      await (await stage.process()).cache(APP)
+      await stage.theDaemon()
+      const old = await stage.process({ program: release.actor })
+      await old.run(startCounting, 'app')
+      expect(await hivecache('restart')).to.include({ code: 0 })
+      expect(await old.run((s) => s.stopCounting())).to.eql(UNHARMED)
+      await stage.theDaemon()
+    })
+  }
+
+  for (const release of handingOver) {
+    it(`a daemon of release ${release.version} hands everything over, under its own client's traffic`, async () => {
+      const old = await stage.process({ program: release.actor })
+      const oldCache = await old.cache({ ...APP, policy: 's3-fifo', max: 5000 })
+      await oldCache.setMany(range(3000, (i) => [`row ${i}`, { i, at: new Date(i) }]))
+      await oldCache.setMany(SAMPLES)
+      await oldCache.set('tagged', [1], { ttl: 3_600_000, size: 7, tags: ['t'] })
+      const before = await oldCache.entries()
+      const oldPid = await stage.theDaemon()
+      await old.run(startCounting, 'app')
+
+      const cache = await (await stage.process()).cache(APP)
+      await daemonOtherThan(oldPid)
+      expect(await old.run((s) => s.stopCounting())).to.eql(UNHARMED)
+      for (const each of [cache, oldCache]) {
+        expect([await each.entries(), await messagesOf(each.actor)]).to.eql([before, []])
+      }
+      expect(await cache.configure()).to.include({ policy: 's3-fifo', max: 5000 })
+      expect(await cache.getRemainingTTL('tagged')).to.be.within(3_000_000, 3_600_000)
+      expect(await cache.deleteByTag('t')).to.equal(1)
+    })
+  }
 
   it('newer clients replace the daemon once, and older ones never replace theirs', async () => {
     const older = await (await stage.process()).cache(APP)
     await older.set('k', 1)
-    const first = await stage.theDaemon()
+    const firstPid = await stage.theDaemon()
     const program = install('9.0.0')
     const actors = await Promise.all(range(3, () => stage.process({ program })))
     const newer = await Promise.all(actors.map((actor) => actor.cache(APP)))
-    const second = await daemonOtherThan(first)
+    const second = await daemonOtherThan(firstPid)
     const late = await (await stage.process()).cache(APP)
     for (const cache of [older, ...newer, late]) {
       expect([await cache.get('k'), await messagesOf(cache.actor)]).to.eql([1, []])
@@ -93,7 +120,7 @@ describe('upgrades', function () {
     const before = await until(() => stage.actors.length === 2 && [...stage.actors], 60_000)
     const countIn = async (actor) => (await actor.cache({ failsafe: 'reject' })).incr('n')
     await Promise.all(before.map(countIn))
-    const first = await stage.theDaemon()
+    const firstPid = await stage.theDaemon()
     const [{ name }] = JSON.parse((await hivecache('list', '--json')).stdout)
     const witness = await stage.process()
     await witness.run(startCounting, name)
@@ -103,18 +130,18 @@ describe('upgrades', function () {
     const fresh = () => stage.actors.filter((actor) => ![...before, witness].includes(actor))
     await until(() => fresh().length === 2, 60_000)
     expect((await Promise.all(fresh().map(countIn))).sort()).to.eql([3, 4])
-    await daemonOtherThan(first)
+    await daemonOtherThan(firstPid)
     expect(await countIn(fresh()[0])).to.equal(5)
     expect(await witness.run((s) => s.stopCounting())).to.eql(UNHARMED)
   })
 
   const UNABLE = {
     'that a client of release 0.1.0 started': [
-      async () => (await stage.process({ program: release.actor })).cache(APP),
+      async () => (await stage.process({ program: first.actor })).cache(APP),
       /cannot hand its entries over.*`hivecache stop`/,
     ],
     'that a supervisor runs on release 0.1.0': [
-      () => stage.daemon('app', {}, { program: release.actor }),
+      () => stage.daemon('app', {}, { program: first.actor }),
       /restart it through whatever runs it/,
     ],
     'that a supervisor runs': [

@@ -1,16 +1,19 @@
-/** The last release, built from its own commit. */
+/** The releases, each built from its own commit. */
 import { execFileSync } from 'node:child_process'
 import { mkdirSync, mkdtempSync, rmSync, symlinkSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { ROOT } from './stage.js'
 
-const COMMIT = '72bd634'
+const COMMITS = { '0.1.0': '72bd634', '0.2.0': '34ddee8' }
+
+/** The released versions, oldest first. */
+export const RELEASES = Object.keys(COMMITS)
 
 /** Puts those of the release's files in a new folder, which uses this checkout's node_modules. */
-export function checkOutRelease(directory, ...paths) {
+export function checkOutRelease(version, directory, ...paths) {
   mkdirSync(directory, { recursive: true })
-  const input = execFileSync('git', ['archive', COMMIT, ...paths], {
+  const input = execFileSync('git', ['archive', COMMITS[version], ...paths], {
     cwd: ROOT,
     maxBuffer: 2 ** 28,
   })
@@ -18,16 +21,23 @@ export function checkOutRelease(directory, ...paths) {
   symlinkSync(join(ROOT, 'node_modules'), join(directory, 'node_modules'))
 }
 
-/** Builds it once for the `describe`. `actor` is the program of a process that runs it. */
-export function useRelease() {
-  const release = {}
+const builds = new Map()
+
+function build(version) {
+  const root = mkdtempSync(join(tmpdir(), 'hive-release-'))
+  process.on('exit', () => rmSync(root, { recursive: true, force: true }))
+  checkOutRelease(version, root)
+  execFileSync(process.execPath, ['scripts/build.js'], { cwd: root })
+  return { root, actor: join(root, 'test/support/actor.js') }
+}
+
+/** Builds the release, once for this process. `actor` is the program of a process that runs it. */
+export function useRelease(version) {
+  const release = { version }
   before(function () {
     this.timeout(180_000)
-    release.root = mkdtempSync(join(tmpdir(), 'hive-release-'))
-    release.actor = join(release.root, 'test/support/actor.js')
-    checkOutRelease(release.root)
-    execFileSync(process.execPath, ['scripts/build.js'], { cwd: release.root })
+    if (!builds.has(version)) builds.set(version, build(version))
+    Object.assign(release, builds.get(version))
   })
-  after(() => rmSync(release.root, { recursive: true, force: true }))
   return release
 }
