@@ -9,7 +9,7 @@ The default is throughput and memory.
 
   --all             every section but soak
   --workloads A,B   of ${Object.keys(WORKLOADS).join(', ')} (all)
-  --peers A,B       of ${RIVALS.join(', ')} (all), and ideal, which does no work
+  --peers A,B       of ${RIVALS.join(', ')} (all), baseline, and ideal, which does no work
   --rounds N        rounds to take the median of (3)
   --seconds S       measured time in a round (2)
   --warmup S        unmeasured time before it (3)
@@ -19,7 +19,7 @@ The default is throughput and memory.
   --trace FILE      replay this file of one key a line
   --capacity A,B    entries in the cache for the trace (500,2000)
   --minutes M       length of the soak (10)
-  --baseline DIR    a built checkout to set the load section against
+  --baseline DIR    a built checkout, for the load section and the peer baseline
   --chart FILE      draw the throughput or the policies there, as SVG
   --profile DIR     write CPU profiles of the owner and the workers, for the measured time
   --json FILE       write the results there too`
@@ -62,6 +62,8 @@ export function parseFlags(sections) {
       help: { type: 'boolean', short: 'h' },
     },
   })
+  if (values.peers.split(',').includes('baseline') && !values.baseline)
+    throw new Error('The peer baseline needs --baseline DIR.')
   return {
     ...values,
     sections: among('section', positionals, sections),

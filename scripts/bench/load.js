@@ -19,6 +19,13 @@ export function prepare(context, workload) {
   const { know } = context.cache
   if (know && !kind.readKey) context.keys.forEach((key, index) => know(key, context.valueAt(index)))
   if (kind.isText) context.cache = { get: context.cache.getText, set: context.cache.setText }
+  if (kind.toJson && context.cache.storesJson) {
+    const { get, set } = context.cache
+    context.cache = {
+      get: (key) => get(key).then(kind.fromJson),
+      set: (key, value) => set(key, kind.toJson(value)),
+    }
+  }
   if (workload.counts) context.cache = { set: context.cache.incr }
   context.plan = planCalls(workload, context.index + 1)
   context.position = 0

@@ -13,8 +13,9 @@ export function compare(name, workload, flags) {
   // time that it takes to start them all.
   const crowding = Math.max(workers / 2, 1)
   const times = { warmup: flags.warmup * crowding, seconds: flags.seconds * Math.sqrt(crowding) }
+  const buildOf = (peer) => (peer === 'baseline' ? resolve(flags.baseline) : undefined)
   return sideBySide({ ...flags, ...times }, (peer, round, use) =>
-    withLoadedCluster(peer, workload, workers, (cluster) => {
+    withLoadedCluster(peer, { ...workload, build: buildOf(peer) }, workers, (cluster) => {
       const prefix = flags.profile && resolve(flags.profile, `${name}-${peer}-${round + 1}`)
       return use({
         drive: (seconds) => cluster.all(LOAD, 'drive', workload.inFlight, seconds),
@@ -25,7 +26,7 @@ export function compare(name, workload, flags) {
 }
 
 export function withLoadedCluster(peer, workload, workers, use) {
-  const settings = { max: workload.max, options: workload.options }
+  const settings = { max: workload.max, options: workload.options, build: workload.build }
   return withCluster({ peer, workers, settings }, async (cluster) => {
     await cluster.all(LOAD, 'prepare', workload)
     await cluster.workers[0].run(LOAD, 'preload')

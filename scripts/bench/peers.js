@@ -2,18 +2,22 @@
  * The caches under test, behind one interface. `own` runs in the cluster primary before it forks and
  * `open` in each worker. Both import lazily, so that a process holds no peer but its own.
  */
+import { join } from 'node:path'
 import { ideal } from './ideal.js'
 
 /** A stall of the machine should show as latency, and not end the run as a miss. */
 const timeout = 30_000
 
+/** This checkout's package, or that of the built checkout in the folder `build`. */
+const load = (build) => import(build ? join(build, 'dist/esm/index.js') : 'hivecache')
+
 const hivecache = {
-  async own() {
-    const { serve } = await import('hivecache')
+  async own({ build }) {
+    const { serve } = await load(build)
     await serve()
   },
-  async open({ max, ttl, options }) {
-    const { SharedCache } = await import('hivecache')
+  async open({ max, ttl, options, build }) {
+    const { SharedCache } = await load(build)
     const cache = await SharedCache.open({ max, ttl, timeout, ...options })
     const get = (key) => cache.get(key)
     const set = (key, value) => cache.set(key, value)
@@ -36,6 +40,7 @@ const incumbent = {
   async open({ max, ttl }) {
     const cache = await (await loadIncumbent()).getInstance({ max, maxAge: ttl, timeout })
     return {
+      storesJson: true,
       get: (key) => cache.getObject(key),
       set: (key, value) => cache.setObject(key, value),
       getText: (key) => cache.get(key),
@@ -62,6 +67,7 @@ const redis = (clientOptions) => ({
     const client = await connectRedis(redisSocket, clientOptions)
     const expiry = ttl ? { expiration: { type: 'PX', value: ttl } } : undefined
     return {
+      storesJson: true,
       get: (key) => client.get(key).then(JSON.parse),
       set: (key, value) => client.set(key, JSON.stringify(value), expiry),
       getText: (key) => client.get(key),
@@ -113,6 +119,8 @@ export const RIVALS = ['hivecache', '1.7.4', 'redis', 'redis-csc', 'lmdb']
 
 export const PEERS = {
   hivecache,
+  // The build that --baseline names.
+  baseline: hivecache,
   'no-near': {
     ...hivecache,
     open: (given) => hivecache.open({ ...given, options: { near: false } }),

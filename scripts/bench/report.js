@@ -27,6 +27,7 @@ const GROUPS = {
   redis: ['redis', 'redis-csc'],
   lmdb: ['lmdb'],
   ideal: ['ideal'],
+  baseline: ['baseline'],
   'no-near': ['no-near'],
   's3-fifo': ['s3-fifo'],
 }

@@ -1,4 +1,5 @@
 /** Keys, values and the order of calls. It is all made ahead, and is the same for every peer. */
+import * as real from './real-values.js'
 
 /** A seeded generator of numbers in (0, 1): Park and Miller's. */
 export function seeded(seed) {
@@ -67,9 +68,14 @@ const objects = {
   isRight: (index, value) => value?.id === BASE + index && value.address.customer === BASE + index,
 }
 
+const isRow = (row, id) => row?.id === id && row.address.city !== undefined && !!row.updatedAt
+/** LMDB gives a Buffer back as a Uint8Array. */
+const idIn = (body) => body[0] + (body[1] << 8) + (body[2] << 16)
+
 /**
  * The kinds of value: `make(index, bytes)` gives a key's, `revise` changes it for a write, and `isRight`
- * checks a read. A peer stores a kind that `isText` as it is, with no JSON around it.
+ * checks a read. A peer stores a kind that `isText` as it is, with no JSON around it. A peer that stores
+ * JSON passes a kind's values through its `toJson` and `fromJson`, and is not asked to revive Dates.
  */
 export const VALUES = {
   objects,
@@ -83,6 +89,36 @@ export const VALUES = {
     revise: (page) => page,
     isRight: (index, page) =>
       page?.length === PAGE_LENGTH && Number(page.slice(0, 7)) === BASE + index,
+  },
+  rows: {
+    ...objects,
+    make: (index) => real.rowOf(BASE + index),
+    isRight: (index, row) => isRow(row, BASE + index),
+  },
+  lists: {
+    make: (index) => real.listOf(BASE + index),
+    revise: (rows, turn) => (objects.revise(rows[0], turn), rows),
+    isRight: (index, rows) => isRow(rows?.at(-1), (BASE + index + 1) * real.LIST_ROWS - 1),
+  },
+  documents: {
+    make: (index) => real.documentOf(BASE + index),
+    revise: (document, turn) => ((document.revision = turn % BASE), document),
+    isRight: (index, document) => document?.id === BASE + index,
+  },
+  html: {
+    isText: true,
+    make: (index) => real.htmlOf(BASE + index),
+    revise: (page) => page,
+    isRight: (index, page) =>
+      page?.length === real.HTML_LENGTH && Number(page.slice(0, 7)) === BASE + index,
+  },
+  responses: {
+    ...objects,
+    make: (index) => real.responseOf(BASE + index),
+    isRight: (index, response) =>
+      response?.body.length === real.BODY_BYTES && idIn(response.body) === BASE + index,
+    toJson: (response) => ({ ...response, body: response.body.toString('base64') }),
+    fromJson: (response) => ((response.body = Buffer.from(response.body, 'base64')), response),
   },
   // The cache is full of other keys. Redis's client says null for a miss.
   absent: {
