@@ -17,7 +17,7 @@ function boundary(folder, allowed) {
   })
 }
 
-const BASE = ['common/', 'protocol/']
+const BASE = ['common/', 'protocol/', 'values/']
 /** Features reach the client through one door. */
 const FEATURE = [...BASE, 'worker/internal']
 
@@ -46,8 +46,9 @@ export default defineConfig(
   { files: ['src/**/*.cts'], rules: { '@typescript-eslint/no-require-imports': 'off' } },
   boundary('common', []),
   boundary('protocol', ['common/']),
+  boundary('values', ['common/', 'protocol/']),
   boundary('files', BASE),
-  boundary('primary', [...BASE, 'files/']),
+  boundary('primary', ['common/', 'protocol/', 'files/']),
   boundary('worker', BASE),
   boundary('daemon', [...BASE, 'primary/']),
   boundary('wiring', [...BASE, 'files/', 'primary/', 'worker/', 'daemon/']),

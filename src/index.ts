@@ -1,5 +1,5 @@
-export type { ClassOptions } from './protocol/values/classes.js'
-export type { Serializer } from './protocol/values/codec.js'
+export type { ClassOptions } from './values/classes.js'
+export type { Serializer } from './values/codec.js'
 export { CacheError, type CacheErrorCode } from './common/errors.js'
 export type { NamespaceStats } from './protocol/messages.js'
 export type { Settings } from './protocol/settings.js'

@@ -5,8 +5,8 @@ import { messageOf } from '../common/errors.js'
 import { formatCount, formatExactDuration, parseDuration } from '../common/units.js'
 import { checkArgument, NAME } from '../common/validate.js'
 import { toEntryLine } from '../files/entry-line.js'
-import { decodeWithStandIns, Mark } from '../protocol/values/codec.js'
-import { type Encoded, hasExpired } from '../protocol/values/entry.js'
+import { decodeWithStandIns } from '../values/codec.js'
+import { type Encoded, hasExpired } from '../protocol/entry.js'
 import { deleteMany, pages, set as setEntry } from '../worker/internal.js'
 import { adviseOnPattern, sentences, shellWord } from './advice.js'
 import { type Command, Exit, Failure, type Flags, OWNER_FLAGS } from './command.js'
@@ -70,8 +70,8 @@ export const get: Command = {
       const stored = detail.value as Encoded
       const line = toEntryLine(namespace, key, stored, detail)
       if (flags.json) return print(jsonLine(line))
-      const isStructured = typeof stored === 'string' && stored[0] === Mark.structured
-      if (isStructured) return print(escaped(inspect(decodeWithStandIns(stored), WHOLE)))
+      if (line.type === 'v8')
+        return print(escaped(inspect(decodeWithStandIns(stored as string), WHOLE)))
       await print(typeof line.value === 'string' ? escaped(line.value) : jsonLine(line.value))
     }),
 }

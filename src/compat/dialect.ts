@@ -3,8 +3,8 @@
  * or value is allowed and is kept by reference. A worker's arguments and results pass through JSON.
  */
 import type { Key } from '../common/keys.js'
-import { Codec, Mark } from '../protocol/values/codec.js'
-import type { Encoded, Stored } from '../protocol/values/entry.js'
+import { type Encoded, Mark, type Stored } from '../protocol/entry.js'
+import { Codec } from '../values/codec.js'
 
 const native = new Codec()
 /** The prefix of keys that stand for something other than a string or a number. */

@@ -1,7 +1,7 @@
 import type { Key } from '../common/keys.js'
 import type { DirectSession } from '../protocol/direct.js'
 import type { ArgsOf, Operation, ResultOf } from '../protocol/operations.js'
-import type { Stored } from '../protocol/values/entry.js'
+import type { Stored } from '../protocol/entry.js'
 import { ASK, type Client, getMany } from '../worker/internal.js'
 import { asResult, fromStored } from './dialect.js'
 

@@ -18,8 +18,8 @@ import {
   TAGS,
 } from '../common/validate.js'
 import type { EntryDetail, WriteParams } from '../protocol/messages.js'
-import { bytesOf, Codec, Mark, textOf } from '../protocol/values/codec.js'
-import { type Encoded, entrySize } from '../protocol/values/entry.js'
+import { byteSize, bytesOf, type Encoded, entrySize, Mark, textOf } from '../protocol/entry.js'
+import { Codec, toJsonIfPlain } from '../values/codec.js'
 
 /** For each value type except JSON and numbers: its codec mark, and whether it is written in base64. */
 const TYPES = {
@@ -66,6 +66,7 @@ const LINE_SCHEMA: Schema<EntryLine> = {
 const ODD_NUMBERS = new Map([NaN, Infinity, -Infinity, -0].map((n) => [show(n), n]))
 
 const codec = new Codec()
+const asJson = new Codec({ prefersJson: true })
 
 export function toEntryLine(
   namespace: string | undefined,
@@ -78,7 +79,7 @@ export function toEntryLine(
     namespace,
     key: oddKey ? show(key) : key,
     keyType: oddKey ? 'number' : undefined,
-    ...toJsonForm(value),
+    ...toJsonForm(toJsonIfPlain(value)),
     ttl: ttl || undefined,
     expires: ttl ? Math.floor(Date.now() - age + ttl) : undefined,
     size: size === entrySize(key, value) ? undefined : size,
@@ -134,7 +135,7 @@ export function parseEntry(fields: Record<string, unknown>): ParsedEntry {
 }
 
 export function fromJsonForm({ value, type }: Pick<EntryLine, 'value' | 'type'>): Encoded {
-  if (type === undefined) return codec.encode(value)
+  if (type === undefined) return encodePlain(value)
   if (type === 'number') return oddNumber(value)
   const [mark, binary] = TYPES[type]
   if (typeof value !== 'string') throw new Error(`a value of type ${type} must be a string`)
@@ -142,6 +143,14 @@ export function fromJsonForm({ value, type }: Pick<EntryLine, 'value' | 'type'>)
   const bytes = Buffer.from(value, 'base64')
   if (bytes.toString('base64') !== value) throw new Error(`a value of type ${type} must be base64`)
   return mark + textOf(bytes)
+}
+
+/** The value may have been stored as JSON, and a store that was full then must still have room for it. */
+function encodePlain(value: unknown): Encoded {
+  const encoded = codec.encode(value)
+  if (typeof encoded === 'number' || encoded[0] !== Mark.structured) return encoded
+  const json = asJson.encode(value)
+  return byteSize(json) < encoded.length ? json : encoded
 }
 
 function oddNumber(text: unknown): number {

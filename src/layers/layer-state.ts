@@ -1,7 +1,7 @@
 /** One layer in one cache: its options, its timeout, its health and its counts. */
 import { debug } from '../common/debug.js'
 import { CacheError, codeOf, guarded, messageOf, show } from '../common/errors.js'
-import type { ClassList } from '../protocol/values/classes.js'
+import type { ClassList } from '../values/classes.js'
 import { driverOf, parseLayer } from './drivers/choose.js'
 import { type Driver, isConfined, type WithTimeout } from './drivers/driver.js'
 import { Unsupported } from './drivers/in-process-driver.js'

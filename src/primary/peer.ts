@@ -1,5 +1,5 @@
 import type { ClientOverview, Notice } from '../protocol/messages.js'
-import { type Stored, toEncoded } from '../protocol/values/entry.js'
+import { type Stored, toEncoded } from '../protocol/entry.js'
 
 /** The client's end of a session, which is all that a namespace's features need to know of it. */
 export interface Peer {

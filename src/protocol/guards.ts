@@ -33,7 +33,7 @@ import {
   type WriteParams,
 } from './messages.js'
 import { SETTING_SCHEMA, type Settings, type StampedSettings } from './settings.js'
-import type { Stored } from './values/entry.js'
+import type { Stored } from './entry.js'
 
 export type Guard<T> = (value: unknown) => value is T
 

@@ -13,7 +13,7 @@
 import type { Key } from '../common/keys.js'
 import type { ClockReading } from './memory/offer.js'
 import type { StampedSettings } from './settings.js'
-import type { Encoded } from './values/entry.js'
+import type { Encoded } from './entry.js'
 
 /** Why a successor was started. An `upgrade` is a client's own doing, and only ever goes to a newer release. */
 export type TakeOver = 'restart' | 'upgrade'

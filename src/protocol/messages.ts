@@ -2,7 +2,7 @@
 import type { Key } from '../common/keys.js'
 import type { StoreLocation } from './memory/layout.js'
 import type { Settings, StampedSettings } from './settings.js'
-import type { Stored } from './values/entry.js'
+import type { Stored } from './entry.js'
 
 /** One call's overrides of the namespace's settings. */
 export interface ReadParams {

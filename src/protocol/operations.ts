@@ -32,7 +32,7 @@ import type {
 } from './messages.js'
 import type { Settings } from './settings.js'
 import { isUses } from './uses.js'
-import type { Stored } from './values/entry.js'
+import type { Stored } from './entry.js'
 
 /**
  * What an operation may change. A client uses this to tell which near reads must wait for its own

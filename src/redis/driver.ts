@@ -19,8 +19,8 @@ import type {
 } from '../layers/drivers/driver.js'
 import type { LayerKey } from '../layers/options.js'
 import { type Condition, Written } from '../protocol/holds.js'
-import type { ClassList } from '../protocol/values/classes.js'
-import { Codec, type Serializer } from '../protocol/values/codec.js'
+import type { ClassList } from '../values/classes.js'
+import { Codec, type Serializer } from '../values/codec.js'
 import type { Kind } from './cluster-health.js'
 import type { RedisConnector, Send } from './connectors.js'
 import {
@@ -103,7 +103,7 @@ export class RedisDriver implements Driver {
     const probeNames = [0, 1].map((key) => nameOf(settings.prefix, key))
     this.#sender = new Sender(connector, probeNames)
     this.#settings = settings
-    this.#codec = new Codec(settings)
+    this.#codec = new Codec({ ...settings, prefersJson: true })
     this.#channel = channelOf(settings.prefix)
   }
 

@@ -5,8 +5,8 @@
 import { type EntryLine, fromJsonForm, toJsonForm } from '../files/entry-line.js'
 import type { Listener } from '../layers/drivers/driver.js'
 import type { LayerKey } from '../layers/options.js'
-import { type Codec, isJson } from '../protocol/values/codec.js'
-import type { Encoded } from '../protocol/values/entry.js'
+import type { Codec } from '../values/codec.js'
+import { type Encoded, isJson } from '../protocol/entry.js'
 
 const TYPED = /^(number|buffer|v8|serializer-text|serializer-bytes):/
 

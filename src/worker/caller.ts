@@ -1,7 +1,8 @@
 /** The view of a client that the parts below it (channels, links and requests) have. */
 import type { CacheError } from '../common/errors.js'
 import type { Operation, ResultOf } from '../protocol/operations.js'
-import type { Stored } from '../protocol/values/entry.js'
+import type { Stored } from '../protocol/entry.js'
+import type { Codec } from '../values/codec.js'
 
 /** Where the store lives: in this process, in this worker's cluster primary, or in a daemon. */
 export type Mode = 'local' | 'cluster' | 'daemon'
@@ -20,7 +21,7 @@ export interface Caller {
   readonly timeout: number
   readonly connectTimeout: number
   readonly failsafe: Failsafe
-  decode(stored: Stored | undefined): unknown
+  readonly codec: Codec
   /** `callStarted` and `callEnded` count the pending calls, which `close` waits for. */
   callStarted(): void
   callEnded(): void
@@ -36,4 +37,4 @@ export type MapResult<Op extends Operation, R> = (result: ResultOf<Op>, caller: 
 
 export const asIs = <T>(result: T): T => result
 export const decoded = (stored: Stored | undefined, caller: Caller): unknown =>
-  caller.decode(stored)
+  caller.codec.decode(stored)

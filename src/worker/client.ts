@@ -6,14 +6,13 @@ import { isKey } from '../common/validate.js'
 import type { Override, ReadParams } from '../protocol/messages.js'
 import type { ArgsOf, Operation, ResultOf } from '../protocol/operations.js'
 import { pickSettings } from '../protocol/settings.js'
-import { Codec, isJson } from '../protocol/values/codec.js'
-import { byteSize, type Stored } from '../protocol/values/entry.js'
+import { Codec } from '../values/codec.js'
+import type { Stored } from '../protocol/entry.js'
 import { asIs, type Caller, decoded, type Failsafe, type MapResult, type Mode } from './caller.js'
 import type { Channel } from './channel/channel.js'
 import { failures } from './events/diagnostics.js'
 import { NEAR_IS_OFF } from './memory/attachment.js'
 import { ASK, type NearReads } from './near/near-reads.js'
-import { ShapeWriter } from './near/shape-writer.js'
 import type { AnyCacheOptions } from './options.js'
 
 /** One cache instance's own counts, which `stats()` gives under `client`. */
@@ -55,8 +54,6 @@ export class Client implements Caller {
   maxKeyLength = MAX_KEY_LENGTH
 
   readonly #objectKeys: boolean
-  readonly #maxValueBytes: number
-  readonly #shapes = new ShapeWriter()
   #nearHits = 0
   #failures = 0
   #timeouts = 0
@@ -70,14 +67,14 @@ export class Client implements Caller {
     readonly mode: Mode,
     readonly channel: Channel,
   ) {
-    this.codec = new Codec(options)
+    const { serializer, classes, maxEntrySize = 0 } = options
+    const maxBytes = Math.min(Math.max(DEFAULT_VALUE_BYTES, maxEntrySize), MAX_VALUE_BYTES)
+    this.codec = new Codec({ serializer, classes, maxBytes })
     this.timeout = options.timeout ?? 100
     this.connectTimeout = options.connectTimeout ?? 5000
     this.failsafe = options.failsafe ?? 'resolve'
     this.clone = options.clone ?? true
     this.#objectKeys = options.mode === 'local'
-    const allowed = Math.max(DEFAULT_VALUE_BYTES, options.maxEntrySize ?? 0)
-    this.#maxValueBytes = Math.min(allowed, MAX_VALUE_BYTES)
 
     // With `clone: false`, the owner's own process keeps values by reference, not in shared memory.
     const readsMemory = options.near !== false && (this.clone || !channel.direct)
@@ -182,40 +179,11 @@ export class Client implements Caller {
     if (typeof value === 'number') return value
     if (!this.clone && this.channel.direct) return { value, codec: this.codec }
     try {
-      const encoded = this.#toEncoded(value)
-      if (encoded.length * 2 <= this.#maxValueBytes) return encoded
-      // The first character is the codec's type mark, which does not count towards the limit.
-      const bytes = byteSize(encoded.slice(1))
-      if (bytes <= this.#maxValueBytes) return encoded
-      throw new CacheError(
-        'ERR_CACHE_TOO_LARGE',
-        `The value takes ${bytes} bytes, and the limit is ${this.#maxValueBytes}. ` +
-          `A larger maxEntrySize on this instance raises it, up to ${MAX_VALUE_BYTES}.`,
-      )
+      return this.codec.encode(value)
     } catch (error) {
       const { code, message, cause } = error as CacheError
       throw new CacheError(code, `Key ${show(key)}: ${message}`, { cause })
     }
-  }
-
-  #toEncoded(value: unknown): string {
-    const { codec } = this
-    if (typeof value !== 'object' || value === null || this.options.serializer) {
-      return codec.encode(value) as string
-    }
-    const json = this.#shapes.write(value)
-    if (json !== undefined) {
-      codec.audit(value)
-      return json
-    }
-    const encoded = codec.encode(value) as string
-    if (isJson(encoded)) this.#shapes.learn(encoded)
-    return encoded
-  }
-
-  decode(stored: Stored | undefined): unknown {
-    const isFaster = this.near !== undefined && typeof stored === 'string'
-    return isFaster ? this.near.copies.decode(this, stored) : this.codec.decode(stored)
   }
 
   /**

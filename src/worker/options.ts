@@ -14,8 +14,8 @@ import {
   WAIT,
 } from '../common/validate.js'
 import { SETTING_SCHEMA, type Settings } from '../protocol/settings.js'
-import { checkClasses, CLASSES, type ClassList } from '../protocol/values/classes.js'
-import { SERIALIZER, type Serializer } from '../protocol/values/codec.js'
+import { checkClasses, CLASSES, type ClassList } from '../values/classes.js'
+import { SERIALIZER, type Serializer } from '../values/codec.js'
 import type { Failsafe, Mode } from './caller.js'
 import { LOAD_BEHAVIOUR, type LoadBehaviour, type Loader } from './fetch/options.js'
 import type { NearOptions } from './near/budget.js'

@@ -1,7 +1,7 @@
 /** What a user may give as a layer, and the driver for each kind. */
 import { types } from 'node:util'
 import { checkOptions, invalidOption } from '../../common/validate.js'
-import type { ClassList } from '../../protocol/values/classes.js'
+import type { ClassList } from '../../values/classes.js'
 import { clientOf } from '../../worker/internal.js'
 import { LAYER_SCHEMA, type LayerOptions } from '../options.js'
 import { type Driver, DRIVER_FACTORY, type DriverFactory } from './driver.js'

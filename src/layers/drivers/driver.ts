@@ -1,7 +1,7 @@
 /** The interface that every kind of layer is adapted to. Deadlines are `performance.now()` times. */
 import type { HoldMode } from '../../common/holds.js'
 import type { Condition, Written } from '../../protocol/holds.js'
-import type { ClassList } from '../../protocol/values/classes.js'
+import type { ClassList } from '../../values/classes.js'
 import type { LayerKey, LayerOptions, MaybePromise } from '../options.js'
 
 /**

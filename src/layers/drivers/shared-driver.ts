@@ -3,8 +3,7 @@ import { codeOf } from '../../common/errors.js'
 import type { HoldMode } from '../../common/holds.js'
 import type { Condition, Written } from '../../protocol/holds.js'
 import type { WriteParams } from '../../protocol/messages.js'
-import { isJson } from '../../protocol/values/codec.js'
-import type { Stored } from '../../protocol/values/entry.js'
+import { isJson, type Stored } from '../../protocol/entry.js'
 import {
   ASK,
   type Client,

@@ -8,7 +8,7 @@ import { CacheError } from '../../common/errors.js'
 import { hasPrefix, type Key } from '../../common/keys.js'
 import { MAX_PENDING_CALLS, MAX_TIMER } from '../../common/limits.js'
 import type { LeaseNews, LoadFailure, WriteOutcome, WriteParams } from '../../protocol/messages.js'
-import type { Stored } from '../../protocol/values/entry.js'
+import type { Stored } from '../../protocol/entry.js'
 import { encodeFor, type Peer } from '../peer.js'
 import type { ChangeHook, Store } from '../store/store.js'
 

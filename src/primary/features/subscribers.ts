@@ -6,7 +6,7 @@ import {
   type Topic,
   topicOf,
 } from '../../protocol/messages.js'
-import type { Stored } from '../../protocol/values/entry.js'
+import type { Stored } from '../../protocol/entry.js'
 import { type Peer, tryToEncodeFor } from '../peer.js'
 import { runSliced, STRIDE, type Work } from '../slices.js'
 import { NONE } from '../store/slots.js'

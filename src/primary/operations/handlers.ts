@@ -2,7 +2,7 @@
 import { PAGE_BYTES } from '../../common/limits.js'
 import type { ArgsOf, Operation, ResultOf } from '../../protocol/operations.js'
 import { applyUses } from '../../protocol/uses.js'
-import { roughSize, type Stored } from '../../protocol/values/entry.js'
+import { roughSize, type Stored } from '../../protocol/entry.js'
 import { encodeFor, tryToEncodeFor } from '../peer.js'
 import type { Session } from '../session.js'
 import { NONE } from '../store/slots.js'

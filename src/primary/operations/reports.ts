@@ -8,7 +8,7 @@ import type {
   WriteOutcome,
   WriteReport,
 } from '../../protocol/messages.js'
-import { hasExpired, type Stored } from '../../protocol/values/entry.js'
+import { hasExpired, type Stored } from '../../protocol/entry.js'
 import { encodeFor } from '../peer.js'
 import type { Session } from '../session.js'
 import { NONE } from '../store/slots.js'

@@ -2,7 +2,7 @@
 import { CacheError, show } from '../../common/errors.js'
 import { isSendableKey, type Key } from '../../common/keys.js'
 import type { EntryDetail, WriteParams } from '../../protocol/messages.js'
-import { entrySize, type Stored } from '../../protocol/values/entry.js'
+import { entrySize, type Stored } from '../../protocol/entry.js'
 import { encodeFor } from '../peer.js'
 import type { Session } from '../session.js'
 import { NONE } from '../store/slots.js'

@@ -18,7 +18,7 @@ import { stampedSettings } from '../../protocol/guards.js'
 import type { ClientOverview } from '../../protocol/messages.js'
 import { OPERATIONS } from '../../protocol/operations.js'
 import { ignoreWriteErrors } from '../../protocol/transport/sockets.js'
-import { roughSize } from '../../protocol/values/entry.js'
+import { roughSize } from '../../protocol/entry.js'
 import { FrameReader, malformed } from '../../protocol/wire/frame-reader.js'
 import { FrameWriter } from '../../protocol/wire/frame-writer.js'
 import {

@@ -8,7 +8,7 @@ import { paramsOf, parseEntry, parseObject, toEntryLine } from '../../files/entr
 import { readChunks, readLines } from '../../files/lines.js'
 import { stampedSettings } from '../../protocol/guards.js'
 import { type StampedSettings, withoutPolicy } from '../../protocol/settings.js'
-import { toEncoded } from '../../protocol/values/entry.js'
+import { toEncoded } from '../../protocol/entry.js'
 import type { Namespace } from '../namespace.js'
 import type { Owner } from '../owner.js'
 import { NONE } from '../store/slots.js'

@@ -1,7 +1,7 @@
 import { hasPrefix, isSendableKey } from '../../common/keys.js'
 import { PAGE_BYTES, PAGE_ITEMS } from '../../common/limits.js'
 import type { Page, ScanParams } from '../../protocol/messages.js'
-import { roughSize, type Stored } from '../../protocol/values/entry.js'
+import { roughSize, type Stored } from '../../protocol/entry.js'
 import { NONE } from './slots.js'
 import type { Store } from './store.js'
 import type { Walk } from './walks.js'

@@ -14,8 +14,7 @@ import type {
   WriteParams,
 } from '../../protocol/messages.js'
 import { type Settings, withDefaults } from '../../protocol/settings.js'
-import { isPrimitive } from '../../protocol/values/codec.js'
-import { entrySize, type Stored, toEncoded } from '../../protocol/values/entry.js'
+import { entrySize, isPrimitive, type Stored, toEncoded } from '../../protocol/entry.js'
 import type { OwnerMemory } from '../memory/owner-memory.js'
 import { NONE } from './slots.js'
 import { Sweeper } from './sweeper.js'

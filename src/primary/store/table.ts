@@ -19,7 +19,7 @@ import {
 import * as record from '../../protocol/memory/record.js'
 import { Form, RecordWord } from '../../protocol/memory/record.js'
 import type { Settings } from '../../protocol/settings.js'
-import type { ByReference, Stored } from '../../protocol/values/entry.js'
+import type { ByReference, Stored } from '../../protocol/entry.js'
 import type { Arena, BlockUser } from '../memory/arena.js'
 import type { Seqlocks } from '../memory/seqlocks.js'
 import { STRIDE, type Work } from '../slices.js'

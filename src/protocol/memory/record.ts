@@ -6,7 +6,7 @@
  * throw, and the seqlock tells the client to discard the result.
  */
 import { readLatin1, writeLatin1 } from '../../common/latin1.js'
-import { type Encoded, isWide } from '../values/entry.js'
+import { type Encoded, isWide } from '../entry.js'
 import { Block, type Segment, UNIT_BYTES } from './layout.js'
 
 const HEAD_BYTES = 32

@@ -1,6 +1,6 @@
 import type { Writable } from 'node:stream'
 import { writeLatin1 } from '../../common/latin1.js'
-import { isWide } from '../values/entry.js'
+import { isWide } from '../entry.js'
 import { FrameType, HEADER_BYTES, type Hello, PROTOCOL_VERSION, Tag } from './frames.js'
 
 const SLAB_BYTES = 64 * 1024

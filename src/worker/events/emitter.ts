@@ -3,7 +3,7 @@ import { type CacheError, guarded, warn } from '../../common/errors.js'
 import type { Key } from '../../common/keys.js'
 import { microtask } from '../../common/timers.js'
 import { type Change, type Removal, type Topic, topicOf } from '../../protocol/messages.js'
-import type { Stored } from '../../protocol/values/entry.js'
+import type { Stored } from '../../protocol/entry.js'
 import type { ChannelListener } from '../channel/channel.js'
 import type { Client } from '../client.js'
 

@@ -5,7 +5,7 @@
 import { randomBytes } from 'node:crypto'
 import { types } from 'node:util'
 import { CacheError, show } from '../../common/errors.js'
-import { classNameOf, keepsClass } from '../../protocol/values/built-ins.js'
+import { classNameOf, keepsClass } from '../../values/built-ins.js'
 
 type Fields = Record<PropertyKey, unknown>
 

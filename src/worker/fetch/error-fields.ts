@@ -1,6 +1,6 @@
 /** Carries the plain fields of a loader's error, such as `status`, to the waiters in other processes. */
 import { types } from 'node:util'
-import { Codec } from '../../protocol/values/codec.js'
+import { Codec } from '../../values/codec.js'
 
 const MAX_DEPTH = 8
 /** Roughly the most characters that one field may take, and that all of them may. */

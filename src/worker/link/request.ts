@@ -7,7 +7,7 @@ import {
   OPERATIONS,
   type ResultOf,
 } from '../../protocol/operations.js'
-import { roughSize } from '../../protocol/values/entry.js'
+import { roughSize } from '../../protocol/entry.js'
 import { FrameType } from '../../protocol/wire/frames.js'
 import { type Caller, type Failsafe, type MapResult, running } from '../caller.js'
 import type { PendingWrites } from '../channel/pending-writes.js'

@@ -1,12 +1,12 @@
 /**
  * Reads one store from an owner's memory, with no lock, while the owner changes it.
  *
- * A read notes the versions of the store and of the key's stripe, follows the index, copies the value,
+ * A read notes the versions of the store and of the key's stripe, follows the index to the record,
  * and then looks at the versions again. Until that second look, anything that it has read may be
- * nonsense, so every loop is bounded and every address is checked. It never waits: whatever it cannot
+ * nonsense, so every loop is bounded and every address is checked. Whoever then reads the value
+ * must look once more, with `isIntact`. A read never waits: whatever it cannot
  * settle in a few tries is for the owner to answer.
  */
-import { MAX_FRAME_BYTES } from '../../common/limits.js'
 import {
   fence,
   hashKey,
@@ -35,13 +35,11 @@ import {
   valueFrom,
   valueTo,
 } from '../../protocol/memory/record.js'
-import type { Encoded } from '../../protocol/values/entry.js'
+import type { Encoded, InPlace } from '../../protocol/entry.js'
 
 const TRIES = 3
 /** Bounds a search through torn data. No real run of full cells in the index comes near this length. */
 const MAX_PROBES = 4096
-/** Before it copies more than this, a read checks that the length is not nonsense. */
-const LONG_COPY_BYTES = 4096
 
 /** The result of a `lookUp`. `unknown` means that only the owner can tell. */
 export const Lookup = { found: 0, absent: 1, unknown: 2 } as const
@@ -59,17 +57,16 @@ export interface EntryVersion {
 }
 
 /** After a `lookUp`, the reader's own fields describe the entry, so that a read allocates no result. */
-export class StoreReader implements EntryVersion {
+export class StoreReader implements EntryVersion, InPlace {
   hash = 0
   stripe = 0
   epoch = 0
   slot = 0
   deadline = 0
-  /** The value that `lookUp` copied. The caller should `forget` it, so that it is not kept alive. */
-  value: Encoded | undefined
-  /** Where the value's own bytes are, if it is Latin-1 text. They are good only while `isUnchanged`. */
-  view: DataView | undefined
+  segment!: Segment
   from = 0
+  to = 0
+  mark = 0
   /** The store's `StoreFlag` bits. */
   flags = 0
 
@@ -84,6 +81,7 @@ export class StoreReader implements EntryVersion {
   #readable = false
   #index = NO_ADDRESS
   #sharded = false
+  #form: number = Form.reference
 
   constructor(
     readonly memory: ReadableMemory,
@@ -113,8 +111,8 @@ export class StoreReader implements EntryVersion {
     return hashKey(this.#seed, key)
   }
 
-  /** Looks a key up, and copies its value if `withValue` is set. An expired entry counts as `found`. */
-  lookUp(key: string | number, withValue: boolean, hash = this.hashOf(key)): Lookup {
+  /** Looks a key up. An expired entry counts as `found`. */
+  lookUp(key: string | number, hash = this.hashOf(key)): Lookup {
     this.hash = hash
     for (let tries = 0; tries < TRIES; tries++) {
       if (!this.#refresh()) continue
@@ -122,34 +120,44 @@ export class StoreReader implements EntryVersion {
       if (this.stripe & 1) continue
       let result: Lookup
       try {
-        result = this.#search(key, withValue)
+        result = this.#search(key)
       } catch {
         // A length or an address led outside the memory.
         result = Lookup.unknown
       }
-      // Read the versions again after copying. Otherwise: the client finds k's bytes, the owner
-      // deletes k and reuses them for j, and the client returns half of each.
-      if (this.isUnchanged()) return this.memory.isLive() ? result : Lookup.unknown
+      if (this.isIntact()) return result
     }
     return Lookup.unknown
   }
 
-  /** Whether the owner has left the key and the index alone since the `lookUp` began. */
-  isUnchanged(): boolean {
+  /** Whether the entry's value is in the memory, and is not kept by reference. */
+  get hasValue(): boolean {
+    return this.#form !== Form.reference
+  }
+
+  copy(): Encoded | undefined {
+    const encoded = readItem(this.segment.bytes, this.#form, this.from, this.to)
+    // Read the versions again after copying. Otherwise: the client finds k's bytes, the owner
+    // deletes k and reuses them for j, and the client returns half of each.
+    return this.isIntact() ? encoded : undefined
+  }
+
+  /** Whether the owner lives, and has left the key and the index alone since the `lookUp` began. */
+  isIntact(): boolean {
     fence()
     // No load is reordered before an earlier atomic load, so the header's version can use a plain
     // one.
-    return this.#stripeVersion(this.hash) === this.stripe && this.#isHeaderCurrent()
+    return (
+      this.#stripeVersion(this.hash) === this.stripe &&
+      this.#isHeaderCurrent() &&
+      this.memory.isLive()
+    )
   }
 
   /** See `StoreHeader.changes`. Undefined if the store cannot be read now. */
   changeCount(): number | undefined {
     const count = loadWord(this.memory.header, this.#store + StoreHeader.changes)
     return this.#refresh() && this.memory.isLive() ? count : undefined
-  }
-
-  forget(): void {
-    this.value = this.view = undefined
   }
 
   #stripeVersion(hash: number): number {
@@ -186,7 +194,7 @@ export class StoreReader implements EntryVersion {
     return (this.#readable &&= isWhole)
   }
 
-  #search(key: string | number, withValue: boolean): Lookup {
+  #search(key: string | number): Lookup {
     const { memory, hash } = this
     let shard = this.#index
     if (shard === NO_ADDRESS) return Lookup.absent
@@ -206,26 +214,21 @@ export class StoreReader implements EntryVersion {
       if (words[cells + at] !== hash) continue
       const segment = memory.segment(segmentOf(address))
       if (segment === undefined) return Lookup.unknown
-      if (hasKey(segment, wordOf(address), key))
-        return this.#copy(segment, wordOf(address), withValue)
+      if (hasKey(segment, wordOf(address), key)) return this.#found(segment, wordOf(address))
     }
     return Lookup.unknown
   }
 
-  #copy(segment: Segment, at: number, withValue: boolean): Lookup {
+  #found(segment: Segment, at: number): Lookup {
     const ttl = ttlOf(segment, at)
     // 0 means no deadline, so a real deadline that happens to be 0 becomes -1.
     this.deadline = ttl === 0 ? 0 : startOf(segment, at) + ttl || -1
     this.slot = segment.words[at + RecordWord.slot]
-    if (!withValue) return Lookup.found
-    const form = valueForm(segment, at)
-    const from = valueFrom(segment, at)
-    const to = valueTo(segment, at)
-    if (form === Form.reference || to < from || to - from > MAX_FRAME_BYTES) return Lookup.unknown
-    if (to - from > LONG_COPY_BYTES && !this.isUnchanged()) return Lookup.unknown
-    this.value = readItem(segment.bytes, form, from, to)
-    this.view = form === Form.latin1 ? segment.view : undefined
-    this.from = from
+    this.segment = segment
+    this.from = valueFrom(segment, at)
+    this.to = valueTo(segment, at)
+    this.#form = valueForm(segment, at)
+    this.mark = this.#form === Form.latin1 && this.from < this.to ? segment.bytes[this.from] : 0
     return Lookup.found
   }
 }

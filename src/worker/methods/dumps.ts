@@ -49,7 +49,7 @@ const ENTRY_SCHEMA: Schema<DumpEntry<unknown>> = {
 }
 
 function toDumpEntry(client: Caller, detail: EntryDetail): DumpEntry<unknown> {
-  const entry: DumpEntry<unknown> = { value: client.decode(detail.value) }
+  const entry: DumpEntry<unknown> = { value: client.codec.decode(detail.value) }
   if (detail.ttl !== undefined) entry.ttl = detail.ttl
   if (detail.ttl) entry.start = Math.floor(Date.now() - detail.age)
   if (detail.size !== undefined) entry.size = detail.size

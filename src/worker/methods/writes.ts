@@ -2,7 +2,7 @@
 import type { Key } from '../../common/keys.js'
 import { clearTimeout, setTimeout } from '../../common/timers.js'
 import { checkArgument, checked, FINITE, FUNCTION } from '../../common/validate.js'
-import type { Stored } from '../../protocol/values/entry.js'
+import type { Stored } from '../../protocol/entry.js'
 import { asIs } from '../caller.js'
 import type { Client } from '../client.js'
 import {

@@ -3,7 +3,6 @@
  * move all its objects twice, which costs as much as several reads save. So a key gets a copy only once
  * it has been read that often without a change, and keeps one only while its copies pay.
  */
-import type { EntryVersion } from '../memory/store-reader.js'
 
 /** What filling a copy costs, counted in the reads that it must serve to make up for that. */
 const FILL_COST = 4
@@ -20,14 +19,19 @@ const COUNT_BITS = 0xff
 let counts: Int32Array | undefined
 
 /** Counts a read that no copy served, and returns whether this version has had enough of them. */
-export function isReadOften({ hash, stripe }: EntryVersion): boolean {
+export function isReadOften(hash: number, stripe: number): boolean {
   counts ??= new Int32Array(PLACES)
   const place = hash & (PLACES - 1)
   const fingerprint = (hash ^ (stripe << 8)) & ~COUNT_BITS
   const before = (counts[place] & ~COUNT_BITS) === fingerprint ? counts[place] & COUNT_BITS : 0
-  const reads = Math.min(before + 1, FILL_COST)
+  const reads = before === FILL_COST ? before : (before + 1) & COUNT_BITS
   counts[place] = fingerprint | reads
   return reads === FILL_COST
+}
+
+/** For a version that cannot have a copy. Its count must now wrap around before it is tried again. */
+export function postpone(hash: number): void {
+  if (counts) counts[hash & (PLACES - 1)]++
 }
 
 /** A key's credit once its outdated copy has been refilled. Below 0, the refill would not pay. */

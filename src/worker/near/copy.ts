@@ -4,10 +4,10 @@
  * Copies are rows in a few long arrays, and not objects. A hit then reads one short run of memory, where
  * objects would send it to four places all over the heap, each a likely miss of the CPU's cache.
  */
-import type { Codec } from '../../protocol/values/codec.js'
+import type { Codec } from '../../values/codec.js'
+import type { Make } from '../../values/shapes/shape.js'
 import type { EntryVersion } from '../memory/store-reader.js'
 import type { CopyIndex } from './copy-index.js'
-import type { Make, Template } from './template.js'
 
 /** How a cache instance turns encoded values into its callers' values. */
 export interface Decoding {
@@ -34,7 +34,8 @@ const TEMPLATE = 12
 export interface Original {
   readonly key: string | number
   readonly version: EntryVersion
-  readonly template: Template
+  /** The words of a template. */
+  readonly template: unknown[]
   /** If given, only callers with this codec and `clone: false` may read the copy. */
   readonly codec: Codec | undefined
   /** An estimate of the heap that the copy takes, in bytes. */

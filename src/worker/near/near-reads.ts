@@ -6,7 +6,8 @@ import { isSendableKey, type Key } from '../../common/keys.js'
 import type { ReadCounter } from '../../protocol/direct.js'
 import { type ReadableMemory, StoreFlag, type StoreLocation } from '../../protocol/memory/layout.js'
 import type { ReadParams } from '../../protocol/messages.js'
-import type { Encoded } from '../../protocol/values/entry.js'
+import type { Encoded } from '../../protocol/entry.js'
+import { CHANGED } from '../../values/codec.js'
 import { type EntryVersion, Lookup, StoreReader } from '../memory/store-reader.js'
 import type { Decoding } from './copy.js'
 import { NearCopies } from './near-copies.js'
@@ -75,7 +76,7 @@ export class NearReads {
 
   has(caller: NearCaller, key: Key, params: ReadParams | undefined): boolean | typeof ASK {
     const reader = this.#readerFor(key)
-    const found = reader?.lookUp(key as string | number, false) ?? Lookup.unknown
+    const found = reader?.lookUp(key as string | number) ?? Lookup.unknown
     if (found === Lookup.unknown) return ASK
     if (found === Lookup.found) {
       if (!canServe(reader!, reader!, params?.updateAgeOnHas, StoreFlag.updateAgeOnHas, 0))
@@ -89,7 +90,7 @@ export class NearReads {
   /** Returns a lower bound on the milliseconds that the entry has left. It does not count as a read. */
   remainingTTL(key: Key): number | typeof ASK {
     const reader = this.#readerFor(key)
-    if (reader?.lookUp(key as string | number, false) !== Lookup.found) return ASK
+    if (reader?.lookUp(key as string | number) !== Lookup.found) return ASK
     const left = reader.deadline === 0 ? Infinity : reader.deadline - reader.memory.now()
     return left > 0 ? left : ASK
   }
@@ -104,20 +105,22 @@ export class NearReads {
     const versions: EntryVersion[] = []
     for (const key of keys) {
       const reader = this.#readerFor(key)
-      const found = reader?.lookUp(key as string | number, true) ?? Lookup.unknown
+      const found = reader?.lookUp(key as string | number) ?? Lookup.unknown
       if (found === Lookup.unknown) return ASK
-      const { hash, stripe, epoch, slot, deadline, value } = reader!
-      reader!.forget()
-      const isHit = found === Lookup.found
-      if (isHit && !canServe(reader!, reader!, params?.updateAgeOnGet, StoreFlag.updateAgeOnGet, 0))
-        return ASK
-      values.push(isHit ? value : undefined)
+      const { hash, stripe, epoch, slot, deadline } = reader!
+      let value: Encoded | undefined
+      if (found === Lookup.found) {
+        if (!canServe(reader!, reader!, params?.updateAgeOnGet, StoreFlag.updateAgeOnGet, 0))
+          return ASK
+        if (!reader!.hasValue || (value = reader!.copy()) === undefined) return ASK
+      }
+      values.push(value)
       versions.push({ hash, stripe, epoch, slot, deadline })
     }
     if (!versions.every((version) => this.#reader!.isCurrent(version))) return ASK
     versions.forEach((version, i) => {
       if (values[i] === undefined) this.#counter.count(0, 1)
-      else this.#countFound(caller, 'get', version)
+      else this.#countFound(caller, 'get', version.slot, version.hash)
     })
     return values
   }
@@ -143,7 +146,7 @@ export class NearReads {
       reader.isCurrent(copy)
     ) {
       if (!canServe(reader, copy, updatesAge, StoreFlag.updateAgeOnGet, margin)) return ASK
-      this.#countFound(caller, kind, copy)
+      this.#countFound(caller, kind, copy.slot, hash)
       return copy.value()
     }
     return this.#readRecord(caller, key as string | number, hash, kind, updatesAge, margin)
@@ -158,19 +161,20 @@ export class NearReads {
     margin: number,
   ): unknown {
     const reader = this.#reader!
-    try {
-      const found = reader.lookUp(key, true, hash)
-      if (found === Lookup.unknown || (found === Lookup.absent && kind === 'fetch')) return ASK
-      if (found === Lookup.absent) return this.#counter.count(0, kind === 'get' ? 1 : 0)
-      if (!canServe(reader, reader, updatesAge, StoreFlag.updateAgeOnGet, margin)) return ASK
-      this.#countFound(caller, kind, reader)
-      return this.copies.decodeAndKeep(caller, key, reader)
-    } finally {
-      reader.forget()
-    }
+    const found = reader.lookUp(key, hash)
+    if (found === Lookup.unknown || (found === Lookup.absent && kind === 'fetch')) return ASK
+    if (found === Lookup.absent) return this.#counter.count(0, kind === 'get' ? 1 : 0)
+    if (!reader.hasValue || !canServe(reader, reader, updatesAge, StoreFlag.updateAgeOnGet, margin))
+      return ASK
+    // The slot is noted first, because a user's `decode` may read the cache, and so move the reader on.
+    const { slot } = reader
+    const value = this.copies.decodeAndKeep(caller, key, reader)
+    if (value === CHANGED) return ASK
+    this.#countFound(caller, kind, slot, hash)
+    return value
   }
 
-  #countFound(caller: NearCaller, kind: Kind, { slot, hash }: EntryVersion): void {
+  #countFound(caller: NearCaller, kind: Kind, slot: number, hash: number): void {
     if (kind !== 'peek') this.#counter.use(slot, hash)
     this.#counter.count(kind === 'peek' ? 0 : 1, 0)
     caller.countNearHit()

@@ -1,47 +1,79 @@
-/** Turns the objects that flatten.ts noted back into instances, in a value that V8 has just read. */
+/**
+ * Turns noted objects back into instances, in a value that has just been read.
+ *
+ * A value with instances of listed classes is followed by a second value in V8's format: the notes that
+ * say which of its objects are instances. A padding byte after the header announces them. V8 skips padding
+ * and ignores what follows the first value, so release 0.1.0 reads, saves and loads these bytes like any
+ * others, and they need no type of their own in snapshots, dumps or Redis.
+ */
 import { types } from 'node:util'
-import { messageOf } from '../../common/errors.js'
+import { messageOf } from '../common/errors.js'
+import { define, isLeaf } from './built-ins.js'
 import type { Classes } from './classes.js'
-import { define, type InstanceNote, isLeaf } from './flatten.js'
 import { warnOfUnlisted } from './losses.js'
+
+type Fields = Record<string, unknown>
+
+/**
+ * Says that `object`, which is part of the stored value, stands for an instance. It is a stored format.
+ * - `'fields'`: the object is the instance but for its prototype. `extra` has the fields of an instance
+ *   that is also a Map, a Date, an Error or the like, since V8 stores no fields for those.
+ * - `'encoded'`: the object is `{ encoded }`, with what the class's `encode` returned.
+ */
+export type InstanceNote = [
+  object: object,
+  className: string,
+  form: 'fields' | 'encoded',
+  extra?: Fields,
+]
 
 /** Returns the instance for a noted object, whose children have been revived. */
 export type MakeInstance = (note: InstanceNote) => unknown
 
 /** Children come before their parents, so that a `decode` gets data with instances in it. */
 export function revive(value: unknown, notes: InstanceNote[], make: MakeInstance): unknown {
-  const noteOf = new Map(notes.map((note) => [note[0], note]))
+  // An instance of the form `'fields'` is the object itself, so no parent need change.
+  if (notes.every((note) => note.length === 3 && note[2] === 'fields')) {
+    for (const note of notes) make(note)
+    return value
+  }
+  const noteOf = new Map<object, InstanceNote>()
+  for (const note of notes) noteOf.set(note[0], note)
   const revived = new Map<object, unknown>()
 
   function visit(item: unknown): unknown {
     if (typeof item !== 'object' || item === null) return item
+    const note = noteOf.get(item)
+    if (!note && item instanceof Date) return item
     if (revived.has(item)) return revived.get(item)
     revived.set(item, item)
     replaceChildren(item, visit)
-    const note = noteOf.get(item)
     if (!note) return item
-    for (const [name, field] of Object.entries(note[3] ?? {})) define(item, name, visit(field))
+    if (note[3])
+      for (const [name, field] of Object.entries(note[3])) define(item, name, visit(field))
     const instance = make(note)
-    revived.set(item, instance)
+    if (instance !== item) revived.set(item, instance)
     return instance
   }
   return visit(value)
 }
 
+/** The reader has made the object, so it is of this realm. */
 function replaceChildren(object: object, visit: (item: unknown) => unknown): void {
-  if (types.isMap(object)) {
+  if (object instanceof Map) {
     const entries = [...object]
     object.clear()
     for (const [key, item] of entries) object.set(visit(key), visit(item))
-  } else if (types.isSet(object)) {
+  } else if (object instanceof Set) {
     const items = [...object]
     object.clear()
     for (const item of items) object.add(visit(item))
-  } else if (!isLeaf(object)) {
-    const fields = object as Record<string, unknown>
-    for (const name of types.isNativeError(object) ? ['cause'] : Object.keys(object)) {
-      const field = visit(fields[name])
-      if (!Object.is(field, fields[name])) fields[name] = field
+  } else if (object.constructor === Object || !isLeaf(object)) {
+    const fields = object as Fields
+    for (const name of object instanceof Error ? ['cause'] : Object.keys(object)) {
+      const field = fields[name]
+      const instance = visit(field)
+      if (typeof field === 'object' && instance !== field) fields[name] = instance
     }
   }
 }

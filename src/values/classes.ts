@@ -1,5 +1,5 @@
 /** The `classes` option: the classes whose instances come back as instances. */
-import { show } from '../../common/errors.js'
+import { show } from '../common/errors.js'
 import {
   checkOptions,
   FUNCTION,
@@ -9,8 +9,9 @@ import {
   NAME,
   rule,
   type Schema,
-} from '../../common/validate.js'
-import { isCloneableBuiltIn, isNative } from './built-ins.js'
+} from '../common/validate.js'
+import { isCloneableBuiltIn, isNative, keepsClass } from './built-ins.js'
+import { Audits } from './losses.js'
 
 /** Any class, even one whose constructor is private. */
 interface Class {
@@ -43,8 +44,14 @@ export interface ClassOptions {
 /** The value of the `classes` option. */
 export type ClassList = ReadonlyArray<Class | ClassOptions>
 
-export interface ListedClass extends ClassOptions {
+interface NamedClass extends ClassOptions {
   name: string
+}
+
+export interface ListedClass extends NamedClass {
+  /** Whether the class extends none of JavaScript's own, so that an instance is only its fields. */
+  readonly isOrdinary: boolean
+  readonly audits: Audits
 }
 
 export const CLASSES = rule(
@@ -61,14 +68,14 @@ const CLASS_SCHEMA: Schema<ClassOptions> = {
 }
 
 /** The prefix keeps these names apart from a user's class that is also called URL. */
-const BUILT_IN: ListedClass[] = [URL, URLSearchParams].map((type) => ({
+const BUILT_IN: NamedClass[] = [URL, URLSearchParams].map((type) => ({
   type,
   name: `node:${type.name}`,
   encode: String,
   decode: (text: string) => new type(text),
 }))
 
-/** classify.ts takes the instances of these for plain data, without a look at the list. */
+/** The writer takes the instances of these for plain data, without a look at the list. */
 const UNLISTABLE: unknown[] = [Object, Array, Date, Buffer]
 
 export class Classes {
@@ -77,7 +84,9 @@ export class Classes {
 
   /** Throws if an item could not give its instances back whole. */
   constructor(list: ClassList = []) {
-    for (const listed of [...BUILT_IN, ...list.map(checkItem)]) {
+    for (const named of [...BUILT_IN, ...list.map(checkItem)]) {
+      const isOrdinary = !named.encode && !extendsBuiltIn(named.type.prototype)
+      const listed = { ...named, isOrdinary, audits: new Audits() }
       const other = this.#byName.get(listed.name)
       if (other && other.type !== listed.type) {
         throw invalidOption(
@@ -111,7 +120,7 @@ export function checkClasses(options: { classes?: ClassList; serializer?: unknow
   new Classes(options.classes)
 }
 
-function checkItem(item: Class | ClassOptions, index: number): ListedClass {
+function checkItem(item: Class | ClassOptions, index: number): NamedClass {
   const options: unknown = typeof item === 'function' ? { type: item } : item
   checkOptions<ClassOptions>(options, CLASS_SCHEMA, `classes[${index}].`)
   const { type, encode, decode } = options
@@ -130,6 +139,11 @@ function checkItem(item: Class | ClassOptions, index: number): ListedClass {
     )
   }
   return { type, name, encode, decode }
+}
+
+function extendsBuiltIn(prototype: object): boolean {
+  const parent = Object.getPrototypeOf(prototype) as object | null
+  return parent !== null && (keepsClass(prototype) || extendsBuiltIn(parent))
 }
 
 /** What TypeScript, Babel, SWC and esbuild turn a private field into, for older targets. */

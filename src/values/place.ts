@@ -1,7 +1,8 @@
-import { show } from '../../common/errors.js'
+import { show } from '../common/errors.js'
 
-/** One step from an object to a child: a field's name, or how to reach an item of a Map or a Set. */
-export type Step = string | { key: unknown; in: 'map' } | { index: number; in: 'keys' | 'items' }
+/** One step from an object to a child: a field's name, an array's index, or how to reach an item of a Map or a Set. */
+export type Step =
+  string | number | { key: unknown; in: 'map' } | { index: number; in: 'keys' | 'items' }
 
 const MAX_STEPS = 12
 
@@ -13,6 +14,7 @@ export function spellPlace(path: readonly Step[]): string {
 }
 
 function spellStep(step: Step): string {
+  if (typeof step === 'number') return `[${step}]`
   if (typeof step !== 'string') {
     return step.in === 'map' ? `.get(${show(step.key)})` : `.${step.in}[${step.index}]`
   }

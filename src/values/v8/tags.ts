@@ -1,13 +1,16 @@
 /**
- * The constants of V8's serialization format, for v8-writer.ts and v8-reader.ts. A value is a tag and
+ * The constants of V8's serialization format, which `v8.serialize` writes. A value is a tag and
  * what that tag calls for. Counts and lengths are base-128 varints, and all numbers are little-endian.
  */
 const code = (character: string): number => character.charCodeAt(0)
 
-/** The byte that starts the header, and the version of the format. */
-export const HEADER = Buffer.of(0xff, 15)
+/** Every Node from 18 on reads this version. Node 20 refuses 16, which differs only above 4 GB. */
+export const WRITTEN_VERSION = 15
+export const READABLE_VERSIONS = { first: 13, last: 16 }
 
 export const Tag = {
+  /** Starts the header, in which the version follows. */
+  version: 0xff,
   padding: 0,
   hole: code('-'),
   undefined: code('_'),
@@ -20,6 +23,7 @@ export const Tag = {
   bigint: code('Z'),
   latin1: code('"'),
   utf16: code('c'),
+  utf8: code('S'),
   /** An object that came earlier. Objects are numbered in the order in which they start. */
   reference: code('^'),
   object: code('o'),
