@@ -1,13 +1,15 @@
-// An HTTP cluster in front of a slow origin, with one shared cache and then with one in each worker.
+// An HTTP cluster in front of a slow database, with one shared cache and then with one in each worker.
 import cluster from 'node:cluster'
 import { once } from 'node:events'
 import { Agent, createServer, get } from 'node:http'
+import { text } from 'node:stream/consumers'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { serve, SharedCache } from 'hivecache'
+import { rowOf } from './bench/real-values.js'
 import { figure, printTable } from './bench/report.js'
 import { inParallel, seeded, zipf } from './bench/traffic.js'
 
-const [WORKERS, ENTRIES, PRODUCTS, REQUESTS, ORIGIN_MS] = [4, 1000, 5000, 8000, 5]
+const [WORKERS, ENTRIES, CUSTOMERS, REQUESTS, ORIGIN_MS] = [4, 1000, 5000, 8000, 5]
 
 function work() {
   const caches = {
@@ -16,28 +18,29 @@ function work() {
   }
   createServer(async (request, response) => {
     const [, kind, id] = request.url.split('/')
-    const product = await caches[kind].fetch(id, () => {
+    const customer = await caches[kind].getOrSet(id, () => {
       response.setHeader('x-origin', 'called')
-      return sleep(ORIGIN_MS, { id })
+      return sleep(ORIGIN_MS, rowOf(Number(id)))
     })
-    response.end(JSON.stringify(product))
+    // A row comes back from the cache with its Dates.
+    response.end(`Customer ${customer.id} joined on ${customer.createdAt.toDateString()}.`)
   }).listen(0, '127.0.0.1')
 }
 
 async function browse(port, kind) {
   const agent = new Agent({ keepAlive: true })
-  const draw = zipf(PRODUCTS, 0.9, seeded(1))
-  let calls = 0
+  const draw = zipf(CUSTOMERS, 0.9, seeded(1))
+  let [calls, page] = [0, '']
   await inParallel(REQUESTS, 32, async () => {
     const [response] = await once(
       get({ host: '127.0.0.1', port, agent, path: `/${kind}/${draw()}` }),
       'response',
     )
     if (response.headers['x-origin']) calls++
-    await once(response.resume(), 'end')
+    page = await text(response)
   })
   agent.destroy()
-  return [`${figure(100 - (100 * calls) / REQUESTS, 1)}%`, figure(calls)]
+  return [`${figure(100 - (100 * calls) / REQUESTS, 1)}%`, figure(calls), page]
 }
 
 async function direct() {
@@ -45,10 +48,10 @@ async function direct() {
   const workers = Array.from({ length: WORKERS }, () => cluster.fork())
   const [[{ port }]] = await Promise.all(workers.map((worker) => once(worker, 'listening')))
   console.log(
-    `${figure(REQUESTS)} requests to ${WORKERS} workers, with room for ${figure(ENTRIES)} of ${figure(PRODUCTS)} products in all:\n`,
+    `${figure(REQUESTS)} requests to ${WORKERS} workers, with room for ${figure(ENTRIES)} of ${figure(CUSTOMERS)} customers' rows in all:\n`,
   )
   printTable([
-    ['', 'hit rate', 'origin calls'],
+    ['', 'hit rate', 'queries', 'the last page'],
     ['one shared cache', ...(await browse(port, 'shared'))],
     ['a cache in each worker', ...(await browse(port, 'private'))],
   ])

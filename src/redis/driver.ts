@@ -12,7 +12,6 @@ import type {
   KeyWrite,
   Limits,
   Listener,
-  SharedEncoding,
   WithTimeout,
   WriteResults,
   Writer,
@@ -111,8 +110,7 @@ export class RedisDriver implements Driver {
     this.#sender.setLimits(limits)
   }
 
-  encode(_key: LayerKey, value: unknown, shared?: SharedEncoding): string {
-    if (shared?.json !== undefined && !this.#settings.serializer) return shared.json
+  encode(_key: LayerKey, value: unknown): string {
     return toText(this.#codec.encode(value))
   }
 

@@ -41,6 +41,7 @@ describe('the examples', function () {
       Number(n.replace(',', '')),
     )
     expect(shared).to.be.within(1, apart - 1)
+    expect(output).to.match(/Customer \d+ joined on \w+ \w+ \d+ 202[34]\./)
   })
 
   it('the benchmark replays a trace through real workers with the hits of lru-cache', async () => {

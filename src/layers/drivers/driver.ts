@@ -36,12 +36,6 @@ export interface DriverFactory {
   open(classes: ClassList | undefined): Driver
 }
 
-/** Lets the layers of one write encode a value once between them. */
-export interface SharedEncoding {
-  /** The value's JSON, if a layer has found that JSON keeps it exactly. */
-  json?: string
-}
-
 export interface Found {
   readonly value: unknown
   /** The latest time at which the value expires. It may be Infinity unless the read was `timed`. */
@@ -136,7 +130,7 @@ export interface Driver {
   nearHit?(key: LayerKey): Promise<unknown> | undefined
   readonly has?: (keys: LayerKey[], context: unknown) => MaybePromise<boolean[]>
   /** Converts a value to the form that the layer stores. Throws if the layer cannot store it. */
-  encode(key: LayerKey, value: unknown, shared?: SharedEncoding): unknown
+  encode(key: LayerKey, value: unknown): unknown
   /**
    * Reads the keys, with their deadlines if `timed`. An Error stands for a key that could not be read,
    * or a value that cannot be decoded.

@@ -3,7 +3,7 @@ import { codeOf } from '../../common/errors.js'
 import type { HoldMode } from '../../common/holds.js'
 import type { Condition, Written } from '../../protocol/holds.js'
 import type { WriteParams } from '../../protocol/messages.js'
-import { isJson, type Stored } from '../../protocol/entry.js'
+import type { Stored } from '../../protocol/entry.js'
 import {
   ASK,
   type Client,
@@ -14,15 +14,7 @@ import {
   type Writes,
 } from '../../worker/internal.js'
 import type { LayerKey } from '../options.js'
-import type {
-  Driver,
-  Found,
-  Hold,
-  KeyWrite,
-  SharedEncoding,
-  WithTimeout,
-  Writer,
-} from './driver.js'
+import type { Driver, Found, Hold, KeyWrite, WithTimeout, Writer } from './driver.js'
 import { FRESH_ONLY } from './in-memory.js'
 import { type HeldPage, type Moment, SharedHold } from './shared-hold.js'
 
@@ -78,10 +70,8 @@ export class SharedDriver implements Driver {
     }
   }
 
-  encode(key: LayerKey, value: unknown, shared?: SharedEncoding): EncodedEntry {
-    const stored = this.#client.encode(key, value)
-    if (shared && typeof stored === 'string' && isJson(stored)) shared.json = stored
-    return { value: stored, size: sizeOf(this.#client, key, value) }
+  encode(key: LayerKey, value: unknown): EncodedEntry {
+    return { value: this.#client.encode(key, value), size: sizeOf(this.#client, key, value) }
   }
 
   async read(keys: LayerKey[], timed: boolean): Promise<Array<Found | undefined>> {

@@ -98,9 +98,8 @@ function throwIfAny(failures: LayerError[]): void {
 export function encode(ctx: LayerContext, { writable }: CallPlan, entries: Entry[]): Entry[] {
   return entries.map(({ key, value, deadline }) => {
     if (!ctx.isValue(value)) return { key, value: undefined, deadline }
-    const shared = {}
     const encoded = new Array<unknown>(ctx.layers.length)
-    for (const { index, driver } of writable) encoded[index] = driver.encode(key, value, shared)
+    for (const { index, driver } of writable) encoded[index] = driver.encode(key, value)
     return { key, value, deadline, encoded, version: undefined }
   })
 }

@@ -16,6 +16,7 @@ export class Input {
   at: number
   readonly end: number
 
+  /** `cut` can make a string of any bytes from here back to the start of the last string read. */
   windowEnd = 0
 
   #window = ''
@@ -81,6 +82,7 @@ export class Input {
     return this.cut(from, this.at)
   }
 
+  /** The Latin-1 text of a range within the window. */
   cut(from: number, to: number): string {
     return this.#window.substring(from - this.#windowAt, to - this.#windowAt)
   }
@@ -112,7 +114,9 @@ export class Input {
 export function ownCopy(bytes: Buffer, from: number, to: number): Buffer {
   const copy = Buffer.allocUnsafeSlow(to - from)
   // V8 copies from shared memory atomically, mostly a byte at a time. Node's `fill` uses memcpy.
-  return to > from ? copy.fill(new Uint8Array(bytes.buffer, bytes.byteOffset + from, to - from)) : copy
+  return to > from
+    ? copy.fill(new Uint8Array(bytes.buffer, bytes.byteOffset + from, to - from))
+    : copy
 }
 
 export const damage = (): Error => new Error("it is not in V8's format")

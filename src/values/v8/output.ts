@@ -73,7 +73,8 @@ export class Output {
     }
     const wide = all > 0xff
     if (wide)
-      for (let i = 0; i < length; i++) this.view.setUint16(at + 2 + 2 * i, charCodeAt.call(text, i), true)
+      for (let i = 0; i < length; i++)
+        this.view.setUint16(at + 2 + 2 * i, charCodeAt.call(text, i), true)
     bytes[at] = wide ? Tag.utf16 : Tag.latin1
     this.at += 2 + (bytes[at + 1] = wide ? 2 * length : length)
   }
