@@ -108,7 +108,7 @@ describe('a reader that races the owner', function () {
     const [owner, reader] = await open()
     await reader.use(async (_, s) => {
       const { StoreReader } = await s.import('../../dist/esm/worker/memory/store-reader.js')
-      Object.assign(StoreReader.prototype, { isUnchanged: () => true, isCurrent: () => false })
+      Object.assign(StoreReader.prototype, { isIntact: () => true, isCurrent: () => false })
     })
     // How soon one comes is up to the scheduler.
     let counts

@@ -3,19 +3,16 @@ import { deepStrictEqual } from 'node:assert'
 import { createHash } from 'node:crypto'
 import { closeSync, openSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { inspect } from 'node:util'
 import { expect } from 'chai'
 import fc from 'fast-check'
 import { CacheError, SharedCache } from 'hivecache'
 import { Owner } from '../../dist/esm/primary/owner.js'
 import { checkSnapshot, readSnapshot } from '../../dist/esm/primary/snapshot/format.js'
-import { Codec } from '../../dist/esm/protocol/values/codec.js'
-import { parseEntry, parseObject, paramsOf, toEntryLine } from '../../dist/esm/files/entry-line.js'
+import { parseEntry, parseObject, paramsOf } from '../../dist/esm/files/entry-line.js'
 import { FrameReader } from '../../dist/esm/protocol/wire/frame-reader.js'
 import { readLines } from '../../dist/esm/files/lines.js'
 import { OPERATIONS } from '../../dist/esm/protocol/operations.js'
-import { ShapeParser } from '../../dist/esm/worker/near/shape-parser.js'
-import { fromTemplate, templateOf } from '../../dist/esm/worker/near/template.js'
+import { mutated, mutations, refusesCleanly, runs, text, value } from '../support/fuzz.js'
 import {
   frame,
   framesIn,
@@ -26,31 +23,7 @@ import {
   request,
 } from '../support/raw.js'
 import { ROOT, useStage } from '../support/stage.js'
-import { range } from '../support/tools.js'
 
-const seed = Number(process.env.FUZZ_SEED ?? 8)
-const runs = (usual) => ({
-  seed,
-  numRuns: usual * Number(process.env.FUZZ_RUNS ?? 1),
-  includeErrorInReport: true,
-})
-
-const text = fc.oneof(
-  fc.string({ unit: 'binary' }),
-  fc.string({ size: 'medium' }),
-  fc.constantFrom('\ud800', '\x03', '"]=1;//'),
-)
-const name = fc.oneof(text, fc.constantFrom('__proto__', 'constructor', 'toString', '0', 'a', 'b'))
-const value = fc.anything({
-  key: name,
-  values: [text, fc.double(), fc.integer(), fc.boolean(), fc.constantFrom(null, undefined)],
-  withBigInt: true,
-  withDate: true,
-  withMap: true,
-  withSet: true,
-  withTypedArray: true,
-  maxDepth: 3,
-})
 const { item } = fc.letrec((tie) => ({
   item: fc.oneof(
     { maxDepth: 3 },
@@ -67,31 +40,6 @@ const { item } = fc.letrec((tie) => ({
     ),
   ),
 }))
-
-/** Flips, overwrites, cuts out and repeats bytes. */
-const mutations = fc.array(fc.tuple(fc.nat(3), fc.nat(), fc.nat(255)), {
-  minLength: 1,
-  maxLength: 4,
-})
-function mutated(original, changes) {
-  let bytes = Buffer.from(original)
-  for (const [kind, where, byte] of changes) {
-    const at = where % (bytes.length || 1)
-    const [end, from] = kind === 2 ? [at, at + byte] : [at + byte, at]
-    if (kind < 2) bytes[at] = kind ? byte : bytes[at] ^ (1 << (byte % 8))
-    else bytes = Buffer.concat([bytes.subarray(0, end), bytes.subarray(from)])
-  }
-  return bytes
-}
-
-/** Runs it, and lets only the expected kind of error through unnoticed. */
-function refusesCleanly(parse, isExpected) {
-  try {
-    parse()
-  } catch (error) {
-    if (!isExpected(error)) throw error
-  }
-}
 
 describe('fuzzing', function () {
   this.timeout(600_000)
@@ -149,110 +97,6 @@ describe('fuzzing', function () {
       )
     })
     fc.assert(property, runs(5000))
-  })
-
-  it('values come back as structuredClone gives them, also through a line of a dump', () => {
-    const codec = new Codec()
-    // As text, because two invalid dates are never equal.
-    const shown = (value) =>
-      inspect(value, { depth: 9, maxArrayLength: null, maxStringLength: null })
-    const property = fc.property(value, (value) => {
-      const encoded = codec.encode(value)
-      const line = JSON.stringify(toEntryLine('n', 'k', encoded, { age: 0 }))
-      deepStrictEqual(parseEntry(parseObject(line)).value, encoded)
-      deepStrictEqual(shown(codec.decode(encoded)), shown(structuredClone(value)))
-    })
-    fc.assert(property, runs(3000))
-  })
-
-  it('a mutated value is read or refused', () => {
-    const codec = new Codec()
-    const property = fc.property(value, mutations, (value, changes) => {
-      const bytes = mutated(Buffer.from(codec.encode([value]), 'latin1'), changes)
-      refusesCleanly(
-        () => codec.decode(bytes.toString('latin1')),
-        ({ code }) => code === 'ERR_CACHE_DECODE',
-      )
-    })
-    fc.assert(property, runs(5000))
-  })
-
-  it("a near copy's template gives what a parse would, whatever the names", () => {
-    let made = 0
-    const json = fc.anything({
-      key: name,
-      values: [text, fc.integer(), fc.constant(null)],
-      maxDepth: 3,
-    })
-    const property = fc.property(fc.dictionary(name, json, { maxKeys: 4 }), (value) => {
-      const source = JSON.stringify(value)
-      const template = range(100, () => templateOf(JSON.parse(source))).at(-1)
-      if (!template) return
-      made++
-      const [first, second] = range(2, () => fromTemplate(template))
-      deepStrictEqual(first, JSON.parse(source))
-      const empty = (part) =>
-        Object(part) === part &&
-        Object.keys(part).forEach((key) => (empty(part[key]), delete part[key]))
-      empty(first)
-      expect([JSON.stringify(second), JSON.stringify(fromTemplate(template))]).to.eql([
-        source,
-        source,
-      ])
-    })
-    fc.assert(property, { seed, numRuns: 200 })
-    expect(made).to.be.above(40)
-  })
-
-  it('the shape parser gives what JSON.parse would, or nothing, also for a mutated text', () => {
-    let parsed = 0
-    const primitive = fc.oneof(
-      text,
-      fc.string(),
-      fc.double({ noNaN: true, noDefaultInfinity: true }),
-      fc.integer(),
-      fc.boolean(),
-      fc.constant(null),
-    )
-    const { shape } = fc.letrec((tie) => ({
-      shape: fc.dictionary(
-        fc.oneof(name, fc.string({ unit: fc.constantFrom(...'a.*|()[]{}^$+?\\"/') })),
-        fc.oneof({ maxDepth: 2 }, fc.constantFrom('primitive', 'array'), tie('shape')),
-        { maxKeys: 3 },
-      ),
-    }))
-    const valueOf = (shape) =>
-      shape === 'primitive'
-        ? primitive
-        : shape === 'array'
-          ? fc.array(primitive, { maxLength: 5 })
-          : fc
-              .tuple(...Object.values(shape).map(valueOf))
-              .map((values) =>
-                Object.fromEntries(Object.keys(shape).map((name, i) => [name, values[i]])),
-              )
-    const texts = shape.chain((shape) =>
-      fc.array(
-        valueOf(shape).map((value) => JSON.stringify(value)),
-        { minLength: 8 },
-      ),
-    )
-    const property = fc.property(texts, mutations, (texts, changes) => {
-      const template = range(30, () => templateOf(JSON.parse(texts[0]))).at(-1)
-      if (!template) return
-      for (const text of [...texts, mutated(Buffer.from(texts[0]), changes).toString()]) {
-        const parser = new ShapeParser()
-        parser.learn(template)
-        const found = parser.parse(text)
-        if (!found) continue
-        parsed++
-        deepStrictEqual(fromTemplate(found), JSON.parse(text))
-        expect(JSON.stringify(fromTemplate(found))).to.equal(JSON.stringify(JSON.parse(text)))
-      }
-    })
-    // A process compiles only so many shapes.
-    fc.assert(property, { seed, numRuns: 300 })
-    expect(parsed).to.be.above(500)
   })
 
   it('a mutated snapshot is refused, and with its checksum mended it loads or leaves nothing', () => {

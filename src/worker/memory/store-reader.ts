@@ -226,8 +226,10 @@ export class StoreReader implements EntryVersion, InPlace {
     this.slot = segment.words[at + RecordWord.slot]
     this.segment = segment
     this.from = valueFrom(segment, at)
-    this.to = valueTo(segment, at)
     this.#form = valueForm(segment, at)
+    this.to = this.#form === Form.number ? this.from + 8 : valueTo(segment, at)
+    // Whoever reads the value relies on these bounds, which damaged memory could put anywhere.
+    if (this.to < this.from || this.to > segment.bytes.length) return Lookup.unknown
     this.mark = this.#form === Form.latin1 && this.from < this.to ? segment.bytes[this.from] : 0
     return Lookup.found
   }

@@ -26,9 +26,9 @@ describe("a store in the owner's memory", function () {
   afterEach(() => owner.close())
 
   function read(key) {
-    const found = reader.lookUp(key, true)
+    const found = reader.lookUp(key)
     expect(found).not.to.equal(Lookup.unknown)
-    return found === Lookup.found ? reader.value : undefined
+    return found === Lookup.found ? reader.copy() : undefined
   }
 
   const text = (length, mark = 'x') => `\x01${mark}`.padEnd(length, '-')
@@ -193,9 +193,9 @@ describe("a store in the owner's memory", function () {
     owner.forgetIfUnused(owner.namespace('n'))
     const other = owner.namespace('other').store
     other.set('k', 1)
-    expect([other.location[0], reader.lookUp('k', true)]).to.eql([header, Lookup.unknown])
+    expect([other.location[0], reader.lookUp('k')]).to.eql([header, Lookup.unknown])
     const second = new StoreReader(owner.memory, other.location)
-    expect([second.lookUp('k', true), second.flags]).to.eql([Lookup.found, 0])
+    expect([second.lookUp('k'), second.flags]).to.eql([Lookup.found, 0])
   })
 
   it('neither throws nor hangs in a reader, however the memory is damaged', () => {
@@ -228,7 +228,7 @@ describe("a store in the owner's memory", function () {
           new StoreReader(
             { header: arena.header, segment, isLive: () => true },
             store.location,
-          ).lookUp(key, true)
+          ).lookUp(key)
           loaded.push(...range(7, (i) => [arena.header, FIRST_STORE_WORD + i]))
           const damaged = values.map((value) => {
             const [words, i] = random.pick(loaded)
@@ -236,7 +236,10 @@ describe("a store in the owner's memory", function () {
             words[i] = value
             return [words, i, old]
           })
-          outcomes.add(new StoreReader(owner.memory, store.location).lookUp(key, true))
+          const misled = new StoreReader(owner.memory, store.location)
+          const outcome = misled.lookUp(key)
+          if (outcome === Lookup.found && misled.hasValue) misled.copy()
+          outcomes.add(outcome)
           for (const [words, i, old] of damaged.reverse()) words[i] = old
         },
       )
@@ -248,7 +251,7 @@ describe("a store in the owner's memory", function () {
     // With no empty cell anywhere, a probe must still end.
     const before = arena.segments.slice(1).map(({ words }) => [words, words.slice()])
     for (const [words] of before) words.fill(0x10000 | 0xffe)
-    expect(reader.lookUp('key 1', true)).to.equal(Lookup.unknown)
+    expect(reader.lookUp('key 1')).to.equal(Lookup.unknown)
     for (const [words, old] of before) words.set(old)
   })
 })

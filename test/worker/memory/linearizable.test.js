@@ -22,16 +22,19 @@ describe('reads of shared memory, in a simulation', function () {
     for (const name in totals) expect(totals[name], name).to.be.above(100)
   })
 
+  function checksOnlyTheOwner() {
+    return this.memory.isLive()
+  }
   const SABOTAGES = {
-    "a reader's second look at the versions": [StoreReader, 'isUnchanged'],
+    "a reader's second look at the versions": [StoreReader, 'isIntact', checksOnlyTheOwner],
     "the check of a near copy's version": [StoreReader, 'isCurrent'],
     'the check that the owner lives': [SlowMemory, 'isLive'],
     "the owner's lock of a key": [Seqlocks, 'lockKey'],
     "the owner's lock of a store": [Seqlocks, 'lockStore'],
   }
-  for (const [what, [{ prototype }, method]] of Object.entries(SABOTAGES)) {
+  for (const [what, [{ prototype }, method, fake = () => true]] of Object.entries(SABOTAGES)) {
     it(`are not, without ${what}`, async () => {
-      sinon.replace(prototype, method, () => true)
+      sinon.replace(prototype, method, fake)
       let violations = 0
       for (let seed = 0; seed < 300 && violations < 5; seed++)
         if (findViolation((await simulate(seed)).history)) violations++

@@ -1,6 +1,6 @@
 import { expect } from 'chai'
 import { Owner } from '../../../dist/esm/primary/owner.js'
-import { Codec } from '../../../dist/esm/protocol/values/codec.js'
+import { CHANGED, Codec } from '../../../dist/esm/values/codec.js'
 import { StoreReader } from '../../../dist/esm/worker/memory/store-reader.js'
 import { NearCopies } from '../../../dist/esm/worker/near/near-copies.js'
 import { range } from '../../support/tools.js'
@@ -9,12 +9,12 @@ describe('near copies', () => {
   const caller = { codec: new Codec(), clone: true }
   let store, reader, copies
 
-  const write = (key, n) => store.set(key, JSON.stringify({ text: `text ${n}`, n }))
+  const write = (key, n) => store.set(key, caller.codec.encode({ text: `text ${n}`, n }))
 
   function read(key, meanwhile) {
     const copy = copies.find(reader.hashOf(key))
     if (copy?.suits(key, caller) && reader.isCurrent(copy)) return copy.value()
-    reader.lookUp(key, true)
+    reader.lookUp(key)
     meanwhile?.()
     return copies.decodeAndKeep(caller, key, reader)
   }
@@ -33,7 +33,7 @@ describe('near copies', () => {
     ;({ store } = owner.open('n', { remote: false, notify() {}, hasRoom: () => true }))
     reader = new StoreReader(owner.memory, store.location)
     copies = new NearCopies()
-    // Teach the parser the shape.
+    // Teach the reader the shape.
     range(500, (n) => [write(n, n), read(n)])
   })
   afterEach(() => copies.clear())
@@ -57,8 +57,11 @@ describe('near copies', () => {
   })
 
   it('do not mix two versions when the owner overwrites a value that is being decoded', () => {
-    write('k', 11)
-    expect(read('k', () => write('k', 22))).to.eql({ text: 'text 11', n: 11 })
-    expect(read('k')).to.eql({ text: 'text 22', n: 22 })
+    for (const encode of [(value) => caller.codec.encode(value), JSON.stringify]) {
+      const put = (n) => store.set('k', encode({ text: `text ${n}`, n }))
+      put(11)
+      expect(read('k', () => put(22))).to.equal(CHANGED)
+      expect(read('k')).to.eql({ text: 'text 22', n: 22 })
+    }
   })
 })

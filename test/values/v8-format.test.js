@@ -1,34 +1,36 @@
-/** The reader and writer that stand in for V8 on Bun, with V8 itself as the oracle. */
+/** The reader and writer of V8's format, with V8 itself as the oracle. */
 import { deepStrictEqual } from 'node:assert'
 import { deserialize, serialize } from 'node:v8'
 import { expect } from 'chai'
 import fc from 'fast-check'
-import { Codec, Mark } from '../../dist/esm/protocol/values/codec.js'
-import { V8Reader } from '../../dist/esm/protocol/values/v8-reader.js'
-import { V8Writer } from '../../dist/esm/protocol/values/v8-writer.js'
+import { Mark } from '../../dist/esm/protocol/entry.js'
+import { Codec } from '../../dist/esm/values/codec.js'
+import { Output } from '../../dist/esm/values/v8/output.js'
+import { Writer } from '../../dist/esm/values/v8/writer.js'
 import { samples, STORED_ON_BUN } from '../../scripts/smoke/samples.js'
 
+const codec = new Codec()
+const output = new Output()
+
+/** A codec writes some values in other forms, so this uses the writer itself and never lets it stop. */
 function write(value) {
-  const writer = new V8Writer()
-  writer.writeHeader()
-  writer.writeValue(value)
-  return writer.releaseBuffer()
+  const context = {
+    classes: codec.classes,
+    regularity: codec.regularity,
+    isExactInJson: () => false,
+  }
+  const start = new Writer(output, context, false).write(value)
+  return Buffer.from(output.text(start + Mark.structured.length), 'latin1')
 }
 
-function read(bytes) {
-  const reader = new V8Reader(bytes)
-  reader.readHeader()
-  return reader.readValue()
-}
+const read = (bytes) => codec.decode(Mark.structured + bytes.toString('latin1'))
 
 function crosses(value) {
   deepStrictEqual(deserialize(write(value)), value)
   deepStrictEqual(read(serialize(value)), value)
 }
 
-const decode = (bytes) => new Codec().decode(Mark.structured + bytes.toString('latin1'))
-
-/** The samples without classes, which flatten.ts deals with. */
+/** The samples without classes, which V8 itself does not keep. */
 const builtIns = () => ({ ...samples(), url: null, instances: null })
 
 describe("V8's format in JavaScript", () => {
@@ -62,14 +64,14 @@ describe("V8's format in JavaScript", () => {
   })
 
   it('reads an error with a cause that Node 20 wrote, on any Node', () => {
-    const error = decode(Buffer.from('ff0f72526d22016d636f22016149027b0173220273742e', 'hex'))
+    const error = read(Buffer.from('ff0f72526d22016d636f22016149027b0173220273742e', 'hex'))
     expect(error).to.be.instanceOf(RangeError)
     expect([error.message, error.cause, error.stack]).to.eql(['m', { a: 1 }, 'st'])
   })
 
   it('says that only Bun reads what release 0.1.0 stored there', () => {
     for (const [base64] of STORED_ON_BUN) {
-      expect(() => decode(Buffer.from(base64, 'base64'))).to.throw('only Bun reads')
+      expect(() => read(Buffer.from(base64, 'base64'))).to.throw('only Bun reads')
     }
   })
 })
