@@ -27,7 +27,7 @@ import { Classes, type ClassList } from './classes.js'
 import { isExactInJson } from './json.js'
 import { Audits } from './losses.js'
 import { type InstanceNote, instancesOf, type MakeInstance, revive, standIn } from './revive.js'
-import { Regularity } from './shapes/regularity.js'
+import { MAX_SHAPES, Regularity } from './shapes/regularity.js'
 import { type Template, templateOf } from './shapes/template.js'
 import { Input, ownCopy } from './v8/input.js'
 import { Output } from './v8/output.js'
@@ -80,8 +80,10 @@ export class Codec implements WriterContext {
   readonly #maxBytes: number
   readonly #makeInstance: MakeInstance
   readonly #audits = new Audits()
-  /** Whether the last value that was decoded can have a template, which every codec would agree with. */
-  #wasPlain = false
+  /** Whether the last value that was decoded should have a template. */
+  #suitsTemplate = false
+  /** The count of shapes that this codec's templates were the first to use. */
+  #templateShapes = 0
 
   // Release 0.1.0 on Bun reads JSON, and not V8's format.
   constructor({ serializer, classes, maxBytes, prefersJson = IS_BUN }: CodecOptions = {}) {
@@ -116,7 +118,9 @@ export class Codec implements WriterContext {
     try {
       if (stored[0] === Mark.structured) return this.#revived(parseText(stored))
       const value = this.#decodeOther(stored)
-      this.#wasPlain = isJson(stored) || stored[0] === Mark.text
+      // The code of many shapes never gets hot, and their templates are then slower than `JSON.parse`.
+      const isRegular = this.#templateShapes <= MAX_SHAPES
+      this.#suitsTemplate = isJson(stored) ? isRegular : stored[0] === Mark.text
       return value
     } catch (cause) {
       throw unreadable(cause)
@@ -128,7 +132,7 @@ export class Codec implements WriterContext {
     const { mark, segment, from, to } = source
     if (mark === BUFFER) {
       const buffer = ownCopy(segment.bytes, from + 1, to)
-      this.#wasPlain = false
+      this.#suitsTemplate = false
       return source.isIntact() ? buffer : CHANGED
     }
     const parsed = mark === STRUCTURED ? tryToParse(segment, from + 1, to) : undefined
@@ -145,13 +149,19 @@ export class Codec implements WriterContext {
     }
   }
 
-  /** The template of the value that this codec has just decoded, if it can have one. */
+  /** The template of the value that this codec has just decoded, if it should have one. */
   templateOf(value: unknown): Template | undefined {
-    return this.#wasPlain ? templateOf(value) : undefined
+    const template = this.#suitsTemplate ? templateOf(value) : undefined
+    this.#templateShapes += template?.newShapes ?? 0
+    return template
   }
 
   isExactInJson(value: unknown): boolean {
     return isExactInJson(value, this.#maxBytes)
+  }
+
+  checkLength(atLeast: number): void {
+    if (atLeast > this.#maxBytes) throw this.#tooLarge(`over ${this.#maxBytes}`)
   }
 
   #encode(value: unknown): string {
@@ -163,12 +173,7 @@ export class Codec implements WriterContext {
     const output = spareOutput ?? new Output()
     spareOutput = undefined
     const writer = new Writer(output, this, this.#audits.next())
-    // Stop early, because a few objects that share one long string may spell out to gigabytes. JSON may
-    // be shorter, by up to 8 bytes for each number or object.
-    output.beforeGrowth = (length) => {
-      if (length - 8 * (writer.doubles + writer.objects.count + 16) > this.#maxBytes)
-        throw this.#tooLarge(`over ${this.#maxBytes}`)
-    }
+    output.guard = writer
     try {
       const start = writer.write(value)
       if (writer.hasStopped) return JSON.stringify(value)
@@ -179,7 +184,7 @@ export class Codec implements WriterContext {
       const json = JSON.stringify(value)
       return isRegular && byteSize(json) > output.at ? output.text(start) : json
     } finally {
-      output.beforeGrowth = undefined
+      output.guard = undefined
       if (output.bytes.length <= MAX_KEPT_BYTES) spareOutput = output
     }
   }
@@ -201,7 +206,7 @@ export class Codec implements WriterContext {
 
   #revived({ value, notes, isPlain }: Parsed): unknown {
     const revived = notes ? revive(value, notes, this.#makeInstance) : value
-    this.#wasPlain = isPlain
+    this.#suitsTemplate = isPlain
     return revived
   }
 

@@ -1,6 +1,6 @@
 import type { Shape } from './shape.js'
 
-const MAX_SHAPES = 256
+export const MAX_SHAPES = 256
 const SIGHTINGS = 4
 
 /**

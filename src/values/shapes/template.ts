@@ -17,6 +17,8 @@ export interface Template {
   readonly words: unknown[]
   /** Roughly the heap that it takes, apart from the text of its strings. */
   bytes: number
+  /** The count of its shapes that no earlier template had. */
+  newShapes: number
 }
 
 const WORD_BYTES = 24
@@ -41,6 +43,7 @@ const makeItems: Make = (words, at) => {
 export const sharing = (value: unknown, bytes: number): Template => ({
   words: [makeShared, value],
   bytes,
+  newShapes: 0,
 })
 
 /**
@@ -48,7 +51,7 @@ export const sharing = (value: unknown, bytes: number): Template => ({
  * object in it has no shape. The template shares nothing mutable with the value.
  */
 export function templateOf(value: unknown): Template | undefined {
-  const template: Template = { words: [], bytes: 0 }
+  const template: Template = { words: [], bytes: 0, newShapes: 0 }
   if (!add(template, value)) return undefined
   template.bytes += WORD_BYTES * template.words.length
   return template
@@ -88,6 +91,7 @@ function addObject(template: Template, object: object): boolean {
     words.push((object as Record<string, unknown>)[name])
   }
   words[at] = shape.maker()
+  if (shape.templates === 0) template.newShapes++
   // A template keeps its shapes alive, even after the tree has dropped them. So it is charged a share.
   template.bytes += Math.floor((FIELD_BYTES * shape.length) / ++shape.templates)
 

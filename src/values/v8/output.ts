@@ -16,8 +16,12 @@ export class Output {
   bytes: Buffer
   view: DataView
   at = 0
-  /** Called with the length that the output is about to pass, before the buffer grows. It may throw. */
-  beforeGrowth: ((length: number) => void) | undefined
+  /**
+   * Hears of the length that the output is about to pass, before the buffer grows, and may throw. It is
+   * no callback, because V8 makes a function that is assigned to a field in the old generation, from
+   * where it would keep each value alive until a full collection.
+   */
+  guard: { beforeGrowth(length: number): void } | undefined
 
   constructor(size = FIRST_BYTES) {
     this.bytes = Buffer.allocUnsafeSlow(size)
@@ -105,7 +109,7 @@ export class Output {
   }
 
   #grow(length: number): void {
-    this.beforeGrowth?.(length)
+    this.guard?.beforeGrowth(length)
     // The extra room is for the few fields that follow one large Buffer or string.
     const larger = Buffer.allocUnsafeSlow(Math.max(length + FIRST_BYTES, 2 * this.bytes.length))
     this.bytes.copy(larger, 0, 0, this.at)

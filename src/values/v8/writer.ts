@@ -45,6 +45,8 @@ export interface WriterContext {
   /** Without it, no value is regular. */
   readonly regularity: Regularity | undefined
   isExactInJson(value: unknown): boolean
+  /** Throws if a value of this many bytes is too large. */
+  checkLength(atLeast: number): void
 }
 
 export class Writer {
@@ -62,7 +64,7 @@ export class Writer {
   readonly #audits: boolean
   #root: unknown
   /** The steps to the part that is being written. Those from `#steps` on are left over. */
-  #path: Step[] = []
+  #path = new Array<Step>(4)
   #steps = 0
   #depth = 0
   #notes: Note[] | undefined
@@ -96,6 +98,12 @@ export class Writer {
     output.bytes[start + 1] = Tag.version
     output.bytes[start + 2] = WRITTEN_VERSION
     return start
+  }
+
+  /** Stops early, because a few objects that share one long string may spell out to gigabytes. */
+  beforeGrowth(length: number): void {
+    // JSON may be shorter, by up to 8 bytes for each number or object.
+    this.#context.checkLength(length - 8 * (this.doubles + this.objects.count + 16))
   }
 
   #value(value: unknown): void {
