@@ -128,3 +128,14 @@ export function checked<T>(options: unknown, schema: Schema<T>): T | undefined {
   if (options !== undefined) checkOptions(options, schema)
   return options
 }
+
+/**
+ * Copies options that are used after the call returns, because the caller may change or reuse its
+ * object. Inherited options count, as they do in `checkOptions`.
+ */
+export function copyOptions<T extends object>(options: T): T {
+  const copy = {} as T & { tags?: readonly string[] }
+  for (const name in options) (copy as T)[name] = options[name]
+  if (copy.tags) copy.tags = [...copy.tags]
+  return copy
+}

@@ -247,7 +247,7 @@ export default {
     const pair = cache.memoize(async (a, b) => sleep(1, [a, b, ++calls]))
     const twice = cache.memoize((a) => [a, a])
     const byId = cache.memoize((user) => user.name, { key: (user) => user.id, ttl: HOUR })
-    const [first, same] = await Promise.all([pair(1, { x: 1, y: 2 }), pair(1, { y: 2, x: 1 })])
+    const [first, same] = await Promise.all([pair(1, { x: 1, y: 2 }), pair(1, { x: 1, y: 2 })])
     expect(same).to.eql(first)
     expect(await pair('1')).to.eql(['1', undefined, 2])
     expect(await twice('1')).to.eql(['1', '1'])

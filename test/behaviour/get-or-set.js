@@ -156,4 +156,46 @@ export default {
     const fromOld = async () => (await cache.getOrSet('k', () => 0)) + 1
     expect(await cache.getOrSet('k', fromOld, { forceRefresh: true })).to.equal(2)
   },
+
+  async 'gives each loader tags of its own'({ open }) {
+    const cache = open()
+    const tags = ['all']
+    const loader = (key, old, { options }) => options.tags.push(`tag ${key}`)
+    await Promise.all(range(100, (key) => cache.getOrSet(key, loader, { tags })))
+    expect(tags).to.eql(['all'])
+    expect([await cache.deleteByTag('tag 7'), await cache.deleteByTag('all')]).to.eql([1, 99])
+  },
+
+  async 'uses its options as they were at the call, inherited ones too'({ open }) {
+    const cache = open()
+    const options = Object.assign(Object.create({ ttl: HOUR }), { tags: ['first'] })
+    const memoized = cache.memoize(() => 1, options)
+    const loading = cache.getOrSet('k', () => 1, options)
+    options.tags[0] = 'second'
+    await Promise.all([loading, memoized()])
+    expect(await cache.getRemainingTTL('k')).to.be.within(1, HOUR)
+    expect(await cache.deleteByTag('first')).to.equal(2)
+  },
+
+  async 'gives every caller a value whose loader set a bad option'({ open, warnings }) {
+    const BAD = [{ tags: range(65, String) }, { tags: 'a' }, { ttl: NaN }, { maxAge: 5 }]
+    for (const [i, bad] of BAD.entries()) {
+      const [cache, other] = [open(), open()]
+      const value = i === 0 ? { at: new Date(1) } : i
+      const loader = held()
+      const calls = [
+        cache.getOrSet('k', loader),
+        other.getOrSet('k', loader),
+        other.fetch('k', loader),
+      ]
+      Object.assign((await loader.started).options, bad)
+      await other.size()
+      loader.finish(value)
+      expect(await Promise.all(calls)).to.eql([value, value, value])
+      expect(await cache.has('k')).to.equal(false)
+      const [{ code, message }, ...others] = await warnings()
+      expect([code, others]).to.eql(['ERR_CACHE_INVALID_OPTION', []])
+      expect(message).to.include('not stored').and.include(Object.keys(bad)[0])
+    }
+  },
 }

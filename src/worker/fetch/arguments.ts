@@ -11,33 +11,43 @@ type Fields = Record<PropertyKey, unknown>
 
 const MAX_DEPTH = 32
 
-/** Two values get the same text only if they are equal. Throws unless the value is plain data. */
-export function toKeyText(value: unknown, depth = 0): string {
+/**
+ * Two values get the same text only if no function can tell their copies apart. So the order of fields
+ * counts, as it does in a query's `sort`, and so do shared references. Throws unless the value is plain data.
+ */
+export function toKeyText(value: unknown, depth = 0, spelled = new Map<object, number>()): string {
   if (typeof value === 'string') return JSON.stringify(value)
   if (typeof value === 'bigint') return `${value}n`
   if (Object.is(value, -0)) return '-0'
   if (typeof value === 'number' || typeof value === 'boolean') return String(value)
   if (value === undefined || value === null) return String(value)
-  if (typeof value === 'object' && depth < MAX_DEPTH) {
-    const inner = (item: unknown): string => toKeyText(item, depth + 1)
-    const fields = fieldNames(value).map(
-      (name) => `${spellName(name)}:${inner((value as Fields)[name])}`,
-    )
-    const record = `{${fields.sort().join()}}`
-    const prototype = Object.getPrototypeOf(value) as object | null
-    const isOrdinary = keepsClass(prototype)
-    if (Array.isArray(value) || types.isDate(value)) {
-      const content = Array.isArray(value)
-        ? `[${Array.from(value, inner).join()}]`
-        : `Date(${value.getTime()})`
-      const subclass = isOrdinary ? '' : `<${inner(classNameOf(value))}>`
-      return subclass + content + (fields.length > 0 ? record : '')
-    }
-    if (isOrdinary && (prototype === null || Object.getPrototypeOf(prototype) === null))
-      return record
+  if (typeof value !== 'object' || depth >= MAX_DEPTH || !isPlain(value)) {
+    const message = `A key cannot be made from the argument ${show(value)}. Give memoize a key option.`
+    throw new CacheError('ERR_CACHE_INVALID_KEY', message)
   }
-  const message = `A key cannot be made from the argument ${show(value)}. Give memoize a key option.`
-  throw new CacheError('ERR_CACHE_INVALID_KEY', message)
+  if (spelled.has(value)) return `*${spelled.get(value)}`
+  const inner = (item: unknown): string => toKeyText(item, depth + 1, spelled)
+  const fields = fieldNames(value).map(
+    (name) => `${spellName(name)}:${inner((value as Fields)[name])}`,
+  )
+  let text = `{${fields.join()}}`
+  if (Array.isArray(value) || types.isDate(value)) {
+    const content = Array.isArray(value)
+      ? `[${Array.from(value, inner).join()}]`
+      : `Date(${value.getTime()})`
+    const isOrdinary = keepsClass(Object.getPrototypeOf(value) as object | null)
+    const subclass = isOrdinary ? '' : `<${inner(classNameOf(value))}>`
+    text = subclass + content + (fields.length > 0 ? text : '')
+  }
+  // An object gets its number only now, so a cycle runs into the limit on depth.
+  spelled.set(value, spelled.size)
+  return text
+}
+
+function isPlain(object: object): boolean {
+  if (Array.isArray(object) || types.isDate(object)) return true
+  const prototype = Object.getPrototypeOf(object) as object | null
+  return keepsClass(prototype) && (prototype === null || Object.getPrototypeOf(prototype) === null)
 }
 
 /** Copies a value that `toKeyText` has accepted. `structuredClone` would drop its symbol-keyed fields. */
@@ -57,6 +67,17 @@ export function copyArgument<T>(value: T, copies = new Map<object, object>()): T
   const prototype = Object.getPrototypeOf(value) as object | null
   if (!keepsClass(prototype)) Object.setPrototypeOf(copy, prototype)
   return copy as T
+}
+
+/** Returns a copy of plain data, and anything else as it is. */
+export function copyIfPlain(value: unknown): unknown {
+  if (typeof value !== 'object' || value === null || !isPlain(value)) return value
+  try {
+    toKeyText(value)
+    return copyArgument(value)
+  } catch {
+    return value
+  }
 }
 
 /** The names of the enumerable fields, but for an array's indexes. */

@@ -9,7 +9,7 @@ const TOTAL_BUDGET = 4 * FIELD_BUDGET
 const ITEM_COST = 16
 
 /** The built-in codec, because a user's serializer may know only the cache's values. */
-const codec = new Codec()
+export const fieldCodec = new Codec()
 
 /** Returns undefined if the error has no plain fields besides those that are always sent. */
 export function encodeFields(thrown: unknown, alwaysSent: object): string | undefined {
@@ -26,7 +26,7 @@ export function encodeFields(thrown: unknown, alwaysSent: object): string | unde
       fields.push([name, value])
       left -= allowed - budget.left
     }
-    return fields.length > 0 ? (codec.encode(fields) as string) : undefined
+    return fields.length > 0 ? (fieldCodec.encode(fields) as string) : undefined
   } catch {
     // A proxy can refuse to be inspected. The waiters still get the name, message and code.
     return undefined
@@ -35,7 +35,7 @@ export function encodeFields(thrown: unknown, alwaysSent: object): string | unde
 
 export function restoreFields(error: Error, encoded: string | undefined): Error {
   try {
-    for (const [name, value] of (codec.decode(encoded) ?? []) as Array<[string, unknown]>) {
+    for (const [name, value] of (fieldCodec.decode(encoded) ?? []) as Array<[string, unknown]>) {
       const field = { value, writable: true, enumerable: true, configurable: true }
       Object.defineProperty(error, name, field)
     }

@@ -6,7 +6,7 @@ import { AsyncResource } from 'node:async_hooks'
 import { isUnanswered } from '../../common/errors.js'
 import type { Key } from '../../common/keys.js'
 import { currentLoad, type Refuses } from '../../common/loads.js'
-import { checkArgument, checked, FUNCTION } from '../../common/validate.js'
+import { checkArgument, checked, copyOptions, FUNCTION } from '../../common/validate.js'
 import type { Acquired, FetchParams } from '../../protocol/messages.js'
 import type { Client } from '../client.js'
 import { readParams } from '../methods/call-options.js'
@@ -42,13 +42,14 @@ export function fetch(
   return readThrough(client, key, loader, options, false, 'own key')
 }
 
-/** Throws on a bad argument. */
+/** Throws on a bad argument. Calls `beforeAsking` at once, unless a near read has the value. */
 export function getOrSet(
   client: Client,
   key: unknown,
   loader: unknown,
   options: unknown,
   refuses: Refuses = 'any cycle',
+  beforeAsking?: () => void,
 ): Promise<unknown> {
   return readThrough(
     client,
@@ -57,6 +58,7 @@ export function getOrSet(
     checked(options, FETCH_OPTIONS),
     true,
     refuses,
+    beforeAsking,
   )
 }
 
@@ -67,6 +69,7 @@ function readThrough(
   options: AnyFetchOptions | undefined,
   survivesWrites: boolean,
   refuses: Refuses,
+  beforeAsking?: () => void,
 ): Promise<unknown> {
   const status = options?.status
   checkArgument('loader', loader, FUNCTION)
@@ -76,12 +79,13 @@ function readThrough(
     if (value !== ASK) return client.channel.resolve(value)
   }
   client.checkReady()
+  beforeAsking?.()
 
   const call: Fetch = {
     client,
     key,
     loader,
-    options: options && { ...options },
+    options: options && copyOptions(options),
     scope: new AsyncResource('hivecache.fetch'),
     parent: currentLoad(),
     refuses,

@@ -1,8 +1,10 @@
-import { CacheError, type CacheErrorCode, messageOf, show } from '../../common/errors.js'
+import { CacheError, type CacheErrorCode, messageOf, show, warn } from '../../common/errors.js'
 import type { Key } from '../../common/keys.js'
 import { MAX_KEY_LENGTH } from '../../common/limits.js'
+import { type Encoded, type Stored, toEncoded } from '../../protocol/entry.js'
 import type { LoadError, LoadFailure } from '../../protocol/messages.js'
-import { encodeFields, restoreFields } from './error-fields.js'
+import type { Client } from '../client.js'
+import { encodeFields, fieldCodec, restoreFields } from './error-fields.js'
 
 /** Reduces a loader's error to what waiters in other processes get. */
 export function toLoadFailure(thrown: unknown): LoadFailure {
@@ -42,3 +44,38 @@ export function timedOut(key: Key, ms: number): CacheError {
   const message = `The load of key ${show(key)} took more than ${ms} ms.`
   return new CacheError('ERR_CACHE_LOAD_TIMEOUT', message)
 }
+
+/**
+ * A loader that leaves bad options has still loaded a value. The owner stores whatever fulfils a lease,
+ * so that value goes to the waiters as a field of a failure with this name. To a waiter of an older
+ * release, it is just a failure.
+ */
+const NOT_STORED = 'HivecacheNotStored'
+const warned = new WeakSet<Client>()
+
+/** Returns the failure that carries the value, and warns once for each cache. */
+export function notStored(
+  client: Client,
+  key: Key,
+  stored: Stored | undefined,
+  problem: unknown,
+): LoadFailure {
+  const message = `The value of key ${show(key)} was loaded but not stored, because its loader set a bad option. ${messageOf(problem)}`
+  const code = 'ERR_CACHE_INVALID_OPTION'
+  if (!warned.has(client)) warn(code, message)
+  warned.add(client)
+  const failure = { ...describe({ code, message }), name: NOT_STORED }
+  try {
+    const value = stored === undefined ? undefined : toEncoded(stored)
+    return { ...failure, fields: fieldCodec.encode([['encoded', value]]) as string }
+  } catch {
+    // The value is kept by reference, and cannot be copied.
+    return failure
+  }
+}
+
+export const isNotStored = (failure: LoadFailure): boolean => failure.name === NOT_STORED
+
+/** What a failure from `notStored` carries. It has no `encoded` if the value could not be passed on. */
+export const carriedBy = (failure: LoadFailure): { encoded?: Encoded } =>
+  fromLoadFailure(failure) as { encoded?: Encoded }

@@ -1,6 +1,12 @@
-import { checkArgument, checked, FUNCTION, type Schema } from '../../common/validate.js'
+import {
+  checkArgument,
+  checked,
+  copyOptions,
+  FUNCTION,
+  type Schema,
+} from '../../common/validate.js'
 import type { Client } from '../client.js'
-import { copyArgument, toKeyText } from './arguments.js'
+import { copyArgument, copyIfPlain, toKeyText } from './arguments.js'
 import { getOrSet } from './fetch.js'
 import { type AnyFunction, identify } from './function-identity.js'
 import { FETCH_OPTIONS, type FetchOptions } from './options.js'
@@ -38,10 +44,17 @@ export function memoize(
   method: AnyFunction,
 ): AnyFunction {
   checkArgument('fn', fn, FUNCTION)
-  const { key, ...options } = checked(given, OPTIONS) ?? {}
+  const { key, ...options } = copyOptions(checked(given, OPTIONS) ?? {})
   if (key) {
     return async function memoized(...args) {
-      return getOrSet(client, key(...args), () => fn.apply(this, args), options, 'own key')
+      // `fn` runs later. Otherwise: a loop calls with page 1, sets `query.page = 2`, and `fn` then loads
+      // page 2 under the key of page 1. While the key holds, `fn` gets the caller's own objects.
+      const first = key(...args)
+      let copies = args
+      const load = (): unknown => fn.apply(this, Object.is(key(...args), first) ? args : copies)
+      return getOrSet(client, first, load, options, 'own key', () => {
+        copies = args.map(copyIfPlain)
+      })
     }
   }
   const prefix = identify(client, fn, method)

@@ -25,7 +25,15 @@ import type { Client } from '../client.js'
 import { writeParams } from '../methods/call-options.js'
 import { noteWrite } from '../methods/status.js'
 import type { Status } from '../methods/status-fields.js'
-import { cancelled, fromLoadFailure, timedOut, toLoadFailure } from './load-errors.js'
+import {
+  cancelled,
+  carriedBy,
+  fromLoadFailure,
+  isNotStored,
+  notStored,
+  timedOut,
+  toLoadFailure,
+} from './load-errors.js'
 import {
   type AnyFetchOptions,
   type AnyLoader,
@@ -145,6 +153,10 @@ export class PendingFetch implements RegisteredFetch {
         this.#answer(news[1])
         return this.#end()
       case 'failed': {
+        if (isNotStored(news[1])) {
+          const carried = carriedBy(news[1])
+          return 'encoded' in carried ? this.#react(['loaded', carried.encoded]) : this.goAlone()
+        }
         const leader = this.#fetches.byId.get(news[2] ?? 0)
         return this.#failed(leader ? leader.error : fromLoadFailure(news[1]))
       }
@@ -279,6 +291,7 @@ export class PendingFetch implements RegisteredFetch {
     const status = this.#status
     let stored: Stored | undefined
     let params
+    let unstored: LoadFailure | undefined
     try {
       status.fetchDispatched = true
       this.#reportTags()
@@ -292,10 +305,14 @@ export class PendingFetch implements RegisteredFetch {
       // A loader that computes `expires - Date.now()` may set a negative TTL. The value is then
       // returned, and is stored as already expired.
       if (options.ttl! < 0) Object.assign(options, { ttl: 1, start: performance.now() - 2 })
-      // Check the options again, because the loader may have changed them.
-      checkOptions(options, FETCH_OPTIONS)
-      params = writeParams(client, key, value, options)
       stored = value === undefined ? undefined : client.encode(key, value)
+      try {
+        // Check the options again, because the loader may have changed them.
+        checkOptions(options, FETCH_OPTIONS)
+      } catch (problem) {
+        unstored = notStored(client, key, stored, problem)
+      }
+      if (!unstored) params = writeParams(client, key, value, options)
     } catch (error) {
       if (this.#state === 'loading') await this.#reportFailure(error)
       return
@@ -305,8 +322,11 @@ export class PendingFetch implements RegisteredFetch {
     else status.fetchResolved = true
     this.#report(['loaded', stored])
     try {
+      // The old value is dropped, as it is when the new one is too large to store.
+      if (unstored && this.#leased) await this.#sendFailure(unstored, true)
       const args = [key, this.#fetchId, stored, params] as const
-      const report = this.#leased && (await client.channel.call(client, 'fulfil', [...args], asIs))
+      const fulfils = this.#leased && !unstored
+      const report = fulfils && (await client.channel.call(client, 'fulfil', [...args], asIs))
       if (report) this.#leased = false
       if (report && report.outcome) {
         status.fetchUpdated = true
@@ -339,22 +359,25 @@ export class PendingFetch implements RegisteredFetch {
     this.error = error
     this.#status.fetchRejected = true
     this.#report(['failed', failure, this.#fetchId])
-    if (this.#leased && (await this.#sendFailure(failure).catch(() => false))) this.#leased = false
+    if (this.#leased) await this.#sendFailure(failure, !this.#keepsOld)
     this.#failed(error)
   }
 
-  /** Resolves to undefined if the owner does not answer. */
-  async #sendFailure({ fields, ...error }: LoadFailure): Promise<true | undefined> {
+  /** Ends the lease with a failure. If the owner does not answer, the fetch still has the lease. */
+  async #sendFailure({ fields, ...error }: LoadFailure, dropsOld: boolean): Promise<void> {
     const { client } = this
-    const args = [this.#key, this.#fetchId, error, !this.#keepsOld] as const
-    try {
-      if (fields)
-        return await client.channel.call(client, 'failLoad', [...args, fields], asIs, 'resolve')
-    } catch (refusal) {
-      // An owner of release 0.1.0 can pass on only the name, message and code.
-      if (codeOf(refusal) !== 'ERR_CACHE_PROTOCOL') throw refusal
+    const args = [this.#key, this.#fetchId, error, dropsOld] as const
+    const send = async (): Promise<true | undefined> => {
+      try {
+        if (fields)
+          return await client.channel.call(client, 'failLoad', [...args, fields], asIs, 'resolve')
+      } catch (refusal) {
+        // An owner of release 0.1.0 can pass on only the name, message and code.
+        if (codeOf(refusal) !== 'ERR_CACHE_PROTOCOL') throw refusal
+      }
+      return client.channel.call(client, 'abandon', [...args], asIs, 'resolve')
     }
-    return client.channel.call(client, 'abandon', [...args], asIs, 'resolve')
+    if (await send().catch(() => false)) this.#leased = false
   }
 
   /** Marks the loader as ended, so that nothing can abort it any more, and tells the followers. */
