@@ -32,7 +32,7 @@ function dieAtCall(s, name, nth) {
 function signalInMidWrite(s, signal) {
   const { latin1Write } = Buffer.prototype
   Buffer.prototype.latin1Write = function (text, at, length) {
-    if (this.buffer instanceof SharedArrayBuffer && text.includes('"body"')) {
+    if (this.buffer instanceof SharedArrayBuffer && text.includes('body')) {
       Buffer.prototype.latin1Write = latin1Write
       latin1Write.call(this, text, at, length >> 1)
       process.kill(process.pid, signal)

@@ -125,7 +125,7 @@ export class Namespace implements StoreContext {
    * notified of them all.
    */
   clear(): void | Promise<void> {
-    return this.subscribers.cleared(this.store.clear())
+    return this.store.clear(this.subscribers.announceClear())
   }
 
   /**
@@ -182,7 +182,7 @@ export class Namespace implements StoreContext {
     const explicit = unstamp(stamped)
     const prune = explicit.prune ?? false
     if (prune !== this.store.settings.prune) {
-      const stop = prune ? schedulePrune(prune, () => this.store.sweeper.purgeStale()) : undefined
+      const stop = prune ? schedulePrune(prune, () => this.store.purgeStale()) : undefined
       this.#stopPruning?.()
       this.#stopPruning = stop
     }

@@ -1,12 +1,15 @@
 /**
  * Long work in the owner runs a few milliseconds at a time, so that no client waits on it. All jobs
- * share one slice per turn of the event loop: a hundred of them delay a request no more than one.
+ * share one slice per turn of the event loop: a hundred of them delay a request no more than one. The
+ * clients that send more than the owner can keep up with share another.
  */
 import { realNow, setImmediate } from '../common/timers.js'
 
 export const SLICE_MS = 4
 /** Milliseconds that a job runs at once, within the request that starts it. Most jobs need no more. */
 const FIRST_SLICE_MS = 1
+/** A shorter share would spend more on the system's calls than on the requests. */
+const MIN_SHARE_MS = 0.5
 /** Items that a job handles between two yields. */
 export const STRIDE = 256
 
@@ -14,6 +17,8 @@ export type Work<T> = Generator<void, T, void>
 
 /** The queue of jobs. Each function runs its job's next slice, and returns whether the job has ended. */
 const jobs: Array<() => boolean> = []
+/** The connections that have used up their time. Each function reads on for that many milliseconds. */
+const busyClients: Array<(ms: number) => void> = []
 let scheduled = false
 
 /**
@@ -37,6 +42,22 @@ export function runSliced<T>(work: Work<T>): T | Promise<T> {
   })
 }
 
+/** Resolves in place of a job's slice, so that the steps which wait for it run one in each turn. */
+export function ownTurn(): Promise<void> {
+  scheduleTurn()
+  return new Promise((resolve) => jobs.push(() => (resolve(), true)))
+}
+
+export function queueBusyClient(resume: (ms: number) => void): void {
+  scheduleTurn()
+  busyClients.push(resume)
+}
+
+/** Runs `work` to its end now. */
+export function finish(work: Work<void>): void {
+  while (!work.next().done);
+}
+
 /** Runs every job to its end now, for a caller that cannot wait. The jobs' promises still settle later. */
 export function finishAll(): void {
   for (const job of jobs.splice(0)) while (!job());
@@ -56,7 +77,11 @@ function scheduleTurn(): void {
 
 function turn(): void {
   scheduled = false
+  const end = realNow() + SLICE_MS
+  const share = Math.max(SLICE_MS / busyClients.length, MIN_SHARE_MS)
+  for (let left = busyClients.length; left > 0 && realNow() < end; left--)
+    busyClients.shift()!(share)
   const job = jobs.shift()
   if (job && !job()) jobs.push(job)
-  if (jobs.length > 0) scheduleTurn()
+  if (jobs.length + busyClients.length > 0) scheduleTurn()
 }

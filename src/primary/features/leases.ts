@@ -17,7 +17,7 @@ import type { ChangeHook, Store } from '../store/store.js'
  * time, so the owner's timer matters only for a leader that is blocked or stopped.
  */
 const GRACE_MS = 50
-/** Past this many deleted tags, a lease stops listing them and assumes that every tag was deleted. */
+/** A lease that has seen more tags deleted than this assumes that every tag was. */
 const MAX_DELETED_TAGS = 1024
 
 /** One `fetch` call. Its client identifies it by `fetchId`. */
@@ -32,10 +32,8 @@ export interface LeaseRequest {
 interface Lease {
   leader: LeaseRequest
   readonly waiters: Set<LeaseRequest>
-  /**
-   * The tags deleted during the load. They are kept because a loader may give its tags only at its end.
-   */
-  readonly deletedTags: Set<string>
+  /** The count of tag deletions when the leader began. */
+  since: number
   timer?: NodeJS.Timeout
 }
 
@@ -46,6 +44,14 @@ export class Leases implements ChangeHook {
   readonly #byPeer = new Map<Peer, Map<number, LeaseRequest>>()
   /** The lease whose own write is under way. That write must not cancel it. */
   #writing: Lease | undefined
+  /**
+   * The tags deleted during loads, oldest first, each with the count of tag deletions that it made. They
+   * are kept because a loader may give its tags only at its end.
+   */
+  readonly #deletedTags = new Map<string, number>()
+  #tagDeletions = 0
+  /** The count of the latest tag deletion that has been dropped from that Map. */
+  #forgotten = 0
 
   constructor(store: Store) {
     this.#store = store
@@ -70,7 +76,7 @@ export class Leases implements ChangeHook {
     this.#byPeer.set(request.peer, requests.set(request.fetchId, request))
     const current = this.#byKey.get(request.key)
     if (current) return void current.waiters.add(request)
-    const lease: Lease = { leader: request, waiters: new Set(), deletedTags: new Set() }
+    const lease: Lease = { leader: request, waiters: new Set(), since: this.#tagDeletions }
     this.#byKey.set(request.key, lease)
     this.#startClock(lease)
   }
@@ -86,8 +92,9 @@ export class Leases implements ChangeHook {
   ): WriteOutcome | undefined {
     const lease = request && this.#byKey.get(request.key)
     if (!lease || lease.leader !== request) return undefined
-    const { deletedTags } = lease
-    if (params?.tags?.some((tag) => deletedTags.has(tag) || deletedTags.size > MAX_DELETED_TAGS)) {
+    if (
+      params?.tags?.some((tag) => (this.#deletedTags.get(tag) ?? this.#forgotten) > lease.since)
+    ) {
       // One of the value's tags was deleted during the load. The waiters must retry, because some of
       // them may have joined after the deletion.
       this.#end(lease, () => ['retry'])
@@ -125,7 +132,7 @@ export class Leases implements ChangeHook {
     }
     lease.waiters.delete(next)
     lease.leader = next
-    lease.deletedTags.clear()
+    lease.since = this.#tagDeletions
     this.#startClock(lease)
     notify(next, ['granted'])
   }
@@ -164,11 +171,17 @@ export class Leases implements ChangeHook {
   /** Cancels each load that has the tag, and each load that refreshes an entry with the tag. */
   beforeTagDeletion(tag: string): void {
     const { table } = this.#store
-    for (const [key, { leader, deletedTags }] of this.#byKey) {
-      const tagged = leader.tags?.includes(tag) || table.tags?.of(table.find(key))?.includes(tag)
+    for (const [key, { leader }] of this.#byKey) {
+      const tagged = leader.tags?.includes(tag) || table.tagsOf(table.find(key))?.includes(tag)
       if (tagged) this.beforeKeyChange(key, 'deleted')
-      else if (deletedTags.size <= MAX_DELETED_TAGS) deletedTags.add(tag)
     }
+    if (this.#byKey.size === 0) return
+    const deleted = this.#deletedTags
+    deleted.delete(tag)
+    if (deleted.set(tag, ++this.#tagDeletions).size <= MAX_DELETED_TAGS) return
+    const [[oldest, count]] = deleted
+    deleted.delete(oldest)
+    this.#forgotten = count
   }
 
   #write<T>(lease: Lease, write: () => T): T {
@@ -201,6 +214,7 @@ export class Leases implements ChangeHook {
   #end({ leader, waiters, timer }: Lease, newsFor: (peer: Peer) => LeaseNews): void {
     clearTimeout(timer)
     this.#byKey.delete(leader.key)
+    if (this.#byKey.size === 0 && this.#deletedTags.size > 0) this.#deletedTags.clear()
     this.#forget(leader)
     const fetchIds = new Map<Peer, number[]>()
     for (const waiter of waiters) {

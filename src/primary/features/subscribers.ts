@@ -8,10 +8,7 @@ import {
 } from '../../protocol/messages.js'
 import type { Stored } from '../../protocol/entry.js'
 import { type Peer, tryToEncodeFor } from '../peer.js'
-import { runSliced, STRIDE, type Work } from '../slices.js'
-import { NONE } from '../store/slots.js'
 import type { Store, StoreListener } from '../store/store.js'
-import type { Table } from '../store/table.js'
 
 interface Subscription {
   topics: Set<Topic>
@@ -66,18 +63,14 @@ export class Subscribers implements StoreListener {
     }
   }
 
-  /**
-   * Announces a `clear`. `old` is the table that the store has just dropped. Subscribers to `dispose`
-   * are sent each of its entries, and then the table is freed.
-   */
-  cleared(old: Table): void | Promise<void> {
+  /** Announces a `clear`, and returns whether anyone wants to be sent each of the entries. */
+  announceClear(): boolean {
     let disposes = false
     for (const [peer, { topics }] of this.#all) {
       if (topics.has('clear')) this.#send(peer, '', () => ['clear'])
       disposes ||= topics.has('dispose')
     }
-    if (disposes) return runSliced(this.#disposeAll(old))
-    old.free()
+    return disposes
   }
 
   /** Tells a client that has caught up how many changes it missed while it was behind. */
@@ -86,19 +79,6 @@ export class Subscribers implements StoreListener {
     if (!subscription?.missed) return
     peer.notify(['missed', subscription.missed])
     subscription.missed = 0
-  }
-
-  *#disposeAll(table: Table): Work<void> {
-    let count = 0
-    for (
-      let slot = table.oldest;
-      slot !== NONE && this.#all.size > 0;
-      slot = table.slots.newer(slot)
-    ) {
-      this.removed(table.key(slot), table.value(slot)!, 'clear')
-      if (++count % STRIDE === 0) yield
-    }
-    table.free()
   }
 
   #send(peer: Peer, key: Key, change: () => Change): void {

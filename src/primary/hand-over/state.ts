@@ -31,7 +31,7 @@ function pageOf({ table }: Store, walk: Walk): EntryColumns {
     if (slot === NONE) continue
     // A daemon's entries all came over a socket, so it has no object keys or values kept by reference.
     const [key, value] = [table.key(slot), table.value(slot) as Encoded]
-    const [ttl, tags] = [table.ttl(slot), table.tags?.of(slot)]
+    const [ttl, tags] = [table.ttl(slot), table.tagsOf(slot)]
     page.keys.push(key)
     page.values.push(value)
     page.sizes.push(table.sizeOf(slot))

@@ -24,6 +24,7 @@ import {
   SEGMENT_BYTES,
   segmentOf,
   UNIT_BYTES,
+  unitsFor,
   WINDOW_SEGMENTS,
   wordOf,
 } from '../../protocol/memory/layout.js'
@@ -32,7 +33,7 @@ import type { Backing } from './backing.js'
 import { Headroom } from './headroom.js'
 
 const SEGMENT_UNITS = SEGMENT_BYTES / UNIT_BYTES
-const MAX_SMALL_UNITS = SEGMENT_UNITS / 4
+export const MAX_SMALL_BYTES = SEGMENT_BYTES / 4
 /** A segment with fewer free units than this is not worth copying. */
 const MIN_GAIN_UNITS = SEGMENT_UNITS / 32
 const MAX_WASTE = 0.2
@@ -118,13 +119,14 @@ export class Arena {
    * Returns the new block's address, or NO_ADDRESS if there is no memory. Only the words of `Block` are
    * initialised: the rest of the block keeps its old bytes.
    */
-  allocate(units: number, userId: number): number {
+  allocate(bytes: number, userId: number): number {
+    const units = unitsFor(bytes)
     let address = NO_ADDRESS
-    if (units > MAX_SMALL_UNITS) address = this.#allocateLarge(units * UNIT_BYTES)
+    if (bytes > MAX_SMALL_BYTES) address = this.#allocateLarge(units * UNIT_BYTES)
     else if (this.reserve(units)) address = this.#append(units)
     if (address === NO_ADDRESS) return address
     const { words } = this.segments[segmentOf(address)]!
-    words[wordOf(address) + Block.units] = units
+    words[wordOf(address) + Block.bytes] = bytes
     words[wordOf(address) + Block.user] = userId
     return address
   }
@@ -154,13 +156,19 @@ export class Arena {
     return true
   }
 
+  /** Does in steps the freeing and compacting that a large block of `bytes` would need at once. */
+  *prepareFor(bytes: number): Work<void> {
+    const goal = this.bytes - 2 * bytes
+    while (this.bytes > goal && this.#tidyOnce(MAX_WASTE)) yield
+  }
+
   free(address: number): void {
     const number = segmentOf(address)
     const usage = this.#usage[number]
     // A large block is released later, because that takes time and one step of a job may free hundreds.
     if (!usage) return this.freeLater(this.#releaseLater(number))
     const { words } = this.segments[number]!
-    const units = words[wordOf(address) + Block.units]
+    const units = unitsFor(words[wordOf(address) + Block.bytes])
     words[wordOf(address) + Block.user] = NO_USER
     usage.live -= units
     this.#waste += units * UNIT_BYTES
@@ -182,7 +190,7 @@ export class Arena {
     const source = this.segments[segmentOf(from)]!
     const target = this.segments[segmentOf(to)]!
     const [start, place] = [wordOf(from), wordOf(to)]
-    const length = source.words[start + Block.units] * (UNIT_BYTES / 4)
+    const length = unitsFor(source.words[start + Block.bytes]) * (UNIT_BYTES / 4)
     if (length > LOOP_WORDS)
       source.bytes.copy(target.bytes, place * 4, start * 4, (start + length) * 4)
     else for (let i = 0; i < length; i++) target.words[place + i] = source.words[start + i]
@@ -284,7 +292,7 @@ export class Arena {
     const { victim } = compaction
     const { words } = this.segments[victim.number]!
     const from = (victim.number << 16) | compaction.next
-    const units = words[wordOf(from) + Block.units]
+    const units = unitsFor(words[wordOf(from) + Block.bytes])
     const user = this.#users[words[wordOf(from) + Block.user]]
     compaction.next += units
     if (user !== undefined) {
@@ -338,12 +346,16 @@ export class Arena {
   }
 
   *#tidy(): Work<void> {
-    while (!this.#closed) {
-      if (this.#garbage.length > 0) this.#collectGarbage(1)
-      else if (!this.#wastes(MAX_WASTE / 2, SEGMENT_BYTES) || !this.#shrink()) break
-      yield
-    }
+    while (this.#tidyOnce(MAX_WASTE / 2)) yield
     this.#tidying = false
+  }
+
+  /** Takes a short step towards no garbage and at most that share of waste. Returns false if none is left. */
+  #tidyOnce(share: number): boolean {
+    if (this.#closed) return false
+    if (this.#garbage.length === 0) return this.#wastes(share, SEGMENT_BYTES) && this.#shrink()
+    this.#collectGarbage(1)
+    return true
   }
 
   /** Returns the number of the first segment, or undefined if there is no memory or no address for it. */

@@ -6,6 +6,8 @@ import { inMiB } from './bounds-warning.js'
 
 /** The least to evict at a time. Evicting fewer bytes would rarely leave a segment worth compacting. */
 const MIN_EVICTED_BYTES = 64 * 1024
+/** A few milliseconds of a pending deletion's walk. */
+const MAX_STRIDES = 64
 
 const warned = new WeakSet<Arena>()
 
@@ -16,11 +18,13 @@ export function evictForMemory(
   needed: number,
   evicted: number,
 ): number {
-  const deleting = stores.find(({ sweeper }) => sweeper.deleting)
+  const deleting = stores.find(({ deletions }) => deletions.isPending)
   if (deleting) {
     // The entries that have been deleted already may be all the room that is needed.
-    deleting.sweeper.finishDeletions()
-    return 0
+    const { table, deletions } = deleting
+    const before = table.bytes
+    for (let left = MAX_STRIDES; left > 0 && deletions.isPending; left--) deletions.advance()
+    if (table.bytes < before) return before - table.bytes
   }
   const store = stores.reduce((a, b) => (b.table.bytes > a.table.bytes ? b : a))
   const { table } = store
@@ -38,6 +42,6 @@ export function evictForMemory(
   }
   const before = table.bytes
   const goal = before - Math.max(needed, MIN_EVICTED_BYTES)
-  while (table.size > 0 && table.bytes > goal) store.remove(table.victim(), 'evict')
+  while (table.size > 0 && table.bytes > goal) store.evict()
   return before - table.bytes
 }

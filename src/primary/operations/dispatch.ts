@@ -1,6 +1,8 @@
 import { isWrite, type Operation, OPERATION_NAMES, OPERATIONS } from '../../protocol/operations.js'
 import type { Session } from '../session.js'
+import type { Store } from '../store/store.js'
 import { HANDLERS } from './handlers.js'
+import { PREPARATIONS } from './preparations.js'
 
 /** A row of the operation table with its handler, the types erased. */
 export interface Route {
@@ -8,6 +10,7 @@ export interface Route {
   readonly guards: ReadonlyArray<(value: unknown) => boolean>
   readonly usesNamespace: boolean
   readonly writes: boolean
+  readonly prepare: ((store: Store, ...args: unknown[]) => void | Promise<unknown>) | undefined
   readonly handler: (session: Session, ...args: unknown[]) => unknown
 }
 
@@ -16,8 +19,9 @@ export const ROUTES: Route[] = []
 for (const name of OPERATION_NAMES) {
   const { code, guards, effect } = OPERATIONS[name]
   const handler = HANDLERS[name] as Route['handler']
+  const prepare = PREPARATIONS[name] as Route['prepare']
   const writes = isWrite(effect) && name !== 'declare' && name !== 'configure'
-  ROUTES[code] = { name, guards, usesNamespace: effect !== 'owner', writes, handler }
+  ROUTES[code] = { name, guards, usesNamespace: effect !== 'owner', writes, prepare, handler }
 }
 
 export function dispatch(route: Route, session: Session, args: unknown[]): unknown {

@@ -163,7 +163,7 @@ export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
     if (meansDeleteHeld(tag)) namespace.holds.breakAll()
     return store.deleteByTag(tag)
   },
-  purgeStale: ({ store }) => store.sweeper.purgeStale(),
+  purgeStale: ({ store }) => store.purgeStale(),
   size: ({ store }) => store.sweeper.withTotals((totals) => totals.size),
   calculatedSize: ({ store }) => store.sweeper.withTotals((totals) => totals.calculatedSize),
   resumeScan: (session, id, params, keys) => session.resumeScan(id, params, keys),

@@ -33,7 +33,7 @@ export function incr(
   const kept =
     slot === NONE
       ? params
-      : { noUpdateTTL: true, size: table.sizeOf(slot), tags: table.tags?.of(slot) }
+      : { noUpdateTTL: true, size: table.sizeOf(slot), tags: table.tagsOf(slot) }
   if (store.set(key, old + amount, kept) === 'miss') {
     const message = `The counter ${show(key)} is larger than the namespace's maxEntrySize or maxSize.`
     throw new CacheError('ERR_CACHE_TOO_LARGE', message)
@@ -66,7 +66,7 @@ export function swap(
     typeof old !== 'object' && old !== undefined && table.sizeOf(slot) !== entrySize(key, old)
   const kept = {
     ...params,
-    tags: params?.tags ?? table.tags?.of(slot),
+    tags: params?.tags ?? table.tagsOf(slot),
     size: params?.size ?? (wasGivenSize ? table.sizeOf(slot) : undefined),
     noUpdateTTL: params?.noUpdateTTL ?? params?.ttl === undefined,
   }
@@ -89,7 +89,7 @@ export function pop(session: Session): [Key, EntryDetail] | undefined {
   const { store } = session
   let slot
   do slot = store.table.victim()
-  while (slot !== NONE && store.sweeper.removeIfMatched(slot))
+  while (slot !== NONE && store.removeIfDeleted(slot))
   if (slot === NONE) return undefined
   const key = store.table.key(slot)
   const entry = info(session, key)!

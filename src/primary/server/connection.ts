@@ -12,11 +12,12 @@ import { debug } from '../../common/debug.js'
 import { CacheError, messageOf } from '../../common/errors.js'
 import { MAX_FRAME_BYTES, MAX_NAME_LENGTH, MAX_NAMESPACES } from '../../common/limits.js'
 import { MAX_PAUSE_MS } from '../../common/pauses.js'
-import { clearInterval, realNow, setImmediate, setInterval } from '../../common/timers.js'
+import { realNow, setImmediate } from '../../common/timers.js'
 import { isCount, isName, isRecord } from '../../common/validate.js'
 import { stampedSettings } from '../../protocol/guards.js'
 import type { ClientOverview } from '../../protocol/messages.js'
 import { OPERATIONS } from '../../protocol/operations.js'
+import type { StampedSettings } from '../../protocol/settings.js'
 import { ignoreWriteErrors } from '../../protocol/transport/sockets.js'
 import { roughSize } from '../../protocol/entry.js'
 import { FrameReader, malformed } from '../../protocol/wire/frame-reader.js'
@@ -35,7 +36,8 @@ import { dispatch, type Route, ROUTES } from '../operations/dispatch.js'
 import { forClient } from '../operations/legacy.js'
 import { type Owner, tooManyNamespaces } from '../owner.js'
 import type { Session } from '../session.js'
-import { SLICE_MS } from '../slices.js'
+import { queueBusyClient, SLICE_MS } from '../slices.js'
+import { OwedReplies } from './owed-replies.js'
 import type { Detached } from './relay.js'
 
 const MAX_HELLO_BYTES = 4096
@@ -46,14 +48,12 @@ const BACKLOG = 4 * 1024 * 1024
  */
 const NOTICE_BACKLOG = 4 * BACKLOG
 const LARGE_BYTES = 2 * 1024 * 1024
-/** Sliced jobs that one client may have under way before its further requests wait. */
-const MAX_JOBS = 16
 
 export interface ConnectionEvents {
   /** The owner's count of clients has changed. */
   clients?(): void
-  /** A client asks the owner to shut down. */
-  stop?(): void
+  /** A client asks the owner to shut down. The stream is now the listener's, which must close it. */
+  stop?(stream: Duplex): void
   /** A successor asks for a hand-over. The stream is now the listener's. */
   takeOver?(stream: Duplex, hello: Hello): void
   /** The connection will handle no more requests. This may be later than its stream's `close`. */
@@ -67,20 +67,27 @@ export class Connection {
   readonly #reader = new FrameReader(MAX_HELLO_BYTES)
   readonly #writer = new FrameWriter()
   readonly #sessions = new Map<number, Session>()
+  /** The namespaces that could not be opened for lack of room. Each request on one tries again. */
+  readonly #unopened = new Map<number, [name: string, StampedSettings]>()
+  readonly #owed = new OwedReplies(() => {
+    if (this.#backlog === 0) this.#send(FrameType.working, 0, 0, undefined)
+  })
   readonly #overview: ClientOverview = { sharedMemory: false }
   #state: 'new' | 'open' | 'closed' = 'new'
-  /** Milliseconds spent on this client's requests since reading last paused for the other clients. */
-  #spent = 0
+  /** The milliseconds that the client's requests may still take. They come back while it leaves the owner alone. */
+  #allowance = SLICE_MS
+  #readUntil = 0
+  /** Handles the request that waits for its preparation. */
+  #prepared: (() => void) | undefined
   #paused = false
+  #isQueued = false
   /** Whether requests wait for the end of a hand-over. A hello is still answered. */
   #frozen = false
   #hello: Hello | undefined
   /** Whether the stream has closed, so that only the requests in the reader are left. */
   #clientHasGone = false
   #flushDue = false
-  #jobs = 0
   #announcedAt = 0
-  #heartbeat: NodeJS.Timeout | undefined
 
   constructor(owner: Owner, stream: Duplex, events: ConnectionEvents) {
     this.#owner = owner
@@ -111,6 +118,8 @@ export class Connection {
 
   freeze(): void {
     this.#frozen = true
+    // A relay starts from the first unread request, so one that has been read must be handled here.
+    this.#prepared?.()
     for (const session of this.#sessions.values()) endPermits(session)
     this.announcePause(true)
   }
@@ -118,7 +127,7 @@ export class Connection {
   thaw(): void {
     this.#frozen = false
     this.announcePause(false)
-    setImmediate(() => this.#resume())
+    this.#resume()
   }
 
   /** Gives up a frozen connection, to be relayed to a successor. Undefined if it has had no hello. */
@@ -149,7 +158,8 @@ export class Connection {
 
   #end(): void {
     this.#state = 'closed'
-    clearInterval(this.#heartbeat)
+    this.#prepared = undefined
+    this.#owed.close()
     // A client closes its relayed connection before it has opened its namespaces on a direct one.
     const mayReturn = this.#hello?.relayed === true
     for (const session of this.#sessions.values()) session.close(mayReturn)
@@ -166,7 +176,7 @@ export class Connection {
     this.#stream.removeAllListeners('data')
     for (let chunk; (chunk = this.#stream.read() as Buffer | null);) this.#reader.push(chunk)
     this.#paused = true
-    this.#resume()
+    this.#readOn(SLICE_MS)
   }
 
   get #backlog(): number {
@@ -175,12 +185,12 @@ export class Connection {
 
   get #mustWait(): boolean {
     if (this.#frozen && this.#state === 'open') return true
-    return this.#backlog > BACKLOG || this.#jobs >= MAX_JOBS
+    return this.#backlog > BACKLOG || this.#owed.isFull || this.#prepared !== undefined
   }
 
   #read(): void {
     const start = realNow()
-    const end = start + SLICE_MS - this.#spent
+    const end = start + Math.min(this.#allowance + start - this.#readUntil, SLICE_MS)
     let now = start
     this.#flushDue = true
     try {
@@ -201,8 +211,9 @@ export class Connection {
       debug('closing a client connection: %s', messageOf(error))
       this.close()
     }
-    this.#spent += now - start
+    this.#allowance = end - now
     this.#flush()
+    this.#readUntil = realNow()
   }
 
   #pause(): void {
@@ -212,17 +223,24 @@ export class Connection {
     if (this.#mustWait)
       for (const { namespace } of this.#sessions.values()) namespace.holds.doubtUnreadHolds()
     this.#stream.pause()
-    setImmediate(() => this.#resume())
+    this.#resume()
   }
 
-  /**
-   * Resumes reading, unless a reason to pause remains. Called on the next turn of the event loop, on a
-   * drain, and at the end of a job.
-   */
+  /** Joins the queue to read on. Called at a pause, and whenever a reason to wait may have ended. */
   #resume(): void {
+    if (!this.#paused || this.#isQueued) return
+    this.#isQueued = true
+    queueBusyClient((ms) => {
+      this.#isQueued = false
+      this.#readOn(ms)
+    })
+  }
+
+  #readOn(ms: number): void {
     if (!this.#paused || this.#mustWait || this.#state === 'closed') return
     this.#paused = false
-    this.#spent = 0
+    this.#allowance = ms
+    this.#readUntil = realNow()
     this.#read()
     if (!this.#paused) this.#stream.resume()
   }
@@ -265,7 +283,9 @@ export class Connection {
     if (hello.relayed !== true) this.#writer.write(FrameType.welcome, 0, 0, welcome)
     // Stop only after the welcome has been sent. The client knows that the owner has stopped when its
     // socket closes.
-    if (hello.stop === true) return void setImmediate(() => this.#events.stop?.())
+    if (hello.stop === true) {
+      return void setImmediate(() => this.#events.stop?.(this.#releaseStream()))
+    }
     // A client of another protocol version reads the owner's version from the welcome, and disconnects.
     if (hello.version !== PROTOCOL_VERSION) return hello.relayed ? this.close() : undefined
     this.#state = 'open'
@@ -298,11 +318,16 @@ export class Connection {
     if (!isName(name) || !stampedSettings(stamped) || this.#sessions.has(handle)) {
       throw malformed('bad open')
     }
-    const { namespaces } = this.#owner
-    // Over a limit, the handle is left unregistered. Each request on it then fails with ERR_CACHE_LIMIT.
-    if (this.#sessions.size >= MAX_NAMESPACES) return
-    if (namespaces.size >= MAX_NAMESPACES && !namespaces.has(name)) return
+    if (this.#unopened.size < MAX_NAMESPACES) this.#unopened.set(handle, [name, stamped])
+    this.#tryToOpen(handle, name, stamped)
+  }
 
+  #tryToOpen(handle: number, name: string, stamped: StampedSettings): Session | undefined {
+    const { namespaces } = this.#owner
+    if (this.#sessions.size >= MAX_NAMESPACES) return undefined
+    if (namespaces.size >= MAX_NAMESPACES && !namespaces.has(name)) return undefined
+
+    this.#unopened.delete(handle)
     const session = this.#owner.open(name, {
       remote: true,
       notify: (notice) => this.#send(FrameType.notice, 0, handle, forClient(this.#hello!, notice)),
@@ -314,24 +339,48 @@ export class Connection {
     if (Object.keys(stamped).length > 0) namespace.exists = true
     void namespace.restore(stamped)
     session.sendSettings()
+    return session
   }
 
   #release(handle: number): void {
     this.#sessions.get(handle)?.close()
     this.#sessions.delete(handle)
+    this.#unopened.delete(handle)
   }
 
-  #request(route: Route, id: number, handle: number, args: unknown[]): void {
+  #request(route: Route, id: number, handle: number, args: unknown[], isPrepared = false): void {
     try {
-      const session = this.#sessions.get(handle)
-      if (!session) throw tooManyNamespaces()
+      const session = this.#sessions.get(handle) ?? this.#reopen(handle)
       checkArguments(route, args)
+      const preparing = isPrepared ? undefined : route.prepare?.(session.store, ...args)
+      if (preparing)
+        return this.#holdBack(preparing, () => this.#request(route, id, handle, args, true))
       const result = dispatch(route, session, args)
-      if (result instanceof Promise) this.#await(id, result)
+      if (result instanceof Promise) this.#await(id, result, 2 * roughSize(args[0]))
       else if (id !== 0) this.#answer(id, result)
     } catch (error) {
       this.#fail(id, error)
     }
+  }
+
+  #reopen(handle: number): Session {
+    const unopened = this.#unopened.get(handle)
+    const session = unopened && this.#tryToOpen(handle, ...unopened)
+    if (!session) throw tooManyNamespaces()
+    return session
+  }
+
+  /** Handles a request once it has been prepared, and reads no other meanwhile. */
+  #holdBack(preparing: Promise<unknown>, handle: () => void): void {
+    const prepared = (): void => {
+      if (this.#prepared !== prepared) return
+      this.#prepared = undefined
+      handle()
+      this.#flush()
+      this.#resume()
+    }
+    this.#prepared = prepared
+    void this.#owed.during(preparing.then(prepared, prepared), 0)
   }
 
   #answer(id: number, result: unknown): void {
@@ -350,22 +399,12 @@ export class Connection {
     this.#flush()
   }
 
-  #await(id: number, job: Promise<unknown>): void {
-    if (this.#jobs++ === 0) {
-      const beat = (): void => {
-        if (this.#backlog === 0) this.#send(FrameType.working, 0, 0, undefined)
-      }
-      this.#heartbeat = setInterval(beat, SLICE_MS).unref()
-    }
-    void job
-      .then(
-        (result) => this.#send(FrameType.result, id, 0, result),
-        (error) => this.#fail(id, error),
-      )
-      .then(() => {
-        if (--this.#jobs === 0) clearInterval(this.#heartbeat)
-        this.#resume()
-      })
+  #await(id: number, job: Promise<unknown>, bytes: number): void {
+    const answered = job.then(
+      (result) => this.#send(FrameType.result, id, 0, result),
+      (error) => this.#fail(id, error),
+    )
+    void this.#owed.during(answered, bytes).then(() => this.#resume())
   }
 
   #fail(id: number, error: unknown): void {

@@ -59,7 +59,10 @@ export class Daemon {
     this.stopped = new Promise((resolve) => (this.#onStopped = resolve))
     this.#server = new Server(this.owner, address, {
       clients: () => this.#restartIdleTimer(),
-      stop: () => this.stop('asked to by a client'),
+      stop: (stream) => {
+        this.stop('asked to by a client')
+        stream.destroy()
+      },
       takeOver: (stream, hello) => void this.#handOver(stream, hello),
       displaced: () =>
         this.stop('its socket was removed, and another daemon has taken the name', false),

@@ -39,7 +39,7 @@ export function writeSnapshot(fd: number, owner: Owner): number {
     for (let slot = store.table.oldest; slot !== NONE; slot = store.table.slots.newer(slot)) {
       // Leave out the copies from Redis. Otherwise: a client sends its hold on k, writes Redis and is killed,
       // the owner stops before it reads the hold, and the next owner serves the old k to the other clients.
-      if (store.table.tags?.of(slot)?.some(isMark)) continue
+      if (store.table.tagsOf(slot)?.some(isMark)) continue
       const line = lineOf(namespace, slot)
       if (line === undefined) skipped++
       else text += `${line}\n`
@@ -120,7 +120,7 @@ export function readSnapshot(fd: number, owner: Owner): number {
       if (!namespace.wasWritten && namespace.store.set(key, value, paramsOf(line)) !== 'miss')
         count++
     } catch (cause) {
-      for (const { store } of filled) store.clear().free()
+      for (const { store } of filled) void store.clear()
       throw new Error(`line ${number} is bad: ${messageOf(cause)}`, { cause })
     }
   }

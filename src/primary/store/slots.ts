@@ -11,6 +11,7 @@ export const NONE = 0
 
 const CHUNK_BITS = 12
 const CHUNK_SLOTS = 1 << CHUNK_BITS
+const MASK = CHUNK_SLOTS - 1
 const OLDER = 0
 const NEWER = 1
 const ADDRESS = 2
@@ -83,18 +84,34 @@ export class Slots {
     this.#free = slot
   }
 
-  /** Makes `slot` the next newer after `older`, or with NONE the oldest. */
+  /**
+   * Makes `slot` the next newer after `older`, or with NONE the oldest. It calls nothing, because a near
+   * read in the owner's process gets here unguarded, and a stack overflow must not break the ring.
+   */
   moveAfter(slot: number, older: number): void {
     if (older === slot) return
-    this.#unlink(slot)
-    this.#link(slot, older, this.newer(older))
+    const chunks = this.#chunks
+    const own = chunks[slot >>> CHUNK_BITS]
+    const at = (slot & MASK) * ROW
+    const before = own[at + OLDER]
+    const after = own[at + NEWER]
+    chunks[before >>> CHUNK_BITS][(before & MASK) * ROW + NEWER] = after
+    chunks[after >>> CHUNK_BITS][(after & MASK) * ROW + OLDER] = before
+    const newer = chunks[older >>> CHUNK_BITS][(older & MASK) * ROW + NEWER]
+    own[at + OLDER] = older
+    own[at + NEWER] = newer
+    chunks[older >>> CHUNK_BITS][(older & MASK) * ROW + NEWER] = slot
+    chunks[newer >>> CHUNK_BITS][(newer & MASK) * ROW + OLDER] = slot
   }
 
   /** Returns a copy of the current order, as an array that gives the next slot for each slot. */
   copyLinks(oldestFirst: boolean): Int32Array {
     const links = new Int32Array(this.extent)
-    const field = oldestFirst ? NEWER : OLDER
-    for (let slot = 0; slot < links.length; slot++) links[slot] = this.#get(slot, field)
+    for (let slot = 0; slot < links.length;) {
+      const chunk = this.#chunks[slot >>> CHUNK_BITS]
+      const end = Math.min(slot + CHUNK_SLOTS, links.length)
+      for (let at = oldestFirst ? NEWER : OLDER; slot < end; at += ROW) links[slot++] = chunk[at]
+    }
     return links
   }
 
@@ -125,11 +142,11 @@ export class Slots {
   }
 
   #get(slot: number, field: number): number {
-    return this.#chunks[slot >>> CHUNK_BITS][(slot & (CHUNK_SLOTS - 1)) * ROW + field]
+    return this.#chunks[slot >>> CHUNK_BITS][(slot & MASK) * ROW + field]
   }
 
   #set(slot: number, field: number, value: number): void {
-    this.#chunks[slot >>> CHUNK_BITS][(slot & (CHUNK_SLOTS - 1)) * ROW + field] = value
+    this.#chunks[slot >>> CHUNK_BITS][(slot & MASK) * ROW + field] = value
   }
 
   /** NONE if every slot below `extent` is in use. */

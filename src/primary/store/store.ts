@@ -1,6 +1,6 @@
 /**
  * One namespace's cache: bounds, TTLs and counts over a Table. With LRU it behaves as lru-cache 11 does, and
- * the tests compare the two. Everything here takes constant time. Longer work is in sweeper.ts.
+ * the tests compare the two. Work that grows with the store is in sweeper.ts, deletions.ts and room.ts.
  */
 import { CacheError, messageOf } from '../../common/errors.js'
 import type { Key } from '../../common/keys.js'
@@ -14,16 +14,15 @@ import type {
   WriteParams,
 } from '../../protocol/messages.js'
 import { type Settings, withDefaults } from '../../protocol/settings.js'
-import { entrySize, isPrimitive, type Stored, toEncoded } from '../../protocol/entry.js'
+import { entrySize, isPrimitive, roughSize, type Stored, toEncoded } from '../../protocol/entry.js'
+import { MAX_SMALL_BYTES } from '../memory/arena.js'
 import type { OwnerMemory } from '../memory/owner-memory.js'
+import { finish, runSliced, type Work } from '../slices.js'
+import { Deletions } from './deletions.js'
+import { Room } from './room.js'
 import { NONE } from './slots.js'
 import { Sweeper } from './sweeper.js'
 import { Table } from './table.js'
-
-/** The most evictions that one write does itself. The sweeper does the rest. */
-const EVICTIONS_PER_WRITE = 4096
-/** While a deletion puts off evictions, a store may grow to this multiple of its bounds. */
-const MAX_OVERSHOOT = 1.125
 
 /** What a store needs from its namespace. */
 export interface StoreContext {
@@ -60,21 +59,25 @@ export const newCounts = (): Record<
   number
 > => ({ hits: 0, misses: 0, sets: 0, deletes: 0, evictions: 0, expirations: 0 })
 
+const COUNT_OF = { evict: 'evictions', expire: 'expirations' } as const
+const countOf = (reason: Removal): 'evictions' | 'expirations' | 'deletes' =>
+  COUNT_OF[reason as keyof typeof COUNT_OF] ?? 'deletes'
+
 export class Store {
-  table: Table
+  // A `clear` replaces these two.
+  table!: Table
+  deletions!: Deletions
   settings = withDefaults({})
   counts = newCounts()
   readonly hooks: ChangeHook[] = []
   listener: StoreListener | undefined
   readonly sweeper: Sweeper = new Sweeper(this)
+  readonly room: Room = new Room(this, this.settings)
 
   readonly #context: StoreContext
   readonly #memory: OwnerMemory
   /** The index of the first word of this store's header in the owner's memory. */
   readonly #header: number
-  #max = Infinity
-  #maxSize = this.settings.maxSize
-  #maxEntrySize = this.#maxSize
   #reportsSizes = false
   #closed = false
 
@@ -82,7 +85,7 @@ export class Store {
     this.#context = context
     this.#memory = memory
     this.#header = memory.seqlocks.allocateStore()
-    this.table = new Table(memory, this.#header)
+    this.#newTable()
   }
 
   /** What a client needs to read this store from the owner's memory. */
@@ -104,7 +107,7 @@ export class Store {
     if (this.#closed) return
     const { updateAgeOnGet, updateAgeOnHas } = this.settings
     const flags =
-      (this.sweeper.hidesEntries ? StoreFlag.deleting : 0) |
+      (this.deletions.hidesEntries ? StoreFlag.deleting : 0) |
       (updateAgeOnGet ? StoreFlag.updateAgeOnGet : 0) |
       (updateAgeOnHas ? StoreFlag.updateAgeOnHas : 0)
     this.#memory.seqlocks.write(this.#header, StoreHeader.flags, flags)
@@ -122,27 +125,22 @@ export class Store {
     const settings = withDefaults(explicit)
     if (settings.policy !== this.settings.policy) this.table.setPolicy(settings.policy)
     this.settings = settings
-    this.#max = settings.max || Infinity
-    this.#maxSize = settings.maxSize || Infinity
-    this.#maxEntrySize = Math.min(settings.maxEntrySize || Infinity, this.#maxSize)
+    this.room.configure(settings)
     this.#reportsSizes = Boolean(explicit.maxSize || explicit.maxEntrySize)
     this.publishFlags()
     this.sweeper.setAutopurge(settings.ttlAutopurge)
     return this.sweeper.trim()
   }
 
-  get overfull(): boolean {
-    return this.exceedsBounds(this.table.size, this.table.totalSize)
-  }
-
-  exceedsBounds(size: number, totalSize: number): boolean {
-    return size > this.#max || totalSize > this.#maxSize
-  }
-
   /** The key's slot, even if its entry has expired, or NONE. */
   find(key: Key): number {
     const slot = this.table.find(key)
-    return slot !== NONE && this.sweeper.removeIfMatched(slot) ? NONE : slot
+    return slot !== NONE && this.removeIfDeleted(slot) ? NONE : slot
+  }
+
+  /** Removes the entry if a pending deletion matches it, and returns whether it did. */
+  removeIfDeleted(slot: number): boolean {
+    return this.deletions.removeIfMatched(slot)
   }
 
   /** The key's slot, or NONE if the key is absent or has expired. */
@@ -152,8 +150,7 @@ export class Store {
   }
 
   isStale(slot: number, now?: number): boolean {
-    const ttl = this.table.ttl(slot)
-    return ttl !== 0 && (now ?? performance.now()) - this.table.start(slot) > ttl
+    return this.table.isStale(slot, now)
   }
 
   remainingTTL(slot: number): number {
@@ -170,7 +167,7 @@ export class Store {
       ttl: table.hasTTLs || this.settings.ttl ? ttl : undefined,
       age: ttl === 0 ? 0 : performance.now() - table.start(slot),
       size: this.#reportsSizes ? table.sizeOf(slot) : undefined,
-      tags: table.tags?.of(slot),
+      tags: table.tagsOf(slot),
     }
   }
 
@@ -213,17 +210,26 @@ export class Store {
   set(key: Key, value: Stored, params?: WriteParams): WriteOutcome {
     for (const hook of this.hooks) hook.beforeKeyChange(key, 'replaced')
     const size = params?.size ?? this.measure(key, value)
-    if (size > this.#maxEntrySize) {
+    if (size > this.room.maxEntrySize) {
       // The new value is too large to store, but it still makes the old value out of date.
       this.delete(key, 'set')
       return 'miss'
     }
+    if (roughSize(value) > MAX_SMALL_BYTES) finish(this.room.beforeWrite(key, size))
     for (let evicted = 0; ;) {
       const outcome = this.#put(key, value, size, params)
       if (outcome !== undefined) return outcome
       const needed = entrySize(key, typeof value === 'object' ? '' : value)
       evicted += this.#context.evictForMemory(needed, evicted)
     }
+  }
+
+  /** Does in steps most of the work that `set` would do at once for a large entry. */
+  *prepareFor(key: Key, value: Stored, params?: WriteParams): Work<void> {
+    const size = params?.size ?? this.measure(key, value)
+    if (size > this.room.maxEntrySize) return
+    yield* this.room.beforeWrite(key, size)
+    yield* this.#memory.arena.prepareFor(roughSize(value))
   }
 
   touch(key: Key, ttl?: number): boolean {
@@ -243,12 +249,23 @@ export class Store {
 
   deleteByPrefix(prefix: string): number | Promise<number> {
     for (const hook of this.hooks) hook.beforePrefixDeletion(prefix)
-    return this.sweeper.deleteByPrefix(prefix)
+    return this.deletions.byPrefix(prefix)
   }
 
   deleteByTag(tag: string): number | Promise<number> {
     for (const hook of this.hooks) hook.beforeTagDeletion?.(tag)
-    return this.sweeper.deleteByTag(tag)
+    return this.deletions.byTag(tag)
+  }
+
+  purgeStale(): boolean | Promise<boolean> {
+    const count = this.table.hasTTLs ? this.deletions.purge() : 0
+    return typeof count === 'number' ? count > 0 : count.then((late) => late > 0)
+  }
+
+  /** Removes the policy's next victim other than `spared`. The store must not be empty. */
+  evict(spared?: number): void {
+    const slot = this.table.victim(spared)
+    if (!this.removeIfDeleted(slot)) this.remove(slot, 'evict')
   }
 
   /** Removes an entry without calling the hooks. A client's deletion goes through `delete`. */
@@ -257,36 +274,64 @@ export class Store {
     this.listener?.removed(table.key(slot), table.value(slot)!, reason)
     table.remove(slot)
     this.sweeper.packIfSparse()
-    if (reason === 'evict') counts.evictions++
-    else if (reason === 'expire') counts.expirations++
-    else counts.deletes++
+    counts[countOf(reason)]++
   }
 
-  /** Swaps in an empty table. Returns the old table, which the caller must `free`. */
-  clear(): Table {
-    // Pending deletions owe their callers a count, which only the old table can give.
-    this.sweeper.finishDeletions()
+  /**
+   * Swaps in an empty table. With `disposes`, the listener is sent each of the old entries, and a promise,
+   * if one is returned, resolves after the last.
+   */
+  clear(disposes = false): void | Promise<void> {
     for (const hook of this.hooks) hook.beforePrefixDeletion(undefined)
-    const { seqlocks } = this.#memory
-    const old = this.table
+    const { table, deletions, counts } = this
+    const { seqlocks, arena } = this.#memory
     seqlocks.begin()
     // A clear changes no stripe, so only the new epoch tells readers that their near copies are invalid.
     seqlocks.increment(this.#header, StoreHeader.epoch)
-    old.withdraw()
-    this.table = new Table(this.#memory, this.#header)
+    table.withdraw()
+    deletions.retire()
+    this.#newTable()
     this.table.setPolicy(this.settings.policy)
-    this.sweeper.tableReplaced()
+    this.publishFlags()
     seqlocks.end()
-    return old
+    this.sweeper.setAutopurge(this.settings.ttlAutopurge)
+    if (!disposes && !deletions.isPending) return arena.freeLater(table.free())
+
+    // Pending deletions still owe their callers a count, and the listener their entries.
+    const visit = (slot: number): void => {
+      const reason = deletions.claim(slot)
+      if (reason) counts[countOf(reason)]++
+      if (reason || disposes)
+        this.listener?.removed(table.key(slot), table.value(slot)!, reason ?? 'clear')
+    }
+    const work = (function* () {
+      yield* table.free(visit)
+      deletions.endAll()
+    })()
+    // The arena advances the same work when a write needs the memory sooner.
+    arena.freeLater(work)
+    const freeing = runSliced(work)
+    return disposes ? freeing : undefined
   }
 
-  /** Gives up the store's memory. It cannot be used again. */
+  /** Gives up the store's memory. It must be empty, and cannot be used again. */
   close(): void {
     this.#closed = true
     this.sweeper.setAutopurge(false)
     this.table.withdraw()
-    this.table.free()
+    this.deletions.retire()
+    this.deletions.endAll()
+    this.#memory.arena.freeLater(this.table.free())
     this.#memory.seqlocks.releaseStore(this.#header)
+  }
+
+  #newTable(): void {
+    this.table = new Table(this.#memory, this.#header)
+    this.deletions = new Deletions(this.table, {
+      remove: (slot, reason) => this.remove(slot, reason),
+      run: (work) => this.sweeper.run(work),
+      publishFlags: () => this.publishFlags(),
+    })
   }
 
   /** Stores the entry. Returns undefined, with nothing changed, if there is no memory for it. */
@@ -305,14 +350,17 @@ export class Store {
     const keepsTime = found !== NONE && (params?.noUpdateTTL ?? this.settings.noUpdateTTL)
     const ttl = keepsTime ? table.ttl(found) : finite(params?.ttl ?? this.settings.ttl)
     const start = keepsTime ? table.start(found) : ttl && performance.now() - (params?.age ?? 0)
-    const slot = table.put(found, key, value, size, ttl, start)
+    const { size: count, totalSize, bytes } = table
+    const slot =
+      found !== NONE && roughSize(value) > MAX_SMALL_BYTES && !this.room.canSpare(size)
+        ? this.#replaceLarge(found, key, value, size, ttl, start, params?.tags)
+        : table.put(found, key, value, size, ttl, start, params?.tags)
     if (slot === NONE) return undefined
 
     if (table.deadlines) this.sweeper.armAutopurge()
-    table.setTags(slot, params?.tags)
-    this.sweeper.exempt(slot)
+    this.deletions.exempt(slot)
     this.counts.sets++
-    if (this.overfull) this.#makeRoom(slot)
+    this.room.afterWrite(slot, count, totalSize, bytes)
 
     const outcome = found === NONE ? 'add' : isSame(old, value) ? 'update' : 'replace'
     const disposed = outcome === 'replace' && !params?.noDisposeOnSet ? old : undefined
@@ -320,20 +368,20 @@ export class Store {
     return outcome
   }
 
-  #makeRoom(written: number): void {
-    const { sweeper, table } = this
-    // A pending deletion may yet free the room, so a write helps it on, and evicts nothing before it ends.
-    sweeper.advanceDeletion()
-    if (this.exceedsBounds(table.size / MAX_OVERSHOOT, table.totalSize / MAX_OVERSHOOT)) {
-      sweeper.finishDeletions()
+  /** Frees the old value first, because the store has no room for both. If there is then no memory, the key goes. */
+  #replaceLarge(...args: Parameters<Table['put']>): number {
+    const [slot, key] = args
+    const { seqlocks } = this.#memory
+    // The key stays locked, so that no reader sees the placeholder.
+    seqlocks.begin()
+    let result = NONE
+    try {
+      this.table.put(slot, key, 0, this.table.sizeOf(slot), 0, 0)
+      return (result = this.table.put(...args))
+    } finally {
+      if (result === NONE) this.table.remove(slot)
+      seqlocks.end()
     }
-    if (sweeper.deleting) return this.overfull ? sweeper.trimSoon() : undefined
-
-    // While the sweeper shrinks the store, a write evicts only two entries. The store is then far over
-    // its bound, so every write would otherwise evict the maximum.
-    let left = this.sweeper.trimming ? 2 : EVICTIONS_PER_WRITE
-    while (this.overfull && left-- > 0) this.remove(table.victim(written), 'evict')
-    if (this.overfull) this.sweeper.trimSoon()
   }
 
   #restart(slot: number, ttl = this.table.ttl(slot)): void {
@@ -346,7 +394,7 @@ export class Store {
     if (typeof value !== 'object') return entrySize(key, value)
     // Measuring a value kept by reference means encoding it, which `clone: false` is meant to avoid. So
     // it is measured only if a size bound applies.
-    if (this.#maxEntrySize === Infinity) return entrySize(key, '')
+    if (this.room.maxEntrySize === Infinity) return entrySize(key, '')
     try {
       return entrySize(key, toEncoded(value))
     } catch (cause) {

@@ -1,9 +1,9 @@
 /**
  * The entries of one store, with no bounds. An entry is known by its slot.
  *
- * Its key, value and TTL are in a record in the owner's memory, where clients read them. Whatever
+ * Its key, value, TTL and tags are in a record in the owner's memory, where clients read them. Whatever
  * changes a record, or frees it for other use, first locks the key's stripe. The rest stays with the
- * owner: the order of use, sizes that were given, tags, and keys and values that are kept by reference.
+ * owner: the order of use, sizes that were given, and keys and values that are kept by reference.
  */
 import { isSendableKey, type Key } from '../../common/keys.js'
 import { ENTRY_OVERHEAD } from '../../common/limits.js'
@@ -14,6 +14,7 @@ import {
   type Segment,
   segmentOf,
   StoreHeader,
+  unitsFor,
   wordOf,
 } from '../../protocol/memory/layout.js'
 import * as record from '../../protocol/memory/record.js'
@@ -25,12 +26,15 @@ import type { Seqlocks } from '../memory/seqlocks.js'
 import { STRIDE, type Work } from '../slices.js'
 import { Column } from './column.js'
 import type { Deadlines } from './deadlines.js'
-import { KeyIndex } from './key-index.js'
+import { HashIndex } from './hash-index.js'
 import { Lru } from './policies/lru.js'
 import type { Policy } from './policies/policy.js'
 import { S3Fifo } from './policies/s3-fifo.js'
 import { NONE, Slots } from './slots.js'
-import { TagIndex } from './tag-index.js'
+import { type PackedTags, TagIndex } from './tag-index.js'
+
+/** What an entry takes outside its record. */
+const OUTSIDE_BYTES = ENTRY_OVERHEAD - record.HEAD_BYTES
 
 export class Table implements BlockUser {
   size = 0
@@ -39,7 +43,10 @@ export class Table implements BlockUser {
   bytes = 0
   /** Whether any entry has ever had a TTL. */
   hasTTLs = false
+  /** It exists once any entry has had a tag. */
   tags: TagIndex | undefined
+  /** Hears of every write, removal and change of a TTL. */
+  watcher: { changed(key: Key): void } | undefined
   /** The heap of expiry times. It exists only while `ttlAutopurge` is on. */
   deadlines: Deadlines | undefined
   /** For each open cursor, the slots freed since it opened. */
@@ -52,7 +59,7 @@ export class Table implements BlockUser {
   readonly #userId: number
   #policy: Policy = new Lru(this.slots)
   /** Undefined once the table has been withdrawn. */
-  #index: KeyIndex | undefined
+  #index: HashIndex | undefined
   /** The sizes that writers gave, by slot. It has 0 where the size is the same as the record's own. */
   #givenSizes: Column | undefined
   readonly #references: Array<ByReference | undefined> = []
@@ -65,7 +72,7 @@ export class Table implements BlockUser {
     this.#seqlocks = seqlocks
     this.#seed = seqlocks.read(store, StoreHeader.seed)
     this.#userId = arena.register(this)
-    this.#index = new KeyIndex(arena, seqlocks, store)
+    this.#index = new HashIndex(arena, seqlocks, store)
   }
 
   /** Starts a policy afresh. It takes the entries in their present order, as established ones. */
@@ -119,6 +126,11 @@ export class Table implements BlockUser {
     )
   }
 
+  /** Undefined for NONE, and for an entry without tags. */
+  tagsOf(slot: number): string[] | undefined {
+    return slot === NONE ? undefined : this.tags?.of(slot)
+  }
+
   /** What the entry counts towards `maxSize`. */
   sizeOf(slot: number): number {
     return this.#givenSizes?.get(slot) || this.#recordSize(this.slots.address(slot))
@@ -137,50 +149,74 @@ export class Table implements BlockUser {
     return record.startOf(this.#segmentAt(address), wordOf(address))
   }
 
+  isStale(slot: number, now?: number): boolean {
+    const ttl = this.ttl(slot)
+    return ttl !== 0 && (now ?? performance.now()) - this.start(slot) > ttl
+  }
+
   /**
    * Writes the key's entry, which counts as a use. `slot` is the key's, or NONE for a key
    * that is not there. Returns the slot, or NONE, with nothing changed, if there is no memory.
    */
-  put(slot: number, key: Key, value: Stored, size: number, ttl: number, start: number): number {
+  put(
+    slot: number,
+    key: Key,
+    value: Stored,
+    size: number,
+    ttl: number,
+    start: number,
+    tags?: readonly string[],
+  ): number {
     const indexed = isSendableKey(key)
     const hash = slot !== NONE ? this.slots.hash(slot) : indexed ? hashKey(this.#seed, key) : 0
+    let packed: PackedTags | undefined
+    if (tags?.length) {
+      packed = (this.tags ??= new TagIndex(this.#arena, this.slots, this.#seed)).prepare(tags)
+      if (!packed) return NONE
+    }
     const keyForm = record.formOf(key)
     const valueForm = record.formOf(value)
-    const units = record.unitsFor(
-      record.bytesInForm(key, keyForm) + record.bytesInForm(value, valueForm),
-    )
+    const contentBytes = record.bytesInForm(key, keyForm) + record.bytesInForm(value, valueForm)
+    const tagBytes = packed?.bytes ?? 0
+    const bytes = record.HEAD_BYTES + tagBytes + contentBytes
 
     let address = this.slots.address(slot)
-    if (slot === NONE || this.#segmentAt(address).words[wordOf(address) + Block.units] !== units) {
+    const isInPlace = slot !== NONE && unitsFor(this.#blockBytes(address)) === unitsFor(bytes)
+    if (!isInPlace) {
       if (slot === NONE) this.slots.reserve()
       if (slot === NONE && indexed && !this.#index!.reserve(hash)) return NONE
-      address = this.#arena.allocate(units, this.#userId)
+      address = this.#arena.allocate(bytes, this.#userId)
       if (address === NO_ADDRESS) return NONE
-      record.writeKey(this.#segmentAt(address), wordOf(address), key, keyForm)
     }
 
     // Nothing that can throw comes between `begin` and `end`.
     this.#seqlocks.begin()
     this.#seqlocks.lockKey(hash)
+    const segment = this.#segmentAt(address)
+    const at = wordOf(address)
     if (slot === NONE) slot = this.#add(key, hash, address, size)
     else this.#replace(slot, address, size)
-    const segment = this.#segmentAt(address)
-    segment.words[wordOf(address) + RecordWord.slot] = slot
-    record.writeValue(segment, wordOf(address), value, valueForm)
-    record.writeTime(segment, wordOf(address), ttl, start)
+    if (!isInPlace || record.tagBytes(segment, at) !== tagBytes)
+      record.writeKey(segment, at, key, keyForm, tagBytes)
+    segment.words[at + RecordWord.slot] = slot
+    record.writeValue(segment, at, value, valueForm)
+    record.writeTime(segment, at, ttl, start)
+    if (packed) this.tags!.link(slot, packed)
     this.#seqlocks.end()
 
-    const bytes = this.#recordSize(address)
     this.totalSize += size
-    this.bytes += bytes
-    if (size === bytes) this.#givenSizes?.set(slot, 0)
+    this.bytes += OUTSIDE_BYTES + bytes
+    if (size === ENTRY_OVERHEAD + contentBytes) this.#givenSizes?.set(slot, 0)
     else (this.#givenSizes ??= new Column()).set(slot, size)
     this.#setReference(slot, typeof value === 'object' ? value : undefined)
     this.#noteDeadline(slot, ttl, start)
+    this.tags?.trim()
+    this.watcher?.changed(key)
     return slot
   }
 
   remove(slot: number): void {
+    this.watcher?.changed(this.key(slot))
     const address = this.slots.address(slot)
     const hash = this.slots.hash(slot)
     this.size--
@@ -195,9 +231,9 @@ export class Table implements BlockUser {
     this.slots.remove(slot)
     this.#setReference(slot, undefined)
     this.deadlines?.delete(slot)
-    this.tags?.set(slot, undefined)
     for (const freedSlots of this.freedSlots) if (slot < freedSlots.length) freedSlots[slot] = 1
     this.#index!.trim(hash)
+    this.tags?.trim()
   }
 
   use(slot: number): void {
@@ -222,11 +258,7 @@ export class Table implements BlockUser {
     record.writeTime(this.#segmentAt(address), wordOf(address), ttl, start)
     this.#seqlocks.end()
     this.#noteDeadline(slot, ttl, start)
-  }
-
-  setTags(slot: number, tags: readonly string[] | undefined): void {
-    if (tags?.length) this.tags ??= new TagIndex()
-    this.tags?.set(slot, tags)
+    this.watcher?.changed(this.key(slot))
   }
 
   /** Moves entries to the lowest slots, and frees the rest. Each step may change any slot number. */
@@ -235,21 +267,27 @@ export class Table implements BlockUser {
     for (let count = 1; this.slots.packOne(this.#renumber); count++) if (count % STRIDE === 0) yield
     const { extent } = this
     this.#references.length = Math.min(this.#references.length, extent)
-    for (const part of [this.#givenSizes, this.deadlines, this.tags]) part?.truncate(extent)
+    for (const part of [this.#givenSizes, this.deadlines]) part?.truncate(extent)
   }
 
   /**
-   * Drops the index, so that readers find the store empty. The owner can still walk the entries until it
-   * calls `free`.
+   * Drops the indexes, so that readers find the store empty. Only `free` may follow.
    */
   withdraw(): void {
     this.#index!.discard()
     this.#index = undefined
+    this.tags?.discard()
   }
 
-  /** Frees the records, in the background if there are many. The table must have been withdrawn. */
-  free(): void {
-    this.#arena.freeLater(this.#freeRecords())
+  /** Frees the records, oldest first. `visit` may read each entry before it goes. */
+  *free(visit?: (slot: number) => void): Work<void> {
+    let count = 0
+    for (let slot = this.oldest; slot !== NONE; slot = this.slots.newer(slot)) {
+      visit?.(slot)
+      this.#arena.free(this.slots.address(slot))
+      if (++count % STRIDE === 0) yield
+    }
+    this.#arena.unregister(this.#userId)
   }
 
   move(from: number, to: number): void {
@@ -257,7 +295,7 @@ export class Table implements BlockUser {
     this.#seqlocks.begin()
     this.#seqlocks.lockKey(this.slots.hash(slot))
     this.#arena.copy(from, to)
-    this.#repoint(slot, to)
+    this.#repoint(slot, to, this.#isIndexed(to))
     this.#seqlocks.end()
   }
 
@@ -275,15 +313,22 @@ export class Table implements BlockUser {
     return record.keyForm(this.#segmentAt(address), wordOf(address)) !== Form.reference
   }
 
-  #recordSize(address: number): number {
-    return ENTRY_OVERHEAD + record.contentBytes(this.#segmentAt(address), wordOf(address))
+  #blockBytes(address: number): number {
+    return this.#segmentAt(address).words[wordOf(address) + Block.bytes]
   }
 
-  /** Takes the entry out of the totals, and returns its size. */
+  /** The entry's size unless it was given one. Its tags do not count. */
+  #recordSize(address: number): number {
+    const tagBytes = record.tagBytes(this.#segmentAt(address), wordOf(address))
+    return OUTSIDE_BYTES + this.#blockBytes(address) - tagBytes
+  }
+
+  /** Takes the entry out of the totals and of its tags' lists, and returns its size. */
   #subtract(slot: number): number {
     const size = this.sizeOf(slot)
     this.totalSize -= size
-    this.bytes -= this.#recordSize(this.slots.address(slot))
+    this.bytes -= OUTSIDE_BYTES + this.#blockBytes(this.slots.address(slot))
+    this.tags?.unlink(slot)
     return size
   }
 
@@ -305,14 +350,13 @@ export class Table implements BlockUser {
     this.#policy.resized(slot, size - this.#subtract(slot))
     this.use(slot)
     if (old === address) return
-    this.#repoint(slot, address)
+    this.#repoint(slot, address, this.#isIndexed(old))
     this.#arena.free(old)
   }
 
-  #repoint(slot: number, address: number): void {
+  #repoint(slot: number, address: number, isIndexed: boolean): void {
     const { slots } = this
-    if (this.#isIndexed(address))
-      this.#index?.repoint(slots.hash(slot), slots.address(slot), address)
+    if (isIndexed) this.#index?.repoint(slots.hash(slot), slots.address(slot), address)
     slots.setAddress(slot, address)
   }
 
@@ -349,19 +393,10 @@ export class Table implements BlockUser {
     this.#setReference(from, undefined)
     this.#policy.renumbered(from, to)
     this.deadlines?.renumber(from, to)
-    this.tags?.set(to, this.tags.of(from))
-    this.tags?.set(from, undefined)
+    this.tags?.renumber(from, to)
     const key = this.#objectKeys?.keys.get(from)
     if (key === undefined) return
     this.#setObjectKey(from, undefined)
     this.#setObjectKey(to, key)
-  };
-
-  *#freeRecords(): Work<void> {
-    for (let slot = 1; slot < this.extent; slot++) {
-      if (this.isInUse(slot)) this.#arena.free(this.slots.address(slot))
-      if (slot % STRIDE === 0) yield
-    }
-    this.#arena.unregister(this.#userId)
   }
 }

@@ -1,53 +1,186 @@
-/** Tags by slot, and slots by tag. A tag is removed with its last entry. */
+/**
+ * A table's tags. Nothing of them is in the V8 heap.
+ *
+ * A record holds its tags' text, and a node for each tag. The nodes with one hash form a doubly linked
+ * list, and an index leads from the hash to the list's newest entry. The links are slots, so they stay
+ * right when a record moves. Clients never read them, so they change without a lock.
+ *
+ *   tag bytes | count and form | hash, newer, older | hash, newer, older | ... | text
+ *
+ * Two tags may have one hash, and then share a list. Only the text says which tags an entry has.
+ */
+import { hashKey, type Segment, segmentOf, wordOf } from '../../protocol/memory/layout.js'
+import * as record from '../../protocol/memory/record.js'
+import type { Arena } from '../memory/arena.js'
+import { HashIndex } from './hash-index.js'
+import { NONE, type Slots } from './slots.js'
+
+const COUNT = record.RecordWord.tagBytes + 1
+const NODES = COUNT + 1
+const [HASH, NEWER, OLDER, NODE_WORDS] = [0, 1, 2, 3]
+
+/** An entry's tags, ready to be written. */
+export interface PackedTags {
+  readonly hashes: number[]
+  /** Each tag follows two characters that give its length. */
+  readonly text: string
+  readonly form: number
+  /** What they take in a record. */
+  readonly bytes: number
+}
+
 export class TagIndex {
-  readonly #bySlot: Array<readonly string[] | undefined> = []
-  /** A tag with only one entry, the usual case, maps to the slot itself and needs no Set. */
-  readonly #byTag = new Map<string, number | Set<number>>()
+  readonly #arena: Arena
+  readonly #slots: Slots
+  readonly #seed: number
+  readonly #newest: HashIndex
+  /** For each list that is being walked, the slot to visit next. */
+  readonly #walks = new Map<number, number>()
+  /** The hashes of the lists that have become empty since the last `trim`. */
+  readonly #emptied: number[] = []
 
-  /** The count of tags in use. */
+  constructor(arena: Arena, slots: Slots, seed: number) {
+    this.#arena = arena
+    this.#slots = slots
+    this.#seed = seed
+    this.#newest = new HashIndex(arena)
+  }
+
+  /** The count of lists. */
   get size(): number {
-    return this.#byTag.size
+    return this.#newest.size
   }
 
-  of(slot: number): readonly string[] | undefined {
-    return this.#bySlot[slot]
+  hashOf(tag: string): number {
+    return hashKey(this.#seed, tag)
   }
 
-  /** The slots that have the tag. The caller may keep iterating while entries are added and removed. */
-  slots(tag: string): Iterable<number> {
-    const slots = this.#byTag.get(tag) ?? []
-    return typeof slots === 'number' ? [slots] : slots
+  /** Makes room to `link` the tags. Returns undefined if there is no memory. It may move blocks. */
+  prepare(tags: readonly string[]): PackedTags | undefined {
+    const hashes: number[] = []
+    let text = ''
+    for (const tag of tags) {
+      const hash = this.hashOf(tag)
+      if (!hashes.includes(hash)) hashes.push(hash)
+      text += String.fromCharCode(tag.length >> 8, tag.length & 255) + tag
+    }
+    if (!this.#newest.reserveAll(hashes)) return undefined
+    const form = record.formOf(text)
+    const words = NODES - record.RecordWord.tagBytes + NODE_WORDS * hashes.length
+    return { hashes, text, form, bytes: 4 * words + record.bytesInForm(text, form) }
   }
 
-  set(slot: number, tags: readonly string[] | undefined): void {
-    const old = this.#bySlot[slot]
-    // Skip unchanged tags. A Set in which one member is deleted and added again and again gets slow
-    // until it is next rehashed.
-    if (old?.length === tags?.length && old?.every((tag, i) => tag === tags![i])) return
-    for (const tag of old ?? []) this.#unlink(tag, slot)
-    if (tags?.length) {
-      this.#bySlot[slot] = tags
-      for (const tag of tags) this.#link(tag, slot)
-    } else if (old) {
-      this.#bySlot[slot] = undefined
+  /** Writes the tags into the entry's record, which has room for them, and adds it to their lists. */
+  link(slot: number, { hashes, text, form }: PackedTags): void {
+    const { words, bytes } = this.#segmentOf(slot)
+    let node = this.#startOf(slot) + NODES
+    words[node - NODES + COUNT] = (hashes.length << 1) | form
+    for (const hash of hashes) {
+      const older = this.#newest.put(hash, slot)
+      words[node + HASH] = hash
+      words[node + NEWER] = NONE
+      words[node + OLDER] = older
+      if (older !== NONE) this.#setLink(older, hash, NEWER, slot)
+      node += NODE_WORDS
+    }
+    record.writeItem(bytes, text, form, 4 * node)
+  }
+
+  /** Takes the entry out of its lists. It moves no block, and so leaves the index to a later `trim`. */
+  unlink(slot: number): void {
+    const { words } = this.#segmentOf(slot)
+    for (let node = this.#startOf(slot) + NODES, end = this.#endOf(slot); node < end;) {
+      const hash = words[node + HASH]
+      const newer = words[node + NEWER]
+      const older = words[node + OLDER]
+      if (this.#walks.size > 0 && this.#walks.get(hash) === slot) this.#walks.set(hash, older)
+      if (older !== NONE) this.#setLink(older, hash, NEWER, newer)
+      if (newer !== NONE) this.#setLink(newer, hash, OLDER, older)
+      else if (older !== NONE) this.#newest.repoint(hash, slot, older)
+      else this.#drop(hash, slot)
+      node += NODE_WORDS
     }
   }
 
-  /** Frees the memory for slots from `extent` up. None of those slots may be in use. */
-  truncate(extent: number): void {
-    this.#bySlot.length = Math.min(this.#bySlot.length, extent)
+  /** Gives back the index's spare memory. It may move blocks. */
+  trim(): void {
+    while (this.#emptied.length > 0) this.#newest.trim(this.#emptied.pop()!)
   }
 
-  #link(tag: string, slot: number): void {
-    const slots = this.#byTag.get(tag)
-    if (slots === undefined) this.#byTag.set(tag, slot)
-    else if (typeof slots === 'number') this.#byTag.set(tag, new Set([slots, slot]))
-    else slots.add(slot)
+  /** Follows an entry that has moved to another slot. No walk may be under way. */
+  renumber(from: number, to: number): void {
+    const { words } = this.#segmentOf(to)
+    for (let node = this.#startOf(to) + NODES, end = this.#endOf(to); node < end;) {
+      const hash = words[node + HASH]
+      if (words[node + OLDER] !== NONE) this.#setLink(words[node + OLDER], hash, NEWER, to)
+      if (words[node + NEWER] !== NONE) this.#setLink(words[node + NEWER], hash, OLDER, to)
+      else this.#newest.repoint(hash, from, to)
+      node += NODE_WORDS
+    }
   }
 
-  #unlink(tag: string, slot: number): void {
-    const slots = this.#byTag.get(tag)
-    if (typeof slots === 'object') slots.delete(slot)
-    if (typeof slots !== 'object' || slots.size === 0) this.#byTag.delete(tag)
+  of(slot: number): string[] | undefined {
+    const [segment, at] = [this.#segmentOf(slot), this.#startOf(slot)]
+    if (record.tagBytes(segment, at) === 0) return undefined
+    const form = segment.words[at + COUNT] & 1
+    const to = record.keyFrom(segment, at)
+    const text = record.readItem(segment.bytes, form, 4 * this.#endOf(slot), to) as string
+    const tags: string[] = []
+    for (let i = 0; i < text.length;) {
+      const length = (text.charCodeAt(i) << 8) | text.charCodeAt(i + 1)
+      tags.push(text.slice(i + 2, (i += 2 + length)))
+    }
+    return tags
+  }
+
+  /** Starts a walk of the hash's list from its newest entry, or takes a walk back there. */
+  beginWalk(hash: number): void {
+    this.#walks.set(hash, this.#newest.find(hash))
+  }
+
+  /** Gives each entry that stays in the list throughout, and then NONE, which ends the walk. */
+  next(hash: number): number {
+    const slot = this.#walks.get(hash)!
+    if (slot === NONE) this.#walks.delete(hash)
+    else this.#walks.set(hash, this.#segmentOf(slot).words[this.#nodeOf(slot, hash) + OLDER])
+    return slot
+  }
+
+  /** Frees the index. Only `of` can be used afterwards. */
+  discard(): void {
+    this.#newest.discard()
+  }
+
+  #drop(hash: number, slot: number): void {
+    this.#newest.delete(hash, slot)
+    this.#emptied.push(hash)
+  }
+
+  #segmentOf(slot: number): Segment {
+    return this.#arena.segments[segmentOf(this.#slots.address(slot))]!
+  }
+
+  #startOf(slot: number): number {
+    return wordOf(this.#slots.address(slot))
+  }
+
+  /** The index of the word after the entry's last node. */
+  #endOf(slot: number): number {
+    const segment = this.#segmentOf(slot)
+    const at = this.#startOf(slot)
+    const count = record.tagBytes(segment, at) === 0 ? 0 : segment.words[at + COUNT] >> 1
+    return at + NODES + NODE_WORDS * count
+  }
+
+  /** The entry must be in the hash's list. */
+  #nodeOf(slot: number, hash: number): number {
+    const { words } = this.#segmentOf(slot)
+    let node = this.#startOf(slot) + NODES
+    while (words[node + HASH] !== hash) node += NODE_WORDS
+    return node
+  }
+
+  #setLink(slot: number, hash: number, link: number, to: number): void {
+    this.#segmentOf(slot).words[this.#nodeOf(slot, hash) + link] = to
   }
 }

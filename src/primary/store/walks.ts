@@ -41,7 +41,7 @@ export class OrderWalk implements Walk {
   next(): number {
     const slot = this.#slot
     this.#slot = this.#links[slot]
-    return this.#freed[slot] || this.#store.sweeper.removeIfMatched(slot) ? NONE : slot
+    return this.#freed[slot] || this.#store.removeIfDeleted(slot) ? NONE : slot
   }
 
   remainingKeys(): Key[] {

@@ -20,7 +20,7 @@
  */
 import { MAX_NAMESPACES } from '../../common/limits.js'
 
-export const LAYOUT_VERSION = 3
+export const LAYOUT_VERSION = 4
 
 export const SEGMENT_BYTES = 1 << 20
 export const MAX_SEGMENTS = 1 << 16
@@ -28,8 +28,9 @@ export const MAX_SEGMENTS = 1 << 16
 export const WINDOW_SEGMENTS = 1024
 export const WINDOW_BYTES = WINDOW_SEGMENTS * SEGMENT_BYTES
 
-/** Blocks are measured and aligned in units of this many bytes. */
+/** A block takes whole units of this many bytes. */
 export const UNIT_BYTES = 16
+export const unitsFor = (bytes: number): number => (bytes + UNIT_BYTES - 1) >>> 4
 
 /**
  * An address is an int32, with a segment number in its high half and a unit in its low half. No block
@@ -67,7 +68,7 @@ export interface ReadableMemory {
 }
 
 /** The words that every block starts with. Only the owner's allocator needs `user`. */
-export const Block = { units: 0, user: 1 } as const
+export const Block = { bytes: 0, user: 1 } as const
 
 /** The words of a store header. */
 export const StoreHeader = {
@@ -107,7 +108,9 @@ export const stripeOf = (hash: number): number => FIRST_STRIPE_WORD + (hash & (S
 
 /**
  * The words of a shard. Its cells are pairs of a hash and a record's address, and a key is found by
- * linear probing from `homeOf`. A cell without an address is empty.
+ * linear probing from `homeOf`. An empty cell has no address, and the hash 0, which no key has. Otherwise:
+ * on ARM, a reader sees a cell's new address with its old hash, and follows it to a record that the
+ * reader's stripe does not guard.
  *
  * A directory has the addresses of its 256 shards in place of cells.
  */
@@ -125,11 +128,11 @@ export const homeOf = (hash: number, mask: number): number => (hash << 1) & mask
 
 /** The seed is random, so that nobody outside the machine can choose keys that collide. */
 export function hashKey(seed: number, key: string | number): number {
-  if (typeof key === 'number' && (key | 0) === key) return stir(stir(stir(seed, key), 0), 0)
+  if (typeof key === 'number' && (key | 0) === key) return stir(stir(stir(seed, key), 0), 0) || 1
   const text = typeof key === 'string' ? key : String(key)
   let hash = seed
   for (let i = 0; i < text.length; i++) hash = stir(hash, text.charCodeAt(i))
-  return stir(hash, text.length)
+  return stir(hash, text.length) || 1
 }
 
 function stir(hash: number, word: number): number {

@@ -40,7 +40,7 @@ describe('the arena', () => {
   afterEach(() => (arena.close(), sinon.restore()))
 
   function add(id, units) {
-    const block = { address: arena.allocate(units, user), units }
+    const block = { address: arena.allocate(units * UNIT_BYTES, user), units }
     if (block.address === NO_ADDRESS) return false
     for (const word of marksOf(block)) wordsAt(block.address)[word] = id
     blocks.set(id, block)

@@ -104,7 +104,7 @@ describe("a store in the owner's memory", function () {
     store.set('last', 2)
     read('hit')
     const { slot, hash } = reader
-    await store.sweeper.deleteByPrefix('gone')
+    await store.deleteByPrefix('gone')
     const { table } = store
     expect(table.extent).to.equal(4)
     expect([store.peek(key), table.sizeOf(table.find(key)), table.deadlines.first]).to.eql([
@@ -114,7 +114,7 @@ describe("a store in the owner's memory", function () {
     ])
     table.useReported(slot, hash)
     expect(keysInOrder()).to.eql([key, 'last', 'hit'])
-    expect([await store.sweeper.deleteByTag('t'), keysInOrder()]).to.eql([1, ['last', 'hit']])
+    expect([await store.deleteByTag('t'), keysInOrder()]).to.eql([1, ['last', 'hit']])
   })
 
   it('stays within one and a half times maxSize while the sizes of values shift', () => {
@@ -136,7 +136,7 @@ describe("a store in the owner's memory", function () {
     open()
     for (let round = 0; round < 30; round++) {
       for (const i of range(20_000)) store.set(i, text(200))
-      store.clear().free()
+      store.clear()
     }
     expect(arena.bytes).to.be.below(12 * MiB)
   })
@@ -144,7 +144,7 @@ describe("a store in the owner's memory", function () {
   it('gives large values back after a clear has returned, and not within it', async () => {
     open()
     for (const i of range(20)) store.set(i, text(MiB))
-    store.clear().free()
+    store.clear()
     expect(arena.bytes).to.be.above(20 * MiB)
     await until(() => arena.bytes <= MiB)
   })

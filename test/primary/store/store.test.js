@@ -101,8 +101,8 @@ describe('pruning', () => {
       s.timers = s
         .require('sinon')
         .useFakeTimers({ now: new Date(start), toFake: ['setTimeout', 'clearTimeout', 'Date'] })
-      const { Sweeper } = await s.import('../../dist/esm/primary/store/sweeper.js')
-      s.purges = s.require('sinon').spy(Sweeper.prototype, 'purgeStale')
+      const { Store } = await s.import('../../dist/esm/primary/store/store.js')
+      s.purges = s.require('sinon').spy(Store.prototype, 'purgeStale')
     }, start)
     const counts = await owner.run(task)
     expect([owner.child.output, await owner.warnings()]).to.eql([{ stdout: '', stderr: '' }, []])

@@ -67,7 +67,7 @@ async function run(random, steps = 600) {
     }
     const { arena } = owner.memory
     const before = store.table.slots.address(store.table.oldest)
-    range(5, () => arena.free(arena.allocate(16_000, fillerId)))
+    range(5, () => arena.free(arena.allocate(256_000, fillerId)))
     if (store.table.slots.address(store.table.oldest) !== before) seen.moves++
   }
 

@@ -13,8 +13,9 @@ export class Lru implements Policy {
     this.#slots.moveAfter(slot, this.#slots.older(NONE))
   }
 
-  victim(): number {
-    return this.#slots.newer(NONE)
+  victim(spared: number): number {
+    const oldest = this.#slots.newer(NONE)
+    return oldest === spared ? this.#slots.newer(oldest) || oldest : oldest
   }
 
   added(): void {}

@@ -14,7 +14,7 @@ export interface Policy {
   renumbered(from: number, to: number): void
   /**
    * Returns the entry to evict, which the caller must then remove. The store must not be empty. It is
-   * never `spared`, the entry that has just been written, unless there is no other.
+   * never `spared`, the entry that is being written, unless there is no other.
    */
   victim(spared: number): number
 }

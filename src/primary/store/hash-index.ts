@@ -1,6 +1,7 @@
 /**
- * A store's hash index. It is in the owner's memory, where clients read it too, and
- * protocol/memory/layout.ts describes its layout.
+ * A hash table in the owner's memory, whose layout protocol/memory/layout.ts describes. A table has one
+ * that leads from keys to their records, which clients read too. Its tags have another, with no readers and
+ * so no locks, in which a slot takes the place of an address.
  *
  * There is never an empty cell between a key's home cell and the cell that it is in, even in the middle
  * of a change. So a reader finds a key that stays in its cell, whatever happens to its neighbours.
@@ -16,7 +17,7 @@ import {
   shardOf,
   SHARDS,
   StoreHeader,
-  UNIT_BYTES,
+  unitsFor,
   wordOf,
 } from '../../protocol/memory/layout.js'
 import { hasKey } from '../../protocol/memory/record.js'
@@ -29,7 +30,7 @@ const MAX_UNSHARDED_CELLS = 1 << 14
 /** A directory's `Shard.number`. */
 const DIRECTORY = -1
 
-const unitsFor = (words: number): number => (4 * (Shard.cells + words)) / UNIT_BYTES
+const bytesFor = (words: number): number => 4 * (Shard.cells + words)
 
 /** Past three quarters full, the probes get long. */
 const isCrowded = (count: number, cells: number): boolean => count * 4 > cells * 3
@@ -40,9 +41,9 @@ function cellsFor(count: number): number {
   return cells
 }
 
-export class KeyIndex implements BlockUser {
+export class HashIndex implements BlockUser {
   readonly #arena: Arena
-  readonly #seqlocks: Seqlocks
+  readonly #seqlocks: Seqlocks | undefined
   /** The first word of the store header. */
   readonly #store: number
   readonly #userId: number
@@ -51,11 +52,15 @@ export class KeyIndex implements BlockUser {
   #shards = [NO_ADDRESS]
   #counts = [0]
 
-  constructor(arena: Arena, seqlocks: Seqlocks, store: number) {
+  constructor(arena: Arena, seqlocks?: Seqlocks, store = 0) {
     this.#arena = arena
     this.#seqlocks = seqlocks
     this.#store = store
     this.#userId = arena.register(this)
+  }
+
+  get size(): number {
+    return this.#counts.reduce((sum, count) => sum + count)
   }
 
   /** The address of the key's record, or NO_ADDRESS. Without a key, any record with that hash will do. */
@@ -75,15 +80,21 @@ export class KeyIndex implements BlockUser {
     }
   }
 
-  /** Makes room for one more key. Returns false if there is no memory for that. It may move blocks. */
-  reserve(hash: number): boolean {
+  /** Makes room for `more` keys in the hash's shard. Returns false if there is no memory. It may move blocks. */
+  reserve(hash: number, more = 1): boolean {
     const number = this.#numberOf(hash)
-    const count = this.#counts[number] + 1
+    const count = this.#counts[number] + more
     if (!isCrowded(count, this.#cellCount(number))) return true
     const cells = cellsFor(count)
     if (this.#directory !== NO_ADDRESS || cells <= MAX_UNSHARDED_CELLS)
       return this.#resize(number, cells)
-    return this.#split() && this.reserve(hash)
+    return this.#split() && this.reserve(hash, more)
+  }
+
+  /** Like `reserve`, for one key with each hash. They may all fall into one shard. */
+  reserveAll(hashes: number[]): boolean {
+    // Only the first can split the index, because until then all have the same shard.
+    return hashes.every((hash) => this.reserve(hash, hashes.length))
   }
 
   // For `add`, `repoint` and `delete`, the caller has locked the key's stripe.
@@ -93,6 +104,14 @@ export class KeyIndex implements BlockUser {
     const number = this.#numberOf(hash)
     this.#counts[number]++
     this.#place(this.#shards[number], hash, address)
+  }
+
+  /** Gives the hash this address, in place of the one that it returns. The caller must have called `reserve`. */
+  put(hash: number, address: number): number {
+    const old = this.find(hash)
+    if (old === NO_ADDRESS) this.add(hash, address)
+    else this.repoint(hash, old, address)
+    return old
   }
 
   repoint(hash: number, from: number, to: number): void {
@@ -114,12 +133,13 @@ export class KeyIndex implements BlockUser {
       if (((at - homeOf(other, mask)) & mask) < ((at - hole) & mask)) continue
       // Lock the moved key's stripe. Otherwise: a reader of that key passes the hole, the key moves into
       // the hole, and the reader misses it.
-      this.#seqlocks.lockKey(other)
+      this.#seqlocks?.lockKey(other)
       words[cells + hole] = other
       words[cells + hole + 1] = words[cells + at + 1]
       hole = at
     }
     words[cells + hole + 1] = NO_ADDRESS
+    words[cells + hole] = 0
     this.#counts[number]--
   }
 
@@ -142,13 +162,13 @@ export class KeyIndex implements BlockUser {
 
   move(from: number, to: number): void {
     const number = this.#wordsOf(from)[wordOf(from) + Shard.number]
-    this.#seqlocks.begin()
-    this.#seqlocks.lockStore(this.#store)
+    this.#seqlocks?.begin()
+    this.#seqlocks?.lockStore(this.#store)
     this.#arena.copy(from, to)
     if (number === DIRECTORY) this.#directory = to
     else this.#shards[number] = to
     this.#publish(Math.max(number, 0))
-    this.#seqlocks.end()
+    this.#seqlocks?.end()
   }
 
   #numberOf(hash: number): number {
@@ -191,7 +211,7 @@ export class KeyIndex implements BlockUser {
 
   /** Allocates an empty shard or directory, with `length` words after its head. */
   #newBlock(number: number, length: number): number {
-    const block = this.#arena.allocate(unitsFor(length), this.#userId)
+    const block = this.#arena.allocate(bytesFor(length), this.#userId)
     if (block === NO_ADDRESS) return block
     const cells = wordOf(block) + Shard.cells
     const words = this.#wordsOf(block).fill(NO_ADDRESS, cells, cells + length)
@@ -219,17 +239,17 @@ export class KeyIndex implements BlockUser {
     const lengths = counts.map((count) => 2 * cellsFor(count))
     // Reserve room for all the new blocks at once. Otherwise one allocation could move an earlier new
     // block, which `move` cannot handle before the block is part of the index.
-    const units = lengths.reduce((sum, length) => sum + unitsFor(length), unitsFor(SHARDS))
-    if (!this.#arena.reserve(units)) return false
+    const bytes = lengths.reduce((sum, length) => sum + bytesFor(length), bytesFor(SHARDS))
+    if (!this.#arena.reserve(unitsFor(bytes))) return false
     const [old] = this.#shards
     const shards = lengths.map((length, number) => this.#newBlock(number, length))
     this.#forEachCell(old, (hash, address) => this.#place(shards[shardOf(hash)], hash, address))
     this.#directory = this.#newBlock(DIRECTORY, SHARDS)
     this.#shards = shards
     this.#counts = counts
-    this.#seqlocks.begin()
+    this.#seqlocks?.begin()
     for (let number = 0; number < SHARDS; number++) this.#publish(number)
-    this.#seqlocks.end()
+    this.#seqlocks?.end()
     this.#arena.free(old)
     return true
   }
@@ -237,6 +257,7 @@ export class KeyIndex implements BlockUser {
   /** Tells readers where that shard is, and where the index starts. */
   #publish(number: number): void {
     const seqlocks = this.#seqlocks
+    if (!seqlocks) return
     const directory = this.#directory
     const sharded = directory !== NO_ADDRESS
     seqlocks.begin()

@@ -1,0 +1,63 @@
+/**
+ * Some requests need long work before they can be answered in one step, as a large value needs room.
+ * A connection does that work in slices first, while its later requests wait and other clients go on.
+ * A preparation only saves time: a handler does whatever is left, and in the owner's process all of it.
+ */
+import { roughSize, type Stored } from '../../protocol/entry.js'
+import type { Key } from '../../common/keys.js'
+import type { WriteParams } from '../../protocol/messages.js'
+import type { ArgsOf, Operation } from '../../protocol/operations.js'
+import { MAX_SMALL_BYTES } from '../memory/arena.js'
+import { ownTurn, runSliced, type Work } from '../slices.js'
+import type { Store } from '../store/store.js'
+
+/** Opening a listing copies the order of the slots, which for this many takes about a millisecond. */
+const MANY_SLOTS = 250_000
+
+type Found = Stored | undefined
+type Params = WriteParams | undefined
+
+/** Returns a promise if the request must wait. */
+export type Preparation<Op extends Operation> = (
+  store: Store,
+  ...args: ArgsOf<Op>
+) => void | Promise<unknown>
+
+function forSet(store: Store, key: Key, value: Found, params: Params): void | Promise<void> {
+  if (roughSize(value) > MAX_SMALL_BYTES || store.deletions.isPending)
+    return forPage(store, [key], [value], [params])
+}
+
+const forPage = (...args: Parameters<typeof makeRoom>): void | Promise<void> =>
+  runSliced(makeRoom(...args))
+
+function* makeRoom(store: Store, keys: Key[], values: Found[], params: Params[]): Work<void> {
+  const paramsOf = (i: number): Params => params[params.length === 1 ? 0 : i]
+  if (store.deletions.isPending) {
+    let size = 0
+    for (const [i, value] of values.entries())
+      size += value === undefined ? 0 : (paramsOf(i)?.size ?? store.measure(keys[i], value))
+    yield* store.room.helpDeletions(keys.length, size)
+  }
+  // A page ends with its first value of a MiB or more.
+  const last = keys.length - 1
+  if (roughSize(values[last]) > MAX_SMALL_BYTES)
+    yield* store.prepareFor(keys[last], values[last]!, paramsOf(last))
+}
+
+function forAbsent(store: Store, key: Key, value: Stored, params: Params): void | Promise<void> {
+  if (!store.has(key, { updateAgeOnHas: false })) return forSet(store, key, value, params)
+}
+
+export const PREPARATIONS: { [Op in Operation]?: Preparation<Op> } = {
+  set: forSet,
+  setIfAbsent: forAbsent,
+  setAndReport: (store, key, value, params, ifAbsent) =>
+    (ifAbsent ? forAbsent : forSet)(store, key, value, params),
+  swap: (store, key, _expected, value, params) => forSet(store, key, value, params),
+  fulfil: (store, key, _fetchId, value, params) => forSet(store, key, value, params),
+  setMany: forPage,
+  writeHeld: (store, keys, values, params) => forPage(store, keys, values, params),
+  popEntry: ({ deletions }) => (deletions.isPending ? deletions.outstanding() : undefined),
+  scan: ({ table }, _id, params) => (params && table.extent > MANY_SLOTS ? ownTurn() : undefined),
+}
