@@ -1,7 +1,8 @@
 /** Which processes get the owner's memory, what they can do with it, and what it leaves behind. */
-import { readdirSync, readFileSync, readlinkSync, statSync } from 'node:fs'
+import { readdirSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { expect } from 'chai'
+import { allocatedBy, descriptorsOf, hideKoffi, limited } from '../support/memory-file.js'
 import { ROOT, unshared, useStage } from '../support/stage.js'
 import { range, rejects, until } from '../support/tools.js'
 
@@ -13,31 +14,7 @@ const mappingsOf = (pid) =>
     .split('\n')
     .filter((line) => line.includes('memfd:hivecache'))
 
-function descriptorsOf(pid) {
-  const isOurs = (path) => {
-    try {
-      return readlinkSync(path).includes('memfd:hivecache')
-    } catch {
-      return false
-    }
-  }
-  return readdirSync(`/proc/${pid}/fd`)
-    .map((fd) => `/proc/${pid}/fd/${fd}`)
-    .filter(isOurs)
-}
-
-/** The pages that the memory file has, whoever maps them. */
-const allocatedBy = (pid) => statSync(descriptorsOf(pid)[0]).blocks * 512
 const clientStats = async (cache) => (await cache.stats()).client
-const limited = (limit) => ({ prefix: ['sh', '-c', `ulimit ${limit} && exec "$@"`, 'sh'] })
-
-/** In an actor. */
-function hideKoffi(s) {
-  const Module = s.require('module')
-  const load = Module._load
-  Module._load = (name, ...rest) =>
-    load(name === 'koffi' ? 'koffi-is-not-installed' : name, ...rest)
-}
 
 describe('shared memory', function () {
   this.timeout(120_000)

@@ -4,7 +4,8 @@
  */
 import { freemem, totalmem } from 'node:os'
 import { realNow } from '../../common/timers.js'
-import { readText } from '../../files/read-text.js'
+import { spareAddressSpace } from '../../protocol/memory/address-space.js'
+import { limitingGroups } from './cgroups.js'
 
 const MiB = 1024 * 1024
 /** The owner may take this many bytes between two checks of the available memory. */
@@ -14,27 +15,43 @@ const STEP = 16 * MiB
  * runs several full garbage collections.
  */
 const RETRY_MS = 10_000
+/** How long a check that found too little stands. A check reads several files, and a full owner asks often. */
+const RECHECK_MS = 100
+/**
+ * The room that is left for arrays beside the arena, as a share of what has been taken. A check sees the
+ * arrays that exist. But slots and columns grow between checks, and each listing copies 5 bytes an entry.
+ */
+const BESIDE = 1 / 8
 
 /** The bytes that the machine has, or the container if that has fewer. */
 export function memoryLimit(): number {
-  return Math.min(totalmem(), process.constrainedMemory?.() || Infinity)
+  return Math.min(totalmem(), ...limitingGroups().map(({ limit }) => limit))
 }
 
 export class Headroom {
   /** Bytes that may be taken before the available memory is checked again. */
   #credit = STEP
+  #taken = 0
+  /** The size of the last request. Credit may add up to that, so that small entries can make room for a large one. */
+  #asked = 0
   #retryAt = 0
 
   /**
    * Asks to take `bytes`. Returns false if that would leave the machine or container too little memory.
    */
   take(bytes: number): boolean {
+    this.#asked = bytes
     if (bytes > this.#credit) {
       if (realNow() < this.#retryAt) return false
-      this.#credit = Math.max(this.#credit, Math.min(spareMemory(), Math.max(bytes, STEP)))
-      if (bytes > this.#credit) return false
+      const spare = Math.min(spareMemory(), spareAddressSpace()) - this.#taken * BESIDE
+      this.#credit = Math.max(this.#credit, Math.min(spare, Math.max(bytes, STEP)))
+      if (bytes > this.#credit) {
+        this.#retryAt = realNow() + RECHECK_MS
+        return false
+      }
     }
     this.#credit -= bytes
+    this.#taken += bytes
     return true
   }
 
@@ -48,34 +65,26 @@ export class Headroom {
    * Credits bytes that the owner has just freed. It may take them again, so evicting always makes room.
    */
   giveBack(bytes: number): void {
-    this.#credit = Math.min(this.#credit + bytes, STEP + bytes)
+    this.#credit = Math.min(this.#credit + bytes, Math.max(STEP, this.#asked) + bytes)
+    this.#taken -= bytes
   }
 }
 
 /** The bytes that are available, less a reserve for the application's own heaps. */
 function spareMemory(): number {
-  const limit = memoryLimit()
-  const reserve = Math.min(Math.max(limit / 10, 32 * MiB), 256 * MiB)
+  const groups = limitingGroups()
+  const spare = (limit: number, available: number): number =>
+    available - Math.min(Math.max(limit / 10, 32 * MiB), 256 * MiB)
   try {
     // Outside Linux, `freemem` leaves out memory that the system would readily give up, so it is not
     // used.
-    if (process.platform !== 'linux') return limit - process.memoryUsage.rss() - reserve
-    const inContainer = limit < totalmem() ? process.availableMemory() + pageCache() : Infinity
-    return Math.min(freemem(), inContainer) - reserve
+    const free = process.platform === 'linux' ? freemem() : totalmem() - process.memoryUsage.rss()
+    return Math.min(
+      spare(Math.min(totalmem(), ...groups.map(({ limit }) => limit)), free),
+      ...groups.map(({ limit, available }) => spare(limit, available)),
+    )
   } catch {
     // The available memory cannot be read, as when the process has run out of file descriptors.
     return Infinity
   }
-}
-
-/** A cgroup counts its cached files as used memory, though the kernel drops them when it needs room. */
-function pageCache(): number {
-  const groups = readText('/proc/self/cgroup')
-  const version1 = /^\d+:memory:(.*)$/m.exec(groups)
-  const root = version1 ? '/sys/fs/cgroup/memory' : '/sys/fs/cgroup'
-  const group = (version1 ?? /^0::(.*)$/m.exec(groups))?.[1] ?? ''
-  // A container may have its own group mounted as the root.
-  const stat = readText(`${root}${group}/memory.stat`) || readText(`${root}/memory.stat`)
-  const fields = stat.matchAll(/^(?:in)?active_file (\d+)$/gm)
-  return [...fields].reduce((sum, [, bytes]) => sum + Number(bytes), 0)
 }

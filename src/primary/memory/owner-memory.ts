@@ -6,15 +6,9 @@ import { inPause } from '../../common/pauses.js'
 import type { ReadableMemory, Segment } from '../../protocol/memory/layout.js'
 import type { MemoryOffer } from '../../protocol/memory/offer.js'
 import { Arena } from './arena.js'
-import { type Backing, PRIVATE_BACKING } from './backing.js'
+import { type Backing, MAX_MALLOC_BYTES, PRIVATE_BACKING } from './backing.js'
 import { Seqlocks } from './seqlocks.js'
 import { SharedFile } from './shared-file.js'
-
-/**
- * Memory that outgrows this moves to a shared file even if no client wants it yet. Moving it later would
- * be one long pause, and a file returns freed pages to the system more reliably than malloc does.
- */
-const MAX_PRIVATE_BYTES = 16 * 1024 * 1024
 
 /** The memory that holds all of an owner's stores. It starts out private, and is shared when need be. */
 export class OwnerMemory implements ReadableMemory {
@@ -29,7 +23,8 @@ export class OwnerMemory implements ReadableMemory {
     this.arena = new Arena(backing)
     this.seqlocks = new Seqlocks(this.arena)
     this.arena.beforeGrowth = (bytes) => {
-      if (bytes > MAX_PRIVATE_BYTES && this.#problem === undefined) this.share()
+      // Move even if no client wants the memory yet, because moving it later would be one long pause.
+      if (bytes > MAX_MALLOC_BYTES && this.#problem === undefined) this.share()
     }
   }
 

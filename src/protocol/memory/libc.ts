@@ -28,6 +28,8 @@ const DECLARATIONS = {
   madvise: 'int madvise(uintptr_t, size_t, int)',
   sendmsg: 'intptr_t sendmsg(int, uintptr_t, int)',
   recvmsg: 'intptr_t recvmsg(int, uintptr_t, int)',
+  // glibc has no function for this system call, so it is made by its number.
+  get_robust_list: 'long syscall(long, long, void *, void *)',
   pthread_mutexattr_init: 'int pthread_mutexattr_init(void *)',
   pthread_mutexattr_setpshared: 'int pthread_mutexattr_setpshared(void *, int)',
   pthread_mutexattr_setrobust: 'int pthread_mutexattr_setrobust(void *, int)',

@@ -7,6 +7,7 @@
  * leaves a shared buffer out of the external memory by which it times its collections.
  */
 import { IS_BUN } from '../../common/runtime.js'
+import { spareAddressSpace } from './address-space.js'
 import { WINDOW_BYTES } from './layout.js'
 import { addressOf, libc } from './libc.js'
 
@@ -32,6 +33,7 @@ const mappedOnBun = new Set<SharedArrayBuffer>()
  * touching a page past its end is a SIGBUS.
  */
 export function mapWindow(fd: number, window: number, protection: number): SharedArrayBuffer {
+  if (spareAddressSpace() < WINDOW_BYTES) throw new Error('ulimit leaves too little address space')
   const buffer = new (SharedArrayBuffer as Growable)(WINDOW_BYTES, { maxByteLength: WINDOW_BYTES })
   const start = startOf(buffer)
   libc('mmap', start, WINDOW_BYTES, protection, MAP_SHARED | MAP_FIXED, fd, window * WINDOW_BYTES)
