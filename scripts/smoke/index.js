@@ -1,9 +1,12 @@
 /**
  * A quick test of the built package under whichever runtime runs this file:
  *
- *   RUNTIME scripts/smoke/index.js [--peer OTHER_RUNTIME] [--skip CASE] [CASE ...]
+ *   RUNTIME scripts/smoke/index.js [--peer OTHER_RUNTIME [--emulated]] [--skip CASE] [CASE ...]
  *
  * It needs no test framework, so that it runs wherever hivecache does.
+ *
+ * `--emulated` is for qemu-user, which keeps no robust list. An owner there must refuse to share its
+ * memory, so the peer serves the race, whose reader needs near reads.
  */
 import assert from 'node:assert/strict'
 import { spawn } from 'node:child_process'
@@ -22,13 +25,27 @@ const CASE_MS = 240_000
 
 const { values: flags, positionals: chosen } = parseArgs({
   allowPositionals: true,
-  options: { peer: { type: 'string' }, skip: { type: 'string', multiple: true, default: [] } },
+  options: {
+    peer: { type: 'string' },
+    emulated: { type: 'boolean' },
+    skip: { type: 'string', multiple: true, default: [] },
+  },
 })
+const [OWN, PEER] = [{}, { runtime: flags.peer }]
+
+/** Checks the path that a client says its reads took, given the runtime of its owner. */
+function checked(path, owner = OWN) {
+  if (process.platform !== 'linux') assert.match(path, /^socket/)
+  else if (flags.emulated && owner === OWN) assert.match(path, /^socket: .*robust list/)
+  else assert.equal(path, 'shared memory')
+  return path
+}
 
 /** One case's runtime directory and processes. */
 class Site {
   folder = mkdtempSync(join(tmpdir(), 'hive-smoke-'))
   directory = join(this.folder, 'Run')
+  daemonPid
   #children = []
 
   /** The child has `done`, a promise of its output that rejects unless it exits with 0. */
@@ -53,6 +70,7 @@ class Site {
   /** Resolves once the daemon serves, to a function that stops it. */
   async serve(args = [], options = {}) {
     const daemon = this.start([COMMAND, 'serve', '--name', NAME, ...args], options)
+    this.daemonPid = daemon.pid
     await Promise.race([once(daemon.stdout, 'data'), daemon.done])
     return () => Promise.all([this.command(['stop', '--name', NAME]), daemon.done])
   }
@@ -74,17 +92,24 @@ const CASES = {
   async daemon(site) {
     try {
       await site.client('start')
-      const path = await site.client('read')
-      assert.equal(path === 'shared memory', process.platform === 'linux', path)
-      return path
+      return checked(await site.client('read'))
     } finally {
       await site.command(['stop', '--name', NAME])
     }
   },
 
   async race(site) {
+    const owner = flags.emulated ? PEER : OWN
+    await site.serve([], owner)
+    const [path] = await Promise.all([site.client('watch'), site.client('overwrite')])
+    return checked(path, owner)
+  },
+
+  /** A client that is blocked while its owner is killed must not go on reading that owner's memory. */
+  async death(site) {
+    if (process.platform !== 'linux') return 'skipped: there is no shared memory'
     await site.serve()
-    await Promise.all([site.client('watch'), site.client('overwrite')])
+    return checked(await site.start([STEPS, 'outlive', NAME, String(site.daemonPid)]).done)
   },
 
   async exit(site) {
@@ -101,7 +126,7 @@ const CASES = {
     await site.client('write')
     await stop()
     await site.serve(args)
-    return site.client('read')
+    return checked(await site.client('read'))
   },
 
   async command(site) {
@@ -132,19 +157,18 @@ const CASES = {
     if (!process.versions.bun) return assert.rejects(loading, /only Bun reads/)
     await loading
     await site.client('readStoredOnBun')
-    if (flags.peer) await site.client('readStoredOnBun', { runtime: flags.peer })
+    if (flags.peer) await site.client('readStoredOnBun', PEER)
   },
 }
 
 if (flags.peer) {
-  const [own, peer] = [{}, { runtime: flags.peer }]
   const between = (writer, reader) => async (site) => {
     await site.serve([], writer)
     await site.client('write', writer)
-    return site.client('read', reader)
+    return checked(await site.client('read', reader), writer)
   }
-  CASES['to-peer'] = between(own, peer)
-  CASES['from-peer'] = between(peer, own)
+  CASES['to-peer'] = between(OWN, PEER)
+  CASES['from-peer'] = between(PEER, OWN)
 }
 
 for (const name of chosen.length > 0 ? chosen : Object.keys(CASES)) {

@@ -1,13 +1,14 @@
-/** The programs of the smoke test. `steps.js STEP [NAME]` runs one, and exits with 0 if it holds. */
+/** The programs of the smoke test. `steps.js STEP [NAME [PID]]` runs one, and exits with 0 if it holds. */
 import assert from 'node:assert/strict'
 import cluster from 'node:cluster'
 import { once } from 'node:events'
+import { existsSync } from 'node:fs'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { Worker } from 'node:worker_threads'
 import { SharedCache } from '../../dist/esm/index.js'
 import { CLASSES, samples, STORED_ON_BUN } from './samples.js'
 
-const [step, name] = process.argv.slice(2)
+const [step, name, ownerPid] = process.argv.slice(2)
 const { bun, deno } = process.versions
 const WRITES = 200
 const VERSIONS = 2000
@@ -28,6 +29,12 @@ const cache = await SharedCache.open({
   connectTimeout: 60_000,
 })
 
+async function printPath() {
+  const { sharedMemory, sharedMemoryReason, nearHits } = (await cache.stats()).client
+  assert.equal(nearHits > 0, sharedMemory)
+  console.log(sharedMemory ? 'shared memory' : `socket: ${sharedMemoryReason}`)
+}
+
 const STEPS = {
   async write() {
     for (const [key, value] of Object.entries(samples())) await cache.set(key, value)
@@ -44,9 +51,7 @@ const STEPS = {
     assert.deepEqual((await cache.get('error')).cause, { at: new Date(2) })
     for (const view of await cache.get('views'))
       assert.equal(view.buffer.byteLength, view.byteLength)
-    if (!name) return
-    const { sharedMemory, sharedMemoryReason } = (await cache.stats()).client
-    console.log(sharedMemory ? 'shared memory' : `socket: ${sharedMemoryReason}`)
+    if (name) await printPath()
   },
 
   async local() {
@@ -108,6 +113,20 @@ const STEPS = {
       assert.ok(version >= latest && text === versioned(version), `stale or torn after ${latest}`)
       latest = version
     }
+    await printPath()
+  },
+
+  /** Kills the owner, and reads before the event loop can report the closed socket. */
+  async outlive() {
+    await cache.set('k', 'old')
+    assert.equal(await cache.get('k'), 'old')
+    await printPath()
+    // Losing the owner is cause for a warning.
+    process.removeAllListeners('warning')
+    process.kill(Number(ownerPid), 'SIGKILL')
+    while (existsSync(`/proc/${ownerPid}`));
+    assert.equal(await Promise.race([cache.get('k').catch(() => {}), sleep(100)]), undefined)
+    process.exit(0)
   },
 
   /** Exits with writes pending. */
