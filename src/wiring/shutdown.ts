@@ -1,16 +1,24 @@
 import { writeSync } from 'node:fs'
 import { constants } from 'node:os'
 import { codeOf, messageOf } from '../common/errors.js'
+import { WINDOWS } from '../protocol/transport/address.js'
 
-const SIGNALS = ['SIGTERM', 'SIGINT'] as const
+/**
+ * The signals by which supervisors, terminals and nodemon end a process. The kernel drops a signal that
+ * pid 1 does not handle, so there only those that always mean a stop are heard.
+ */
+const SIGNALS: NodeJS.Signals[] = ['SIGTERM', 'SIGINT']
+if (WINDOWS) SIGNALS.push('SIGHUP')
+else if (process.pid !== 1) SIGNALS.push('SIGHUP', 'SIGQUIT', 'SIGUSR2')
 
 /** All tasks share one listener. Otherwise each would defer to the next, and only the last would run. */
 const tasks = new Set<() => void>()
+let watchesKill = false
 
 /**
  * Runs `last` when the process exits, or when a signal is about to end it, and returns a function
  * that cancels this. It changes nothing about whether or how the process ends, except that pid 1 ends
- * at those signals as any other process does.
+ * at SIGTERM and SIGINT as any other process does.
  */
 export function atShutdown(last: () => void): () => void {
   if (tasks.size === 0) process.on('exit', runAll)
@@ -46,11 +54,35 @@ function arm(signal: NodeJS.Signals): void {
 }
 
 function onSignal(signal: NodeJS.Signals): void {
-  // Another listener handles the signal. Listen again, since it may raise the signal after tidying up.
-  if (process.listenerCount(signal) > 0) return process.nextTick(arm, signal)
-  runAll()
-  // The kernel drops a signal that pid 1 does not handle. The process would go on, and its next write
-  // would retract the snapshot. The exit code is the one that shells give for the signal.
-  if (process.pid === 1) process.exit(128 + constants.signals[signal])
+  if (process.listenerCount(signal) > 0) {
+    // Another listener handles the signal, and may be gone by the next one.
+    watchKill()
+    return process.nextTick(arm, signal)
+  }
+  beforeDeath(signal)
   process.kill(process.pid, signal)
+}
+
+function beforeDeath(signal: NodeJS.Signals): void {
+  runAll()
+  // Pid 1 would go on, and its next write would retract the snapshot. Windows cannot raise SIGHUP. The
+  // exit code is the one that shells give for the signal.
+  if (process.pid === 1 || (WINDOWS && signal === 'SIGHUP'))
+    process.exit(128 + constants.signals[signal])
+}
+
+/**
+ * A listener often tidies up and raises its signal again, as nodemon advises and signal-exit does. If it
+ * does so at once, while ours is removed, the process dies inside `process.kill`, with no event before.
+ */
+function watchKill(): void {
+  if (watchesKill) return
+  watchesKill = true
+  const kill = process.kill.bind(process)
+  process.kill = (pid, raised = 'SIGTERM') => {
+    const signal = SIGNALS.find((name) => name === raised || constants.signals[name] === raised)
+    const isFatal = signal && process.listeners(signal).every((listener) => listener === onSignal)
+    if (pid === process.pid && isFatal && tasks.size > 0) beforeDeath(signal)
+    return kill(pid, raised)
+  }
 }
