@@ -4,6 +4,7 @@ import { randomBytes } from 'node:crypto'
 import { writeFileSync } from 'node:fs'
 import type { Socket } from 'node:net'
 import { parse } from 'node:path'
+import { adviseOnDescriptors } from '../common/descriptors.js'
 import { CacheError, type CacheErrorCode, codeOf, messageOf } from '../common/errors.js'
 import { discard } from '../primary/server/election.js'
 import { findKoffi } from '../protocol/memory/load-koffi.cjs'
@@ -91,7 +92,7 @@ function writeProgram(file: string, address: Address, options: LaunchOptions): v
 
 /** What to throw when a write to the runtime directory fails. A `CacheError` means that it will again. */
 export function writeFailure(address: Address, cause: unknown): unknown {
-  if (codeOf(cause) === 'EMFILE' || codeOf(cause) === 'ENOENT') return cause
+  if (adviseOnDescriptors(cause) || codeOf(cause) === 'ENOENT') return cause
   return refusal(address.directory, `cannot be written to (${messageOf(cause)})`, cause)
 }
 

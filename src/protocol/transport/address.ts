@@ -3,6 +3,7 @@ import { lstatSync, mkdirSync, readdirSync, readlinkSync } from 'node:fs'
 import { hostname, tmpdir, userInfo } from 'node:os'
 import { basename, dirname, join, resolve } from 'node:path'
 import { adviseOnDenial, isDenial } from '../../common/denials.js'
+import { adviseOnDescriptors } from '../../common/descriptors.js'
 import { digest } from '../../common/digest.js'
 import { CacheError, codeOf, messageOf } from '../../common/errors.js'
 
@@ -127,7 +128,7 @@ function makeDirectory(path: string, mayLackParent = dirname(path) !== path): vo
 export function refusal(directory: string, reason: string, cause?: unknown): CacheError {
   const advice = isDenial(cause)
     ? adviseOnDenial(cause, directory)
-    : 'Put that right, or set HIVECACHE_DIR to a private directory'
+    : (adviseOnDescriptors(cause) ?? 'Put that right, or set HIVECACHE_DIR to a private directory')
   const message = `The runtime directory ${directory} ${reason}. ${advice}.`
   return new CacheError('ERR_CACHE_DIRECTORY', message, { cause })
 }

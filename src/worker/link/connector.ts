@@ -130,7 +130,10 @@ export class Connector {
       if (this.#stream !== stream) return
       this.awaitsWelcome = false
       if (this.#closed) return
-      if (!up) return this.#failed(cause ?? new Error('the connection was closed'))
+      if (!up) {
+        cause ??= Object.assign(new Error('the connection was closed'), { code: 'ECONNRESET' })
+        return this.#failed(cause)
+      }
       debug('lost %s', this.#dialer.owner)
       this.#tryAgain()
       this.#events.down(cause)

@@ -3,6 +3,7 @@ import { randomUUID } from 'node:crypto'
 import { existsSync } from 'node:fs'
 import type { Duplex } from 'node:stream'
 import { debug } from '../../common/debug.js'
+import { adviseOnDescriptors } from '../../common/descriptors.js'
 import { CacheError, codeOf, messageOf, show } from '../../common/errors.js'
 import { realNow, within } from '../../common/timers.js'
 import {
@@ -128,7 +129,8 @@ export function daemonDialer(address: Address, name: string, start: () => boolea
     owner: `the daemon ${show(name)}`,
     address,
     get advice() {
-      if (failure) return `It could not be started: ${messageOf(failure)}`
+      const lack = adviseOnDescriptors(failure)
+      if (failure) return `It could not be started: ${lack ? `${lack}.` : messageOf(failure)}`
       if (!starts) return 'Run `hivecache serve` with that name, or leave autostart on.'
       const log = fileOf(address, 'log')
       return existsSync(log)
