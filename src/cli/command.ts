@@ -2,7 +2,7 @@
 import { CacheError } from '../common/errors.js'
 import { parseCount, parseDuration, parseSize } from '../common/units.js'
 
-export const Exit = { notFound: 1, usage: 2, unreachable: 3, failed: 4 } as const
+export const Exit = { notFound: 1, snapshotLost: 1, usage: 2, unreachable: 3, failed: 4 } as const
 
 export class Failure extends Error {
   constructor(

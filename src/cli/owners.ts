@@ -12,11 +12,12 @@ import {
 import { FrameReader } from '../protocol/wire/frame-reader.js'
 import { hello } from '../protocol/wire/frame-writer.js'
 import type { Welcome } from '../protocol/wire/frames.js'
-import { appsOf, describeApp } from '../wiring/app-notes.js'
+import { adviseOnAppName, appsOf, describeApp } from '../wiring/app-notes.js'
 import { isOfPm2App } from '../wiring/names.js'
 import { dialSocket } from '../worker/internal.js'
 import { listOf, sentences, shellWord } from './advice.js'
 import { Failure, type Flags } from './command.js'
+import { hint } from './output.js'
 
 export interface Found {
   readonly address: Address
@@ -33,13 +34,13 @@ export function describe({ address, welcome }: Found): string {
 }
 
 /**
- * Sends the greeting, which owners of every version understand. With `stop`, it asks a daemon to stop.
- * Resolves to undefined if no owner is at the address.
+ * Sends the greeting, which owners of every version understand. Resolves to undefined if no owner is at the
+ * address. With `whileStopping`, it asks a daemon to stop, and passes on its frames until it hangs up.
  */
 export async function greet(
   address: Address,
   timeout: number,
-  stop = false,
+  whileStopping?: (frame: FrameReader) => void,
 ): Promise<Found | undefined> {
   const socket = await dialSocket(address).catch((error: unknown) => {
     // A full backlog means an owner that lives and does not answer.
@@ -48,7 +49,7 @@ export async function greet(
   })
   if (!socket) return undefined
   if (socket === 'stalled') return { address, welcome: undefined }
-  socket.write(hello({ stop }))
+  socket.write(hello({ stop: whileStopping !== undefined }))
   const reader = new FrameReader()
   let timer: NodeJS.Timeout | undefined
   return new Promise<Found | undefined>((resolve) => {
@@ -57,7 +58,10 @@ export async function greet(
     socket.on('data', (chunk: Buffer) => {
       try {
         reader.push(Buffer.from(chunk))
-        if (reader.next()) resolve({ address, welcome: reader.item as Welcome })
+        while (reader.next()) {
+          if (!whileStopping) return resolve({ address, welcome: reader.item as Welcome })
+          whileStopping(reader)
+        }
       } catch {
         resolve(undefined)
       }
@@ -138,7 +142,13 @@ async function byPid(flags: Flags): Promise<Found[]> {
 
 async function byName(name: string, flags: Flags): Promise<Found[]> {
   const exact = await greet(daemonAddress(name), timeoutOf(flags))
-  if (exact) return [exact]
+  if (exact) {
+    const advice = adviseOnAppName(name, (daemon) => `--name ${shellWord(daemon)}`)
+    // The command may yet fail, and with --json its error must then be all that stderr holds.
+    if (advice && flags.json) process.once('exit', (code) => code === 0 && hint(true, advice))
+    else hint(false, advice)
+    return [exact]
+  }
   const apps = await findAll(flags, /^d-pm2_/)
   return apps.filter(({ welcome }) => isOfPm2App(welcome?.name ?? '', name))
 }

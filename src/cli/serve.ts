@@ -1,10 +1,14 @@
 /** The commands that start and stop a daemon. */
+import { MAX_TIMER } from '../common/limits.js'
 import { realNow, sleep } from '../common/timers.js'
 import { checkOption, NAME } from '../common/validate.js'
 import { Daemon } from '../primary/server/daemon.js'
 import { pickSettings } from '../protocol/settings.js'
+import { FrameType } from '../protocol/wire/frames.js'
+import { warnOfAppName } from '../wiring/app-notes.js'
+import { atShutdown } from '../wiring/shutdown.js'
 import { type Command, Failure, OWNER_FLAGS } from './command.js'
-import { escaped, report } from './output.js'
+import { escaped, hint, report } from './output.js'
 import { choose, describe, greet, timeoutOf } from './owners.js'
 import { formatCount } from '../common/units.js'
 
@@ -25,6 +29,13 @@ export const serve: Command = {
       process.stderr.write(`hivecache: ${escaped(message)}\n`)
     })
 
+    warnOfAppName(name)
+    let daemon: Daemon | undefined = undefined
+    // This covers the ends that are not handled below, such as nodemon's SIGUSR2 and a closed stdout.
+    atShutdown(() => {
+      const error = daemon?.stop('the process is ending')
+      if (error) throw error as Error
+    })
     const starting = Daemon.start({ name, snapshot, idle: idle || undefined, defaults })
     // Handle signals before the daemon has started. Otherwise a signal during the snapshot's load would
     // lose the snapshot.
@@ -38,7 +49,7 @@ export const serve: Command = {
           ),
       )
     }
-    const daemon = await starting
+    daemon = await starting
     const { pid } = process
     const loaded = daemon.snapshot?.loaded
     const warm =
@@ -49,6 +60,7 @@ export const serve: Command = {
       `Serving "${name}" (pid ${pid})${warm}.`,
     )
     const reason = await daemon.stopped
+    hint(json, daemon.snapshot?.omission)
     await report(json, { event: 'stopped', reason }, `Stopped: ${reason}.`)
   },
 }
@@ -66,12 +78,20 @@ export const stop: Command = {
         `Only a daemon can be stopped, and ${describe(found)} is an application.`,
       )
     }
-    await greet(found.address, timeoutOf(flags), true)
-    for (const end = realNow() + (flags.timeout ?? STOP_MS); realNow() < end; await sleep(20)) {
+    const patience = Math.min(flags.timeout ?? STOP_MS, MAX_TIMER)
+    const end = realNow() + patience
+    let loss: string | undefined
+    await greet(found.address, patience, ({ type, item }) => {
+      if (type === FrameType.working) loss = 'It died while it wrote its snapshot.'
+      else loss = type === FrameType.error ? (item as string[])[1] : undefined
+    })
+    for (; realNow() < end; await sleep(20)) {
       const now = await greet(found.address, timeoutOf(flags))
       // A different pid also means that the daemon stopped: its clients may already have started
       // another.
       if (!now || (now.welcome && now.welcome.pid !== pid)) {
+        const lost = `Stopped ${describe(found)}, but its snapshot was lost. ${loss}`
+        if (loss !== undefined) throw new Failure('snapshotLost', lost)
         return report(flags.json, { stopped: true, name, pid }, `Stopped ${describe(found)}.`)
       }
     }

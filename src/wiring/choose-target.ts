@@ -3,7 +3,7 @@ import cluster from 'node:cluster'
 import { isMainThread } from 'node:worker_threads'
 import { daemonAddress, primaryAddress } from '../protocol/transport/address.js'
 import type { CacheOptions } from '../worker/options.js'
-import { noteApp } from './app-notes.js'
+import { noteApp, warnOfAppName } from './app-notes.js'
 import { host } from './host.js'
 import { nameFromEnvironment } from './names.js'
 import type { Target } from './target.js'
@@ -46,6 +46,7 @@ function daemonTarget({ mode = 'auto', name, autostart = true }: Choice): Target
   if (name === undefined) return undefined
   const address = daemonAddress(name)
   noteApp(address)
+  warnOfAppName(name)
   return { mode: 'daemon', address, name, autostart }
 }
 

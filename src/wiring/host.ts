@@ -5,6 +5,7 @@ import { CacheError, messageOf, warn } from '../common/errors.js'
 import { setTimeout } from '../common/timers.js'
 import { invalidOption } from '../common/validate.js'
 import { LocalOwner } from '../primary/server/local-owner.js'
+import { warnBeforeRestart } from '../primary/server/restart-warning.js'
 import { Server } from '../primary/server/server.js'
 import { Snapshot } from '../primary/snapshot/snapshot.js'
 import { type Address, primaryAddress } from '../protocol/transport/address.js'
@@ -31,6 +32,7 @@ class Host {
   #snapshot: Snapshot | undefined
 
   constructor() {
+    warnBeforeRestart(this.owner)
     // `cluster.isPrimary` is true in a worker thread too, even inside a cluster worker.
     if (!isMainThread || !cluster.isPrimary) return
     cluster.on('fork', (worker) => this.#adopt(worker))

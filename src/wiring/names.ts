@@ -16,7 +16,7 @@ export function nameFromEnvironment(): string | undefined {
  * Returns a name that all instances of one PM2 app share, through restarts and reloads, and that no
  * other app has. Undefined outside PM2.
  */
-function pm2Name(): string | undefined {
+export function pm2Name(): string | undefined {
   const app = pm2App()
   return app && pm2Prefix(app.name) + digest(JSON.stringify(app.identity), HASH_LENGTH)
 }

@@ -2,6 +2,7 @@ import { isMainThread } from 'node:worker_threads'
 import { type CacheError, warn } from '../common/errors.js'
 import { checkOptions, invalidOption, NAME, rule, type Schema } from '../common/validate.js'
 import { Daemon } from '../primary/server/daemon.js'
+import { warnOfAppName } from './app-notes.js'
 import { chooseTarget } from './choose-target.js'
 import { host } from './host.js'
 import { atShutdown } from './shutdown.js'
@@ -15,7 +16,7 @@ export interface ServeOptions {
   name?: string
   /**
    * A file of entries that is loaded now, and written at a clean shutdown: `close()`, the end of the
-   * process, SIGTERM or SIGINT. Call `serve` before the first write to a cache. Default: no snapshot.
+   * process, or a signal such as SIGTERM. Call `serve` before the first write to a cache. Default: no snapshot.
    */
   snapshot?: string
 }
@@ -77,6 +78,7 @@ export async function serve(options: ServeOptions = {}): Promise<CacheServer> {
 }
 
 async function serveByName(name: string, snapshot: string | undefined): Promise<CacheServer> {
+  warnOfAppName(name)
   const daemon = await Daemon.start({ name, snapshot })
   const cancel = atShutdown(() => {
     const error = daemon.stop('the process is ending')

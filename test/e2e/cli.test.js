@@ -1,4 +1,4 @@
-import { readFileSync, statSync } from 'node:fs'
+import { mkdirSync, readFileSync, rmSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 import { expect } from 'chai'
 import { ORDER } from '../support/classes.js'
@@ -99,6 +99,51 @@ describe('the hivecache command', function () {
     expect([(await first.done).code, await ok('get', 'k')]).to.eql([0, 'v\n'])
     second.kill('SIGTERM')
     expect(await second.done).to.include({ code: 0, stderr: '' })
+    expect(readFileSync(stage.file('snapshot'), 'utf8')).to.include('"value":"v"')
+  })
+
+  describe('stop exits with 1, and says why the snapshot was lost,', () => {
+    const withSnapshot = () => stage.daemon('test', { snapshot: stage.file('snapshot') })
+
+    it('when the file cannot grow', async () => {
+      const limited = 'ulimit -f 8 && exec "$@"'
+      const args = [process.execPath, BIN, 'serve', '--snapshot', stage.file('snapshot')]
+      const daemon = stage.spawn('sh', ['-c', limited, 'sh', ...args])
+      await until(() => daemon.output.stdout.includes('Serving'))
+      await ok('set', 'k', 'v'.repeat(20_000))
+      await fails(1, /Stopped the daemon .* snapshot was lost.* EFBIG/, 'stop')
+      const { code, stderr } = await daemon.done
+      expect([code, /cannot be written: EFBIG/.test(stderr)]).to.eql([4, true])
+    })
+
+    it('when its directory has gone', async () => {
+      mkdirSync(stage.file('state'))
+      await serving('--snapshot', stage.file('state/snapshot'))
+      rmSync(stage.file('state'), { recursive: true })
+      await fails(1, /^\{"error":".*directory does not exist.*"snapshotLost"/, 'stop', '--json')
+    })
+
+    it('when a damaged file is in its place', async () => {
+      stage.file('snapshot', 'damaged')
+      await withSnapshot()
+      await fails(1, /could not be loaded/, 'stop')
+    })
+
+    it('when the daemon dies while it writes', async () => {
+      const daemon = await withSnapshot()
+      await daemon.run((s) => {
+        s.require('fs').fsyncSync = () => process.kill(process.pid, 'SIGKILL')
+        s.require('module').syncBuiltinESMExports()
+      })
+      await fails(1, /died while it wrote/, 'stop')
+    })
+  })
+
+  it("serve writes its snapshot at nodemon's signal, which still ends it", async () => {
+    const daemon = await serving('--snapshot', stage.file('snapshot'))
+    await ok('set', 'k', 'v')
+    daemon.kill('SIGUSR2')
+    expect((await daemon.done).signal).to.equal('SIGUSR2')
     expect(readFileSync(stage.file('snapshot'), 'utf8')).to.include('"value":"v"')
   })
 

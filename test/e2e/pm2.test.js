@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto'
 import { existsSync, mkdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs'
 import { delimiter, dirname, join } from 'node:path'
 import { expect } from 'chai'
+import { readProc } from '../support/processes.js'
 import { ACTOR, ROOT, useStage } from '../support/stage.js'
 import { until } from '../support/tools.js'
 
@@ -25,8 +26,9 @@ describe('under PM2', function () {
     return fresh()
   }
 
-  function start(name, exec_mode, instances) {
-    const config = JSON.stringify({ apps: [{ name, script: ACTOR, exec_mode, instances }] })
+  function start(name, exec_mode, instances, more) {
+    const app = { name, script: ACTOR, exec_mode, instances, ...more }
+    const config = JSON.stringify({ apps: [app] })
     return started(instances, 'start', stage.file(`${name}.json`, config))
   }
 
@@ -139,6 +141,57 @@ describe('under PM2', function () {
     expect((await hivecache('stop', '--name', 'shop')).code).to.equal(0)
     expect(await count([await start('there')])).to.eql([1])
   })
+
+  it("a script that gives an app's name is told how to reach the app's cache", async () => {
+    const [app] = await start('shop', 'fork', 1)
+    await (await app.cache()).set('k', 'of the app')
+    const script = await stage.process()
+    await script.cache({ name: 'blog' })
+    await script.cache({ name: 'shop', namespace: 'other' })
+    await (await script.cache({ name: 'shop' })).set('k', 'of the script')
+    const [warning, ...others] = await script.warnings()
+    expect([warning.code, others]).to.eql(['HIVECACHE_PM2_NAME', []])
+    const [, name] = /\{ name: "(.*?)" \}/.exec(warning.message)
+    expect(await (await script.cache({ name })).get('k')).to.equal('of the app')
+    const { stdout, stderr } = await hivecache('get', 'k', '--name', 'shop')
+    expect(stdout).to.equal('of the script\n')
+    expect(stderr).to.include(`--name ${name} for shop`)
+
+    // Once the app uses that name too, nothing is amiss.
+    await app.cache({ name: 'shop' })
+    expect(await app.warnings()).to.eql([])
+    expect((await hivecache('get', 'k', '--name', 'shop')).stderr).to.equal('')
+  })
+
+  for (const mode of ['fork', 'cluster']) {
+    it(`max_memory_restart spares an app in ${mode} mode that reads a larger cache`, async () => {
+      stage.env.PM2_WORKER_INTERVAL = '50'
+      const [app] = await start('app', mode, 1, { max_memory_restart: '200M' })
+      const cache = await app.cache()
+      await cache.set('small', 1)
+      expect([await cache.get('small'), (await cache.stats()).client.nearHits]).to.eql([1, 1])
+
+      const daemon = await stage.theDaemon()
+      const { name } = JSON.parse((await hivecache('status', '--json')).stdout)
+      const writer = await (await stage.process()).cache({ name })
+      await writer.use(async (cache) => {
+        for (let i = 0; i < 2400; i++) await cache.set(i, String(i).padEnd(100_000))
+      })
+      const reading = cache.use(async (cache) => {
+        let right = 0
+        for (let i = 0; i < 2400; i++) right += parseInt(await cache.get(i)) === i
+        return right
+      })
+      expect(await Promise.race([reading, app.ended.then(() => 'restarted')])).to.equal(2400)
+      expect(readProc(app.pid, 'maps')).not.to.include('memfd:hivecache')
+      expect((await hivecache('status')).stdout).to.match(/socket, .*max_memory_restart of 200 MiB/)
+
+      // The limit is in force, and the daemon, which is above it, is none of PM2's business.
+      void app.run((s) => void (s.ballast = Buffer.alloc(200 * 2 ** 20, 1)))
+      await app.ended
+      expect([await stage.theDaemon(), await writer.size()]).to.eql([daemon, 2401])
+    })
+  }
 
   const compatCount = (s) => new (s.require('hivecache/compat'))({ timeout: 20_000 }).incr('n')
 

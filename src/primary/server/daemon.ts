@@ -1,16 +1,18 @@
 import type { Duplex } from 'node:stream'
-import { CacheError, show } from '../../common/errors.js'
+import { CacheError, messageOf, show } from '../../common/errors.js'
 import { MAX_TIMER } from '../../common/limits.js'
 import { RELEASE } from '../../common/release.js'
 import { within } from '../../common/timers.js'
 import type { TakeOver } from '../../protocol/hand-over.js'
 import type { Settings } from '../../protocol/settings.js'
 import { daemonAddress } from '../../protocol/transport/address.js'
-import type { Hello } from '../../protocol/wire/frames.js'
+import { FrameWriter } from '../../protocol/wire/frame-writer.js'
+import { FrameType, type Hello } from '../../protocol/wire/frames.js'
 import { Predecessor } from '../hand-over/predecessor.js'
 import { takeOver } from '../hand-over/successor.js'
 import { Owner } from '../owner.js'
 import { markSnapshotOutdated, Snapshot } from '../snapshot/snapshot.js'
+import { warnBeforeRestart } from './restart-warning.js'
 import { Server } from './server.js'
 
 export interface DaemonOptions {
@@ -59,10 +61,7 @@ export class Daemon {
     this.stopped = new Promise((resolve) => (this.#onStopped = resolve))
     this.#server = new Server(this.owner, address, {
       clients: () => this.#restartIdleTimer(),
-      stop: (stream) => {
-        this.stop('asked to by a client')
-        stream.destroy()
-      },
+      stop: (stream) => this.#stopFor(stream),
       takeOver: (stream, hello) => void this.#handOver(stream, hello),
       displaced: () =>
         this.stop('its socket was removed, and another daemon has taken the name', false),
@@ -95,6 +94,7 @@ export class Daemon {
       )
     }
     daemon.#restartIdleTimer()
+    warnBeforeRestart(daemon.owner)
     return daemon
   }
 
@@ -115,6 +115,24 @@ export class Daemon {
     } finally {
       this.owner.close()
     }
+  }
+
+  /**
+   * Stops, and tells the client that asked what became of the snapshot. A `working` frame goes first, so that
+   * the client can tell a daemon that died while writing from one of a release that gives no result.
+   */
+  #stopFor(stream: Duplex): void {
+    const tell = (type: number, item?: unknown): void => {
+      const writer = new FrameWriter()
+      writer.write(type, 0, 0, item)
+      if (stream.writable) writer.sendTo(stream)
+    }
+    if (this.snapshot) tell(FrameType.working)
+    const error = this.stop('asked to by a client')
+    const loss = error ? messageOf(error) : this.snapshot?.omission
+    if (loss === undefined) tell(FrameType.result)
+    else tell(FrameType.error, ['ERR_CACHE_SNAPSHOT', loss])
+    stream.end(() => stream.destroy())
   }
 
   async #handOver(stream: Duplex, hello: Hello): Promise<void> {

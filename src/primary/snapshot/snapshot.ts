@@ -13,8 +13,10 @@ import { randomBytes } from 'node:crypto'
 import {
   closeSync,
   constants,
+  existsSync,
   fsyncSync,
   openSync,
+  readFileSync,
   renameSync,
   rmSync,
   type Stats,
@@ -43,6 +45,7 @@ export class Snapshot {
   readonly #draft: string
   /** True if the file at `path` could not be loaded. It is then never removed or replaced. */
   #foreign = false
+  #wasSaved = false
 
   /** `address` is given only for a daemon. */
   constructor(path: string, owner: Owner, address?: Address) {
@@ -76,14 +79,24 @@ export class Snapshot {
     })
   }
 
+  /** Why `save` has written nothing though it has not thrown, if that is so. */
+  get omission(): string | undefined {
+    if (this.#wasSaved) return undefined
+    const reason = this.#foreign
+      ? 'the file that is there could not be loaded, and is never replaced'
+      : `another owner has used it since, or ${this.#signature} has been removed`
+    return `The snapshot ${this.path} is not written: ${reason}.`
+  }
+
   /**
    * Writes the snapshot. Nothing may change the stores meanwhile. Throws if the file cannot be written.
    */
   save(): void {
-    if (this.#foreign || !this.#isLatest()) return
-    this.#owner.finishWork()
+    if (this.#foreign) return
     const draft = this.#draft
     this.#attempt('written', () => {
+      if (!this.#isLatest()) return
+      this.#owner.finishWork()
       try {
         const skipped = writeDurably(draft, (fd) => writeSnapshot(fd, this.#owner))
         if (skipped > 0) this.#warn(`lacks ${skipped} entries that cannot leave this process.`)
@@ -92,7 +105,8 @@ export class Snapshot {
         renameSync(draft, this.path)
         // Check the signature again, and remove the snapshot if a later owner has signed. That owner
         // signs before it looks for the file, so if it missed this file, its signature is visible here.
-        rmSync(this.#isLatest() ? this.#signature : this.path)
+        this.#wasSaved = this.#isLatest()
+        rmSync(this.#wasSaved ? this.#signature : this.path)
         syncDirectory(this.path)
       } finally {
         discard(draft)
@@ -136,8 +150,16 @@ export class Snapshot {
     writeDurably(this.#signature, (fd) => writeFileSync(fd, `${this.#id}\n${found}\n`))
   }
 
+  /** Throws if it cannot tell, as for lack of descriptors, so that no snapshot is left out in silence. */
   #isLatest(): boolean {
-    return readText(this.#signature).startsWith(this.#id)
+    try {
+      return readFileSync(this.#signature, 'utf8').startsWith(this.#id)
+    } catch (error) {
+      // An owner that has saved removes the signature, but not its directory.
+      if (codeOf(error) === 'ENOENT' && (this.#wasSaved || existsSync(dirname(this.path))))
+        return false
+      throw error
+    }
   }
 
   #warn(problem: string): void {

@@ -1,6 +1,7 @@
 import { closeSync } from 'node:fs'
 import { debug } from '../../common/debug.js'
-import { codeOf, messageOf } from '../../common/errors.js'
+import { codeOf, messageOf, warn } from '../../common/errors.js'
+import { describeLimit, restartLimit } from '../../common/restart-limit.js'
 import { setTimeout } from '../../common/timers.js'
 import { LAYOUT_VERSION } from '../../protocol/memory/layout.js'
 import { loadLibc } from '../../protocol/memory/libc.js'
@@ -8,6 +9,7 @@ import { clockOffset, type MemoryOffer } from '../../protocol/memory/offer.js'
 import type { Address } from '../../protocol/transport/address.js'
 import { hasFeature, type Welcome } from '../../protocol/wire/frames.js'
 import { MappedMemory } from './mapped-memory.js'
+import { mayMapAgain, MeteredMemory } from './metered-memory.js'
 import { openThroughProc, openThroughSocket } from './open-file.js'
 
 export const NEAR_IS_OFF = 'the option near is false'
@@ -16,6 +18,11 @@ const NOT_CONNECTED = 'there is no connection to the owner'
 /** The codes of transient errors, after which the mapping is tried again. */
 const TRANSIENT = new Set(['EMFILE', 'ENFILE', 'ENOMEM', 'EAGAIN'])
 const RETRY_MS = 250
+/** How often a process that has left the memory looks whether it would fit again. */
+const RETURN_MS = 5000
+
+/** This outlives the links, because a program may open and close one for every request. */
+let hasWarned = false
 
 /** What the present connection's owner has offered. */
 interface Source {
@@ -34,6 +41,8 @@ export class Attachment {
   readonly #onChange: () => void
   #source: Source | undefined
   #wanted = false
+  /** Whether the process has come near its restart limit by reading the memory of this owner or an earlier one. */
+  #hasLeft = false
 
   /** `address` is where the owner's socket should be. */
   constructor(address: Address | undefined, onChange: () => void) {
@@ -77,6 +86,7 @@ export class Attachment {
     try {
       loadLibc()
     } catch (error) {
+      if (TRANSIENT.has(codeOf((error as Error).cause)!)) this.#attachAfter(RETRY_MS, source)
       return this.#set(messageOf(error))
     }
     try {
@@ -86,19 +96,49 @@ export class Attachment {
       } catch (error) {
         if (!this.#address || TRANSIENT.has(codeOf(error)!)) throw error
         debug('cannot open the shared memory through /proc: %s', messageOf(error))
-        this.#set('the owner has yet to send the memory')
+        if (!this.#hasLeft) this.#set('the owner has yet to send the memory')
         fd = await openThroughSocket(this.#address, isCurrent)
       }
       if (fd === undefined) return
-      if (isCurrent()) this.#set(new MappedMemory(fd, offer, source.clockOffset))
+      if (isCurrent()) this.#map(fd, source)
       else closeSync(fd)
     } catch (error) {
       if (!isCurrent()) return
       this.#set(`the owner's memory cannot be mapped: ${messageOf(error)}`)
-      if (TRANSIENT.has(codeOf(error)!)) {
-        setTimeout(() => void (isCurrent() && this.#attach(source)), RETRY_MS).unref()
-      }
+      if (TRANSIENT.has(codeOf(error)!)) this.#attachAfter(RETRY_MS, source)
     }
+  }
+
+  #attachAfter(ms: number, source: Source): void {
+    setTimeout(() => void (this.#source === source && this.#attach(source)), ms).unref()
+  }
+
+  #map(fd: number, source: Source): void {
+    const { offer, clockOffset } = source
+    const limit = restartLimit()
+    if (!limit) return this.#set(new MappedMemory(fd, offer, clockOffset))
+    const leave = (): void => this.#leave(source, limit)
+    if (!this.#hasLeft || mayMapAgain(fd, limit))
+      return this.#set(new MeteredMemory(fd, offer, clockOffset, limit, leave))
+    closeSync(fd)
+    leave()
+  }
+
+  /** A read that is under way finds the memory dead, and goes to the owner. */
+  #leave(source: Source, limit: number): void {
+    const reason = `the shared pages that it reads would take this process near ${describeLimit(limit)}`
+    this.#hasLeft = true
+    this.memory?.close()
+    this.#set(reason)
+    this.#attachAfter(RETURN_MS, source)
+    if (hasWarned) return
+    hasWarned = true
+    warn(
+      'HIVECACHE_PM2_MEMORY',
+      `The cache now reads through the socket, which is slower, because ${reason}. PM2 counts those pages ` +
+        "in every process, though the machine holds them once. Add the cache's size to that limit, or " +
+        'give the option near: false.',
+    )
   }
 
   #set(state: MappedMemory | string): void {
