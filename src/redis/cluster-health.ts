@@ -1,11 +1,12 @@
 /** Keeps a cooldown for each node of a Redis Cluster, so that a dead one delays no call for long. */
-import { CacheError } from '../common/errors.js'
 import { within } from '../common/timers.js'
 import type { Limits } from '../layers/drivers/driver.js'
 import { Timeouts } from '../layers/timeouts.js'
 import type { RedisConnector } from './connectors.js'
 import { verdictOn } from './replies.js'
+import type { Caller } from './topologies/caller.js'
 import { hashSlot, SLOTS } from './topologies/hash-slot.js'
+import type { InSteps } from './topologies/topology.js'
 
 /** These keys lie in different thirds of the slots, so that a living node is likely to be asked. */
 const SPREAD_KEYS = ['a', 'b', 'c']
@@ -37,7 +38,13 @@ export class ClusterHealth {
    * Sends a command under the layer's timeout. During its node's cooldown, a read or a lock rejects at
    * once with the error that began the cooldown. Afterwards one command goes through as a probe.
    */
-  send(name: string, args: string[], kind: Kind): Promise<unknown> {
+  send(
+    name: string,
+    args: string[],
+    kind: Kind,
+    caller: Caller,
+    inSteps?: InSteps,
+  ): Promise<unknown> {
     const { timeout } = this.#limits
     const maySkip = kind === 'read' || kind === 'lock'
     const cooldown = maySkip && this.#cooldowns.size > 0 && this.#cooldowns.get(this.#nodeOf(name))
@@ -52,10 +59,8 @@ export class ClusterHealth {
         if (!blamesKeys && action !== 'load' && kind === 'read') this.#startCooldown(name, cause)
         reject(cause)
       }
-      const waiter = this.#timeouts.add(() =>
-        fail(new CacheError('ERR_CACHE_TIMEOUT', `No answer in ${timeout} ms.`)),
-      )
-      this.#connector.send(name, args).then(
+      const waiter = this.#timeouts.add(() => fail(caller.reason()))
+      this.#connector.send(name, args, caller, inSteps).then(
         (reply) => {
           if (!this.#timeouts.remove(waiter)) return
           if (cooldown) this.#cooldowns.delete(this.#nodeOf(name))

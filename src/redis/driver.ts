@@ -32,10 +32,12 @@ import {
   patternsOf,
   toText,
 } from './format.js'
+import { writeInSteps } from './migration.js'
 import { replyCodeOf } from './replies.js'
 import { EXTEND, HOLDER, INCR, LOCK, READ, type Script, WRITE } from './scripts.js'
 import { type Failures, Sender } from './sender.js'
 import { Subscription } from './subscription.js'
+import { Caller } from './topologies/caller.js'
 
 const CLOSE_MS = 500
 
@@ -59,6 +61,9 @@ interface Replies {
   readonly replies: unknown[]
   readonly failures: Failures | undefined
 }
+
+/** Runs one call under the layer's timeout, at which its caller leaves. */
+type Timed = <T>(start: (caller: Caller) => T | Promise<T>) => Promise<T>
 
 const itself = (key: LayerKey): LayerKey => key
 const keyOfChange = ({ key }: KeyWrite): LayerKey => key
@@ -239,25 +244,35 @@ export class RedisDriver implements Driver {
   ): Promise<void> {
     const withTimeout = this.#redacting(timed)
     this.#sender.cancelRetries()
+    let hasDeleted = false
     const remove = async (items: string[]): Promise<void> => {
+      hasDeleted = true
       const command = (names: string[]): string[] => ['UNLINK', ...names]
       throwFirst(
         await this.#sender.send({ kind: 'write', items, nameOf: String, command }, () => {}),
       )
     }
     const servers = await withTimeout(() => this.#connector.servers())
-    const failed = new Map<Send, unknown>()
+    const failed = new Map<Send | undefined, unknown>()
     for (const pattern of patternsOf(this.#settings.prefix, start)) {
       const clearOne = (send: Send): Promise<unknown> =>
         this.#scan(send, pattern, withTimeout, remove).catch((error) => failed.set(send, error))
       await Promise.all(servers.filter((send) => !failed.has(send)).map(clearOne))
+      if (!this.isSharded || failed.size > 0) continue
+      // A key may have migrated from a node whose scan had yet to reach it, to one whose scan had passed it.
+      await withTimeout(() => this.#connector.servers(true)).then(
+        (again) => Promise.all(again.map(clearOne)),
+        (error) => failed.set(undefined, error),
+      )
     }
     // Publish after a failure too, because some keys may already have been deleted.
     const announcer = servers.find((send) => !failed.has(send)) ?? servers[0]
     const publish = ['PUBLISH', this.#channel, clearMessage(origin, start)]
     // A node that hangs may yet run its deletion, so it gets a message of its own to send after that.
-    for (const send of failed.keys()) if (send !== announcer) send(publish).catch(() => {})
-    await withTimeout(() => announcer(publish))
+    if (hasDeleted)
+      for (const send of failed.keys()) if (send !== announcer) send?.(publish).catch(() => {})
+    // The message about a deletion is still sent when its caller has left.
+    await withTimeout((caller) => announcer(publish, hasDeleted ? undefined : caller))
     if (failed.size > 0) throw [...failed.values()][0]
   }
 
@@ -267,7 +282,7 @@ export class RedisDriver implements Driver {
     // SCAN may give a key twice.
     const names = new Set<string>()
     const add = (some: string[]): void => some.forEach((name) => names.add(name))
-    const servers = await withTimeout(() => this.#connector.servers())
+    const servers = await withTimeout(() => this.#connector.servers(true))
     await allEnded(servers.map((send) => this.#scan(send, pattern, withTimeout, add)))
     return names.size
   }
@@ -309,6 +324,8 @@ export class RedisDriver implements Driver {
     argsFor: (page: T[]) => string[],
   ): Promise<Replies> {
     const { prefix } = this.#settings
+    const writes = script === WRITE || script === INCR
+    const inSteps = writes ? writeInSteps : undefined
     const command = (page: T[], values: string[], inFull: boolean): string[] => {
       // EVALSHA needs a retry if the server lacks the script, and a later command could overtake that.
       // A write must keep its place, and so must the release of a lock.
@@ -316,16 +333,16 @@ export class RedisDriver implements Driver {
         inFull || kind === 'write' || script === EXTEND
           ? ['EVAL', script.text]
           : ['EVALSHA', script.digest]
-      args.push(String(script === READ ? values.length : 2 * values.length))
+      args.push(String(writes ? 2 * values.length : values.length))
       for (const name of values) {
-        args.push(name)
+        if (writes || script === READ) args.push(name)
         if (script !== READ) args.push(lockOf(name))
       }
       return args.concat(argsFor(page))
     }
     const replies: unknown[] = []
     const failures = await this.#sender.send(
-      { kind, items, nameOf: (item) => nameOf(prefix, keyOf(item)), command },
+      { kind, items, nameOf: (item) => nameOf(prefix, keyOf(item)), command, inSteps },
       (reply, from, count) => {
         const values = reply as unknown[]
         const offset = from * (values.length / count)
@@ -344,26 +361,31 @@ export class RedisDriver implements Driver {
   async #scan(
     send: Send,
     pattern: string,
-    withTimeout: WithTimeout,
+    withTimeout: Timed,
     visit: (names: string[]) => unknown,
   ): Promise<void> {
     let cursor = '0'
     do {
       const command = ['SCAN', cursor, 'MATCH', pattern, 'COUNT', '1000']
-      const [next, names] = (await withTimeout(() => send(command))) as [string, string[]]
+      const [next, names] = (await withTimeout((caller) => send(command, caller))) as [
+        string,
+        string[],
+      ]
       if (names.length > 0) await withTimeout(() => visit(names))
       cursor = next
     } while (cursor !== '0')
   }
 
-  #redacting(withTimeout: WithTimeout): WithTimeout {
-    return (start) =>
-      withTimeout(async () => {
+  #redacting(withTimeout: WithTimeout): Timed {
+    return (start) => {
+      const caller = new Caller(this.#sender.timeoutError)
+      return withTimeout(async () => {
         try {
-          return await start()
+          return await start(caller)
         } catch (error) {
           throw this.#connector.redact(error)
         }
-      })
+      }).finally(() => caller.leave())
+    }
   }
 }

@@ -1,11 +1,13 @@
 /**
- * Lua scripts for the steps that must be atomic. Except in READ, KEYS comes in pairs: a value's key, then
- * its lock's. Keys are always passed in KEYS, never as part of a script's text.
+ * Lua scripts for the steps that must be atomic. KEYS has values' keys in READ, and locks' keys in LOCK,
+ * HOLDER and EXTEND. In WRITE and INCR it comes in pairs: a value's key, then its lock's. Keys are never
+ * part of a script's text.
  *
  * No script declares flags, because Redis 6.2 has none, and because a full server then refuses only the
  * commands that need memory: reads and deletes still work. An ACL may deny TIME, so it is never required.
  */
 import { createHash } from 'node:crypto'
+import { lockOf } from './format.js'
 
 export interface Script {
   readonly text: string
@@ -19,8 +21,7 @@ const script = (text: string): Script => ({
 })
 
 /**
- * KEYS has only the values' keys. Returns each value, or false, and its remaining TTL in ms. A key that
- * is not a string is a miss.
+ * Returns each value, or false, and its remaining TTL in ms. A key that is not a string is a miss.
  */
 export const READ = script(`
 local found = {}
@@ -42,7 +43,7 @@ export const LOCK = script(`
 local time = redis.pcall('TIME')
 local now = time[1] and time[1] * 1000 + math.floor(time[2] / 1000)
 local granted = {}
-for i = 2, #KEYS, 2 do
+for i = 1, #KEYS do
   local free = ARGV[3] == 'steal' or redis.call('EXISTS', KEYS[i]) == 0
   if free then redis.call('SET', KEYS[i], ARGV[1], 'PX', ARGV[2]) end
   if free and not now then
@@ -52,16 +53,16 @@ for i = 2, #KEYS, 2 do
     now = 9000000000000 - redis.call('PTTL', KEYS[i])
     redis.call('PEXPIRE', KEYS[i], ARGV[2])
   end
-  granted[i / 2] = free and now or 0
+  granted[i] = free and now or 0
 end
 return granted`)
 
 /** Returns the token of the lock's holder. */
-export const HOLDER = script(`return {redis.call('GET', KEYS[2])}`)
+export const HOLDER = script(`return {redis.call('GET', KEYS[1])}`)
 
 /** ARGV: the token, and a new TTL in ms for the locks that still have it. A TTL of 0 releases them. */
 export const EXTEND = script(`
-for i = 2, #KEYS, 2 do
+for i = 1, #KEYS do
   if redis.pcall('GET', KEYS[i]) == ARGV[1] then redis.call('PEXPIRE', KEYS[i], ARGV[2]) end
 end
 return {}`)
@@ -109,3 +110,10 @@ redis.call('SET', KEYS[1], count, 'KEEPTTL')
 if not old and ARGV[2] ~= '0' then redis.call('PEXPIRE', KEYS[1], ARGV[2]) end
 redis.call('DEL', KEYS[2])
 return {count}`)
+
+/** The lock is used if it is on the value's node. Otherwise the commands for it fail, and the script goes on. */
+const alone = ({ text }: Script): string =>
+  `local KEYS = {KEYS[1], KEYS[1] .. '${lockOf('')}'}` + text.replace("call('DEL'", "pcall('DEL'")
+
+/** WRITE and INCR for a slot that is being moved. KEYS has one value's key, and not its lock's. */
+export const ALONE = { write: alone(WRITE), incr: alone(INCR) }

@@ -4,13 +4,16 @@
  * A command is sent again only after a reply which proves that it changed nothing, so no write is applied
  * twice. A write is not sent again once a later write of its key has been sent, so it overtakes none.
  */
-import { messageOf } from '../common/errors.js'
+import { CacheError, messageOf } from '../common/errors.js'
 import { renewed } from '../common/renewed.js'
 import { realNow, sleep } from '../common/timers.js'
 import { confine, type Limits } from '../layers/drivers/driver.js'
+import { Timeouts } from '../layers/timeouts.js'
 import { ClusterHealth, type Kind } from './cluster-health.js'
 import type { RedisConnector } from './connectors.js'
 import { replyCodeOf, verdictOn } from './replies.js'
+import { Caller } from './topologies/caller.js'
+import type { InSteps } from './topologies/topology.js'
 
 /** The most keys in one command. Redis serves no other client while a script runs. */
 const PAGE = 500
@@ -26,6 +29,8 @@ export interface Request<T> {
   nameOf(item: T): string
   /** With `inFull`, the command must not depend on the server's script cache. */
   command(page: T[], names: string[], inFull: boolean): string[]
+  /** For a command that names two keys for each item. */
+  readonly inSteps?: InSteps
 }
 
 /** Receives the reply for the items from index `from` on. */
@@ -39,6 +44,7 @@ interface Job<T> {
   readonly names: string[]
   readonly onReply: OnReply
   readonly since: number
+  readonly caller: Caller
   failures?: Failures
   /** Items that fail in the same words share one error, which the layer then reports once. */
   errors?: Map<string, Error>
@@ -51,7 +57,9 @@ export class Sender {
   #lastWriter = new Map<string, object>()
   readonly #redacted = new WeakMap<object, Error>()
   #cluster: ClusterHealth | undefined
-  #retryMs = 0
+  /** Runs beside the layer's own, to tell when a caller has left. In a cluster each command is timed. */
+  #timeouts: Timeouts | undefined
+  #timeout = 0
   /** Whether one command may have keys of several hash slots. Undefined until the server has told. */
   #mixesSlots: boolean | undefined
   #isProbing = false
@@ -66,16 +74,22 @@ export class Sender {
   }
 
   setLimits(limits: Limits): void {
-    this.#retryMs = limits.timeout / 2
+    this.#timeout = limits.timeout
     if (this.#connector.isCluster) this.#cluster = new ClusterHealth(this.#connector, limits)
+    else this.#timeouts = new Timeouts(limits.timeout, () => false)
   }
+
+  readonly timeoutError = (): Error =>
+    new CacheError('ERR_CACHE_TIMEOUT', `No answer in ${this.#timeout} ms.`)
 
   /** Never rejects for a failure of Redis. Resolves to undefined if no item failed. */
   async send<T>(request: Request<T>, onReply: OnReply): Promise<Failures | undefined> {
     const names = request.items.map((item) => request.nameOf(item))
     if (names.length === 0) return undefined
     if (this.#mixesSlots === undefined) this.#probeSlots()
-    const job: Job<T> = { request, names, onReply, since: realNow() }
+    const caller = new Caller(this.timeoutError)
+    const waiter = this.#timeouts?.add(() => caller.leave())
+    const job: Job<T> = { request, names, onReply, since: realNow(), caller }
     const isWrite = request.kind === 'write'
     if (isWrite) {
       this.#lastWriter = renewed(this.#lastWriter)
@@ -86,6 +100,8 @@ export class Sender {
     for (let from = 0; from < names.length; from += size)
       sending.push(this.#sendPage(job, from, Math.min(from + size, names.length)))
     await (sending.length === 1 ? sending[0] : Promise.all(sending))
+    if (waiter) this.#timeouts!.remove(waiter)
+    caller.leave()
     if (isWrite)
       for (const name of names)
         if (this.#lastWriter.get(name) === job) this.#lastWriter.delete(name)
@@ -118,7 +134,7 @@ export class Sender {
   }
 
   async #sendPage<T>(job: Job<T>, from: number, to: number): Promise<void> {
-    const { request } = job
+    const { request, caller } = job
     const { kind } = request
     const isWhole = to - from === job.names.length
     const page = isWhole ? request.items : request.items.slice(from, to)
@@ -128,8 +144,8 @@ export class Sender {
       let error: unknown
       try {
         const args = request.command(page, names, inFull)
-        const reply = await (this.#cluster?.send(names[0], args, kind) ??
-          this.#connector.send(names[0], args))
+        const reply = await (this.#cluster?.send(names[0], args, kind, caller, request.inSteps) ??
+          this.#connector.send(names[0], args, caller))
         return job.onReply(reply, from, to - from)
       } catch (thrown) {
         error = thrown
@@ -146,10 +162,10 @@ export class Sender {
       // A read or a lock does not wait, because its caller can go on to the next layer.
       const waits =
         (action === 'retry' || action === 'reconnect') && kind !== 'read' && kind !== 'lock'
-      if (!waits || realNow() + pause - job.since > this.#retryMs)
+      if (!waits || realNow() + pause - job.since > this.#timeout / 2)
         return this.#fail(job, from, to, error)
       await sleep(pause)
-      if (this.#closed || realNow() - job.since > this.#retryMs)
+      if (this.#closed || realNow() - job.since > this.#timeout / 2)
         return this.#fail(job, from, to, error)
       if (names.some((name) => this.#isOvertaken(job, name)))
         return this.#sendEach(job, from, to, error)

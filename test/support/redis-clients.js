@@ -1,16 +1,18 @@
 /** Every client library in every topology, and machines that use them. */
 import { createRequire } from 'node:module'
+import { Socket } from 'node:net'
 import { LayeredCache } from 'hivecache/layers'
 import { redisLayer } from 'hivecache/redis'
 import { until } from './tools.js'
 
 const require = createRequire(import.meta.url)
 const host = '127.0.0.1'
+const sentinelsOf = ({ port, ports = [port] }) => ports.map((port) => ({ host, port }))
 
 /**
  * `create` takes the `port` of a server, a Sentinel or a node, and optionally `username`, `password`,
  * `sentinelPassword`, `database`, `ca`, `keyPrefix`, an address `map`, and `more` options of the library.
- * It returns a client that has not connected.
+ * A Sentinel client takes several `ports` too. It returns a client that has not connected.
  */
 export const CLIENTS = []
 
@@ -27,7 +29,7 @@ for (const library of ['ioredis', 'ioredis-5', 'iovalkey']) {
       new Redis({
         ...node(to),
         name: 'main',
-        sentinels: [{ host, port: to.port }],
+        sentinels: sentinelsOf(to),
         sentinelPassword: to.sentinelPassword,
         sentinelTLS: to.ca && { ca: to.ca },
         enableTLSForSentinelMode: Boolean(to.ca),
@@ -36,7 +38,7 @@ for (const library of ['ioredis', 'ioredis-5', 'iovalkey']) {
       }),
     cluster: ({ Cluster }, to) =>
       new Cluster([{ host, port: to.port }], {
-        redisOptions: node(to),
+        redisOptions: { ...node(to), ...to.more },
         natMap: to.map,
         scaleReads: 'all',
         slotsRefreshTimeout: 20_000,
@@ -83,7 +85,7 @@ for (const library of ['redis', 'redis-5', 'redis-4']) {
       redis.createSentinel({
         ...common(redis, to),
         name: 'main',
-        sentinelRootNodes: [{ host, port: to.port }],
+        sentinelRootNodes: sentinelsOf(to),
         sentinelClientOptions: node({ password: to.sentinelPassword, ca: to.ca }),
         nodeClientOptions: node(to),
         nodeAddressMap: to.map,
@@ -96,6 +98,7 @@ for (const library of ['redis', 'redis-5', 'redis-4']) {
 function add(library, kind, create, hasKeyPrefix) {
   CLIENTS.push({
     name: `${library} (${kind})`,
+    library,
     kind,
     topology: kind === 'cluster' || kind === 'sentinel' ? kind : 'single',
     hasKeyPrefix,
@@ -104,6 +107,25 @@ function add(library, kind, create, hasKeyPrefix) {
 }
 
 export const clientsOf = (topology) => CLIENTS.filter((each) => each.topology === topology)
+
+/** Fails a test that dials a default port of Redis or Sentinel. The connection is never made. */
+export function forbidDefaultPorts() {
+  const { connect } = Socket.prototype
+  const dialled = []
+  before(() => {
+    Socket.prototype.connect = function (...args) {
+      const [first] = args.flat()
+      const port = Number(first?.port ?? first)
+      if (port !== 6379 && port !== 26_379) return connect.apply(this, args)
+      dialled.push(port)
+      return this.destroy(new Error(`Port ${port} is forbidden.`))
+    }
+  })
+  afterEach(() => {
+    if (dialled.length > 0) throw new Error(`Dialled the default port ${dialled.splice(0)}.`)
+  })
+  after(() => void (Socket.prototype.connect = connect))
+}
 
 /** A Map over Redis, as a machine has them. It is closed with the test, and so is its client. */
 export function useMachines() {

@@ -1,4 +1,5 @@
 /** ioredis, and its fork iovalkey: a single server, Sentinel and Cluster. */
+import { Passwords } from '../passwords.js'
 import {
   type Address,
   type AddressMap,
@@ -10,6 +11,7 @@ import {
 } from './source.js'
 
 interface Options extends Address {
+  path?: string
   db?: number
   password?: string | null
   keyPrefix?: string
@@ -36,10 +38,11 @@ interface Redis extends NodeJS.EventEmitter {
 }
 
 interface Cluster {
-  readonly options: Options & { useSRVRecords?: boolean }
-  readonly startupNodes: Array<string | number | object>
+  readonly options: Options
   readonly connectionPool: { findOrCreate(node: object): unknown }
   nodes(): Redis[]
+  /** The options of each startup node, after the cluster's `dnsLookup` or SRV lookup. */
+  resolveStartupNodeHostnames(): Promise<Address[]>
   duplicate(nodes: [], overrides: object): Cluster
 }
 
@@ -70,10 +73,11 @@ const PLAIN_OPTIONS = {
   db: 0,
 }
 
-function dialLike(model: Redis, overrides: Partial<Options> = {}): Dial {
+function dialLike(passwords: Passwords, model: Redis, overrides: Partial<Options> = {}): Dial {
   return (onLost) => {
     const { db } = { ...model.options, ...overrides }
     const client = model.duplicate({ ...overrides, ...PLAIN_OPTIONS })
+    passwords.add(client.options.password)
     client
       .on('error', onLost)
       .on('end', () => onLost(new Error('Redis has closed the connection.')))
@@ -89,24 +93,30 @@ function dialLike(model: Redis, overrides: Partial<Options> = {}): Dial {
   }
 }
 
+/** ioredis maps only the addresses that servers announce. */
+const asGiven = (address: Address): Address => ({ ...address, options: address })
+
 function fromRedis(client: Redis): Source {
   const { options } = client
+  const passwords = new Passwords()
   const common = {
     keyPrefix: options.keyPrefix,
-    secrets: () => [options.password, options.sentinelPassword],
+    passwords,
     selected: async () => {
       const database = client.condition?.select
       return database === options.db ? undefined : database
     },
   }
-  if (!options.sentinels) return { ...common, kind: 'single', dial: dialLike(client) }
+  if (!options.sentinels) return { ...common, kind: 'single', dial: dialLike(passwords, client) }
   const at = (address: Address, more: object): Dial =>
-    dialLike(client, { ...mapped(address, options.natMap), ...more })
+    dialLike(passwords, client, { ...mapped(address, options.natMap), path: undefined, ...more })
   return {
     ...common,
     kind: 'sentinel',
     name: options.name,
-    sentinels: options.sentinels.map((each) => ({ host: 'localhost', port: 26_379, ...each })),
+    sentinels: options.sentinels.map((each) =>
+      asGiven({ ...each, host: each.host || 'localhost', port: each.port || 26_379 }),
+    ),
     discovers: options.updateSentinels !== false,
     sentinelAt: (address) =>
       at(address, {
@@ -130,33 +140,33 @@ function optionsOfUrl({ hostname, port, username, password }: URL): object {
   }
 }
 
-/** A startup node is given as options, a port, `host:port` or a URL. */
-function optionsOfNode(node: string | number | object): object {
-  if (typeof node === 'object') return node
-  if (!Number.isNaN(Number(node))) return { port: node }
-  return optionsOfUrl(new URL(String(node).includes('://') ? String(node) : `redis://${node}`))
-}
-
 function fromCluster(cluster: Cluster): Source {
-  const { keyPrefix, natMap, useSRVRecords } = cluster.options
-  // A lazy cluster has no node to copy yet, so a duplicate makes one. Neither ever connects.
+  const { keyPrefix, natMap } = cluster.options
+  const passwords = new Passwords()
+  // A lazy cluster has no node to copy yet, so a duplicate makes one. That node has the default address,
+  // and must not connect, whatever `redisOptions` say.
   const copy = cluster.duplicate([], { lazyConnect: true })
-  copy.connectionPool.findOrCreate({})
+  copy.connectionPool.findOrCreate({ lazyConnect: true })
   const [model] = copy.nodes()
-  const startup = (useSRVRecords ? [] : cluster.startupNodes).map((node) =>
-    model.duplicate({ host: '127.0.0.1', ...optionsOfNode(node) }),
-  )
+  let startup: Address[] = []
   // A startup node may have options of its own, such as a password.
-  const nodes = (): Redis[] => [...cluster.nodes(), ...startup]
+  const nodes = (): Address[] => [...cluster.nodes().map(({ options }) => options), ...startup]
   return {
     kind: 'cluster',
     keyPrefix,
-    secrets: () => [model, ...startup].map(({ options }) => options.password),
-    seeds: () => nodes().map(({ options: { host, port } }) => ({ host, port })),
+    passwords,
+    async seeds() {
+      try {
+        startup = await copy.resolveStartupNodeHostnames()
+      } catch (error) {
+        if (nodes().length === 0) throw error
+      }
+      return nodes().map(asGiven)
+    },
     serverAt(announced) {
       const address = mapped(announced, natMap)
-      const node = nodes().find(({ options }) => nameOf(options) === nameOf(address))
-      return dialLike(node ?? model, { ...address, db: 0 })
+      const own = nodes().find((node) => nameOf(node) === nameOf(address))
+      return dialLike(passwords, model, { ...own, ...address, db: 0 })
     },
   }
 }

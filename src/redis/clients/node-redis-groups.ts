@@ -1,5 +1,6 @@
 /** Takes the settings from node-redis's groups of clients: a pool, a Sentinel client and a cluster. */
 import { realNow, sleep } from '../../common/timers.js'
+import { Passwords } from '../passwords.js'
 import { type Client, dialLike, type Options } from './node-redis-plain.js'
 import { type Address, type AddressMap, mapped, type Source } from './source.js'
 
@@ -68,16 +69,21 @@ function optionsAt(address: Address, base: Options | undefined, group: GroupOpti
 }
 
 export function fromPool(pool: Pool): Source {
-  let seen: Client | undefined
+  const passwords = new Passwords()
   const member = memberOf(
     () => pool.isOpen,
-    () => pool.execute((client) => (seen = client)),
+    () => pool.execute((client) => client),
   )
-  const secrets = (): Array<string | undefined> => [seen?.options?.password]
-  return { kind: 'single', keyPrefix: pool._keyPrefix, secrets, dial: dialLike(member) }
+  return {
+    kind: 'single',
+    keyPrefix: pool._keyPrefix,
+    passwords,
+    dial: dialLike(passwords, member),
+  }
 }
 
 export function fromSentinel(sentinel: Sentinel): Source {
+  const passwords = new Passwords()
   const options = optionsOf(sentinel)
   const { nodeClientOptions, sentinelClientOptions } = options
   const member = memberOf(
@@ -87,49 +93,56 @@ export function fromSentinel(sentinel: Sentinel): Source {
   return {
     kind: 'sentinel',
     keyPrefix: options.keyPrefix,
-    secrets: () => [nodeClientOptions?.password, sentinelClientOptions?.password],
+    passwords,
     name: options.name,
     sentinels: options.sentinelRootNodes,
     discovers: true,
-    sentinelAt: (address) => dialLike(member, optionsAt(address, sentinelClientOptions, options)),
-    serverAt: (address) => dialLike(member, optionsAt(address, nodeClientOptions, options)),
+    sentinelAt: (address) =>
+      dialLike(passwords, member, optionsAt(address, sentinelClientOptions, options)),
+    serverAt: (address) =>
+      dialLike(passwords, member, optionsAt(address, nodeClientOptions, options)),
   }
 }
 
 /** Version 5 has no `duplicate`, so its options are out of reach. Its client for the primary is not. */
 export function fromSentinel5(sentinel: Sentinel): Source {
-  let seen: Client | undefined
-  const current = (): Promise<Client> => sentinel._execute(false, (client) => (seen = client))
+  const passwords = new Passwords()
+  const current = (): Promise<Client> => sentinel._execute(false, (client) => client)
   const member = memberOf(() => sentinel.isReady, current)
   return {
     kind: 'followed',
-    secrets: () => [seen?.options?.password],
+    passwords,
     async primary() {
       await member()
       if (!sentinel.isOpen) throw new Error('The Sentinel client has been closed.')
       const { options } = await current()
       return { ...(options!.socket as Address), options }
     },
-    serverAt: ({ options }) => dialLike(member, options),
+    serverAt: ({ options }) => dialLike(passwords, member, options),
   }
 }
 
 export function fromCluster(cluster: Cluster): Source {
+  const passwords = new Passwords()
   const options = optionsOf(cluster)
   const member = memberOf(
     () => cluster.masters.length > 0,
     () => cluster.nodeClient(cluster.masters.find(({ client }) => client) ?? cluster.masters[0]),
   )
   const roots = options.rootNodes.map((root) => {
-    const { hostname, port } = root.url ? new URL(root.url) : { hostname: 'localhost', port: '' }
+    // The error for a bad URL would have the password. Dialling reports it.
+    const { hostname, port } = URL.canParse(root.url ?? '')
+      ? new URL(root.url!)
+      : { hostname: 'localhost', port: '' }
     const host = root.socket?.host ?? hostname
     return { host, port: root.socket?.port ?? Number(port || 6379), options: root }
   })
   return {
     kind: 'cluster',
     keyPrefix: options.keyPrefix,
-    secrets: () => [options.defaults, ...options.rootNodes].map((each) => each?.password),
+    passwords,
     seeds: () => [...cluster.masters.map(({ host, port }) => ({ host, port })), ...roots],
-    serverAt: (address) => dialLike(member, optionsAt(address, options.defaults, options)),
+    serverAt: (address) =>
+      dialLike(passwords, member, optionsAt(address, options.defaults, options)),
   }
 }

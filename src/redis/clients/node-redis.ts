@@ -1,5 +1,6 @@
 /** Recognizes the clients of node-redis 4, 5 and 6, and takes the settings from a single one. */
 import { warn } from '../../common/errors.js'
+import { Passwords } from '../passwords.js'
 import { verdictOn } from '../replies.js'
 import {
   type Cluster,
@@ -28,11 +29,14 @@ function warnOfUnknownDatabase(): void {
 }
 
 function fromClient(client: Client): Source {
+  const passwords = new Passwords()
+  // The user's client may fail the question below with the error of its own handshake.
+  passwords.add(client.options?.password)
   return {
     kind: 'single',
     keyPrefix: client.options?.keyPrefix,
-    secrets: () => [client.options?.password],
-    dial: dialLike(() => client),
+    passwords,
+    dial: dialLike(passwords, () => client),
     async selected() {
       // A client that is reconnecting returns to its database, so its answer is worth the wait.
       if (!client.isOpen) return undefined

@@ -6,11 +6,12 @@
  * for as long as Redis is away, reorder them (a pool) or read from a replica, and its options are not
  * ours to change. So the user's client is a source of settings, and its library supplies plain clients.
  */
+import type { Passwords } from '../passwords.js'
 
 export interface Address {
   readonly host: string
   readonly port: number
-  /** The library's options for this server alone, if the user gave some. */
+  /** The library's options for this server alone. An address that has them is not mapped. */
   readonly options?: object
 }
 
@@ -29,8 +30,7 @@ export type Dial = (onLost: (error: unknown) => void) => PlainClient | Promise<P
 interface Common {
   /** The client's `keyPrefix` option. */
   readonly keyPrefix?: string | Buffer
-  /** The passwords that are known so far, for masking in errors. */
-  readonly secrets: () => Array<string | null | undefined>
+  readonly passwords: Passwords
 }
 
 export interface SingleSource extends Common {
@@ -67,7 +67,7 @@ export interface FollowedSource extends Common {
 export interface ClusterSource extends Common {
   readonly kind: 'cluster'
   /** The nodes to ask for the slots when no known node answers. */
-  readonly seeds: () => Address[]
+  readonly seeds: () => Address[] | Promise<Address[]>
   /** Takes an address as it is announced, and applies the user's address map. */
   readonly serverAt: (address: Address) => Dial
 }
@@ -81,6 +81,7 @@ export type AddressMap =
 export const nameOf = ({ host, port }: Address): string => `${host}:${port}`
 
 export function mapped(address: Address, map: AddressMap | null | undefined): Address {
+  if (address.options) return address
   return (typeof map === 'function' ? map(nameOf(address)) : map?.[nameOf(address)]) ?? address
 }
 

@@ -1,15 +1,24 @@
 import { messageOf } from '../../common/errors.js'
 import { realNow, within } from '../../common/timers.js'
 import { type Address, type ClusterSource, nameOf } from '../clients/source.js'
+import { type Caller, waitFor } from './caller.js'
 import { closedError, Connection, Reconnecting } from './connection.js'
 import { hashSlot, SLOTS } from './hash-slot.js'
-import { CHECK_MS, type Feed, promptly, type Send, type Topology } from './topology.js'
+import {
+  CHECK_MS,
+  type Feed,
+  type InSteps,
+  promptly,
+  type Send,
+  type Topology,
+} from './topology.js'
 
 const REDIRECT = /^(MOVED|ASK) \d+ (.*):(\d+)$/
+const MIGRATING = /^(ASK|TRYAGAIN) /
 const MAX_REDIRECTS = 16
 /** The least time between two reads of the slots that failures and redirects cause. */
 const REFRESH_MS = 100
-/** The longest wait for the commands that went to a slot's previous node, which may be dead. */
+/** The longest wait for the next of the commands that went to a slot's previous node, which may be dead. */
 const DRAIN_MS = 1000
 
 type SlotRange = [from: number, to: number, ...nodes: Array<[host: string | null, port: number]>]
@@ -25,11 +34,27 @@ interface Flight {
   readonly replies: Set<Promise<unknown>>
   /** Resolves when the slot's earlier flight has ended. */
   readonly after: Promise<unknown> | undefined
+  /** Set once the node has refused a write. It resolves when the last refused command so far has ended. */
+  detour?: Promise<unknown>
+  /** The keys that the node has written after all since then, as when the move is called off. */
+  written?: Set<string>
+  /** True once the slot's next flight has stopped waiting for this one. */
+  isPassed?: boolean
+}
+
+async function drain(flight: Flight): Promise<void> {
+  await flight.after
+  const { replies } = flight
+  for (let left = Infinity; replies.size > 0 && replies.size < left;) {
+    left = replies.size
+    await within(DRAIN_MS, Promise.allSettled(replies))
+  }
+  flight.isPassed = true
 }
 
 /**
- * Routes commands to the primaries of a Redis Cluster. A command is sent again only after MOVED or ASK,
- * which say that it did not run. Replicas are never read: one may still lack a write whose invalidation
+ * Routes commands to the primaries of a Redis Cluster. A command is sent again only after MOVED, ASK or
+ * TRYAGAIN, which say that it did not run. Replicas are never read: one may still lack a write whose invalidation
  * message has already arrived.
  */
 export class Cluster implements Topology {
@@ -54,15 +79,16 @@ export class Cluster implements Topology {
     this.#source = source
   }
 
-  async send(key: string, args: string[]): Promise<unknown> {
+  async send(key: string, args: string[], caller?: Caller, inSteps?: InSteps): Promise<unknown> {
     const slot = hashSlot(key)
     // Later commands wait with the first, so that they cannot overtake it.
     if (!this.#slots[slot] || this.#awaited) {
-      try {
-        await (this.#awaited ??= this.#refresh())
-      } finally {
+      this.#awaited ??= this.#refresh().catch((error: unknown) => {
         this.#awaited = undefined
-      }
+        throw error
+      })
+      await waitFor(this.#awaited, caller)
+      this.#awaited = undefined
     }
     const node = this.#slots[slot]
     if (!node) throw new Error(`CLUSTERDOWN No node serves hash slot ${slot}.`)
@@ -71,11 +97,11 @@ export class Cluster implements Topology {
     // When a slot moves, later commands wait for the earlier ones. Otherwise: set 1 goes to the old
     // node, set 2 goes straight to the new one, and set 1 is redirected and overwrites it.
     let flight = this.#flights.get(slot)
-    if (flight?.node !== node) {
-      const after = flight && within(DRAIN_MS, Promise.allSettled(flight.replies))
+    if (flight?.node !== node || flight.detour) {
+      const after = flight && drain(flight)
       this.#flights.set(slot, (flight = { node, replies: new Set(), after }))
     }
-    const reply = this.#route(slot, flight, args)
+    const reply = this.#route(key, flight, args, caller, inSteps)
     flight.replies.add(reply)
     try {
       return await reply
@@ -87,9 +113,10 @@ export class Cluster implements Topology {
   }
 
   /** Reads the slots first, because a scan is not redirected to a primary that it has left out. */
-  async servers(): Promise<Send[]> {
+  async servers(importing = false): Promise<Send[]> {
     await this.#refresh()
-    return this.#primaries.map(({ commands }) => commands.send)
+    const nodes = [...this.#primaries, ...(importing ? await this.#importing() : [])]
+    return [...new Set(nodes)].map(({ commands }) => commands.send)
   }
 
   reconnect(key: string): void {
@@ -120,23 +147,74 @@ export class Cluster implements Topology {
     for (const { commands } of this.#nodes.values()) commands.close()
   }
 
-  async #route(slot: number, { node, after }: Flight, args: string[]): Promise<unknown> {
-    if (after) await after
-    for (let redirects = 0, isAsked = false; ; redirects++) {
-      try {
-        const connection = node.commands.current()
-        // If ASKING fails, so does the command behind it.
-        if (isAsked) connection.send(['ASKING']).catch(() => {})
-        return await connection.send(args)
-      } catch (error) {
+  async #route(
+    key: string,
+    flight: Flight,
+    args: string[],
+    caller: Caller | undefined,
+    inSteps: InSteps | undefined,
+  ): Promise<unknown> {
+    if (flight.after) await waitFor(flight.after, caller)
+    try {
+      const reply = await flight.node.commands.current().send(args, caller)
+      if (inSteps) flight.written?.add(key)
+      return reply
+    } catch (refusal) {
+      const follow = (command: string[], error?: unknown): Promise<unknown> =>
+        this.#follow(key, flight, command, caller, error)
+      const isElsewhere = REDIRECT.test(messageOf(refusal)) || MIGRATING.test(messageOf(refusal))
+      if (!isElsewhere || !(inSteps || flight.detour)) return follow(args, refusal)
+      const resend = (): Promise<unknown> =>
+        follow(args, refusal).catch((error: unknown) => {
+          if (inSteps && MIGRATING.test(messageOf(error))) return inSteps(follow, args)
+          throw error
+        })
+      // Refused commands take turns, or a later one would overtake the steps of a write.
+      const turn = flight.detour ?? Promise.resolve()
+      const reply = waitFor(turn, caller).then(resend)
+      flight.detour = Promise.allSettled([turn, reply]).then(() => {})
+      flight.written ??= new Set()
+      return reply
+    }
+  }
+
+  /** Sends a command where the redirects lead, from the one in `error` or else from the flight's node. */
+  async #follow(
+    key: string,
+    flight: Flight,
+    args: string[],
+    caller: Caller | undefined,
+    error: unknown,
+  ): Promise<unknown> {
+    for (let redirects = 0, { node } = flight, isAsked = false; ; redirects++) {
+      if (error) {
         const [, kind, host, port] = REDIRECT.exec(messageOf(error)) ?? []
         if (kind !== 'ASK') this.#refreshIfOlder(REFRESH_MS)
-        if (!kind || redirects === MAX_REDIRECTS) throw error
+        if (!kind || redirects === MAX_REDIRECTS) throw error as Error
         node = this.#nodeAt({ host: host || node.address.host, port: Number(port) })
         isAsked = kind === 'ASK'
-        if (!isAsked) this.#slots[slot] = node
+        if (!isAsked) this.#slots[hashSlot(key)] = node
+      }
+      // A later write may have been applied. The sender knows whether one was of this key.
+      if (flight.isPassed || flight.written?.has(key))
+        throw new Error("TRYAGAIN The key's slot was being moved.")
+      try {
+        return await node.commands.current().send(args, caller, isAsked)
+      } catch (thrown) {
+        error = thrown
       }
     }
+  }
+
+  /** The nodes to which slots are being moved. Only the node that gives a slot away knows of that. */
+  async #importing(): Promise<Node[]> {
+    // If an ACL refuses this, the nodes that have slots are all that there is.
+    const ask = ({ commands }: Node): Promise<string> =>
+      commands.send(['CLUSTER', 'NODES']).then(String, () => '')
+    const lines = (await Promise.all(this.#primaries.map(ask))).join('\n')
+    return [...lines.matchAll(/^(\w+) (\S+):(\d+)@\S+ master (?:\S+ ){4}\w+$/gm)]
+      .filter(([, id]) => lines.includes(`->-${id}`))
+      .map(([, , host, port]) => this.#nodeAt({ host, port: Number(port) }))
   }
 
   #nodeAt(address: Address): Node {
@@ -164,17 +242,21 @@ export class Cluster implements Topology {
   async #askEach(): Promise<void> {
     const known = this.#primaries.map(({ address }) => address)
     const first = this.#turn++ % (known.length || 1)
-    const others = [...this.#replicas, ...this.#source.seeds()]
     let failure: unknown = new Error('The cluster client knows no nodes.')
-    for (const address of [...known.slice(first), ...known.slice(0, first), ...others]) {
-      if (this.#isClosed) throw closedError()
-      try {
-        return this.#adopt(await this.#ask(address), address)
-      } catch (error) {
-        failure = error
+    const askAny = async (addresses: Address[]): Promise<boolean> => {
+      for (const address of addresses) {
+        if (this.#isClosed) throw closedError()
+        try {
+          this.#adopt(await this.#ask(address), address)
+          return true
+        } catch (error) {
+          failure = error
+        }
       }
+      return false
     }
-    throw failure
+    if (await askAny([...known.slice(first), ...known.slice(0, first), ...this.#replicas])) return
+    if (!(await askAny(await this.#source.seeds()))) throw failure
   }
 
   async #ask(address: Address): Promise<SlotRange[]> {

@@ -6,9 +6,10 @@ import {
   type PlainClient,
   type Source,
 } from '../clients/source.js'
+import { type Caller, waitFor } from './caller.js'
 import { type Connection, Reconnecting } from './connection.js'
 import { Sentinels } from './sentinels.js'
-import { CHECK_MS, type Feed, fieldOf, promptly, type Send, type Topology } from './topology.js'
+import { CHECK_MS, type Feed, isReplica, promptly, type Send, type Topology } from './topology.js'
 
 /** One primary that has all the keys: at a fixed endpoint, or wherever the Sentinels say that it is. */
 export class SinglePrimary implements Topology {
@@ -35,14 +36,14 @@ export class SinglePrimary implements Topology {
     else this.#dial = source.dial
   }
 
-  send(_key: string, args: string[]): Promise<unknown> {
-    if (!this.#knowsDatabase) return this.#sendFirst(args)
+  send(_key: string, args: string[], caller?: Caller): Promise<unknown> {
+    if (!this.#knowsDatabase) return this.#sendFirst(args, caller)
     if (this.#sentinels && realNow() - this.#checkedAt > CHECK_MS) void this.#followSentinels()
-    return this.#commands.send(args)
+    return this.#commands.send(args, caller)
   }
 
   async servers(): Promise<Send[]> {
-    return [(args) => this.send('', args)]
+    return [(args, caller) => this.send('', args, caller)]
   }
 
   reconnect(): void {
@@ -74,15 +75,15 @@ export class SinglePrimary implements Topology {
    * The database is learned at the first command, and not before, because an application may create
    * the cache before it calls `select()`.
    */
-  async #sendFirst(args: string[]): Promise<unknown> {
-    try {
-      await (this.#learning ??= this.#learnDatabase())
-    } finally {
+  async #sendFirst(args: string[], caller: Caller | undefined): Promise<unknown> {
+    this.#learning ??= this.#learnDatabase().catch((error: unknown) => {
       this.#learning = undefined
-    }
+      throw error
+    })
+    await waitFor(this.#learning, caller)
     // This is set here, in the turn that sends the waiting commands, so that none can overtake them.
     this.#knowsDatabase = true
-    return this.#commands.send(args)
+    return this.#commands.send(args, caller)
   }
 
   async #learnDatabase(): Promise<void> {
@@ -108,7 +109,7 @@ export class SinglePrimary implements Topology {
   async #followSentinels(): Promise<void> {
     this.#checkedAt = realNow()
     // Without the Sentinels there is no failover, so the primary stays in use while they are away.
-    const address = await this.#sentinels?.primary().catch(() => undefined)
+    const address = await this.#sentinels?.primary(this.#address).catch(() => undefined)
     if (address && nameOf(address) !== this.#address) this.#commands.renew()
   }
 
@@ -118,11 +119,7 @@ export class SinglePrimary implements Topology {
    */
   async #place(): Promise<Connection | 'replica'> {
     const connection = this.#commands.current()
-    // HELLO gives the role, and unlike ROLE and INFO it needs no permission. A proxy may refuse it.
-    const hello = await connection.send(['HELLO']).catch((error: unknown) => {
-      if (!connection.isOpen) throw error
-    })
-    if (fieldOf(hello, 'role') !== 'replica') {
+    if (!(await isReplica(connection))) {
       this.#wasPrimary = true
       return connection
     }

@@ -1,14 +1,21 @@
 import { messageOf, show } from '../../common/errors.js'
 import { type Address, nameOf, type SentinelSource } from '../clients/source.js'
 import { closedError, Connection } from './connection.js'
-import { fieldOf, promptly } from './topology.js'
+import { fieldOf, isReplica, promptly } from './topology.js'
 
-/** Asks the Sentinels for the primary's address. It stays with one Sentinel for as long as that answers. */
+class NotPrimary extends Error {}
+
+/**
+ * Asks the Sentinels for the primary's address. It stays with one Sentinel for as long as that names a
+ * server which answers as a primary. One that has missed a failover names a replica, or a dead server.
+ */
 export class Sentinels {
   readonly #source: SentinelSource
   /** The first is the one to ask. */
   #addresses: Address[]
   #connection: Connection | undefined
+  /** The connection on which a server is being asked for its role. */
+  #probe: Connection | undefined
   #asking: Promise<Address> | undefined
   #isClosed = false
 
@@ -17,29 +24,46 @@ export class Sentinels {
     this.#addresses = [...source.sentinels]
   }
 
-  primary(): Promise<Address> {
-    return (this.#asking ??= this.#askEach().finally(() => (this.#asking = undefined)))
+  /** `inUse` names the server that the commands go to, whose role is checked on their connection. */
+  primary(inUse?: string): Promise<Address> {
+    return (this.#asking ??= this.#askEach(inUse).finally(() => (this.#asking = undefined)))
   }
 
   close(): void {
     this.#isClosed = true
     this.#connection?.destroy()
+    this.#probe?.destroy()
   }
 
-  async #askEach(): Promise<Address> {
+  async #askEach(inUse: string | undefined): Promise<Address> {
     let failure: unknown
-    for (let left = this.#addresses.length; left > 0; left--) {
+    // The list grows as Sentinels are discovered.
+    for (const asked = new Set<string>(); ;) {
+      const next = this.#addresses.findIndex((address) => !asked.has(nameOf(address)))
+      if (next < 0) break
+      this.#addresses.push(...this.#addresses.splice(0, next))
+      asked.add(nameOf(this.#addresses[0]))
       if (this.#isClosed) throw closedError()
       try {
-        return await promptly(this.#askFirst())
+        const address = await promptly(this.#askFirst())
+        if (nameOf(address) !== inUse) await this.#checkRole(address)
+        return address
       } catch (error) {
-        failure = error
+        // What is wrong with a server that was named says more than that another Sentinel is down.
+        if (!(failure instanceof NotPrimary)) failure = error
         this.#connection?.destroy()
-        this.#addresses.push(this.#addresses.shift()!)
       }
     }
     const name = show(this.#source.name)
-    throw new Error(`No Sentinel gave the address of ${name}: ${messageOf(failure)}`)
+    throw new Error(`No Sentinel named a working primary for ${name}. ${messageOf(failure)}`)
+  }
+
+  async #checkRole(address: Address): Promise<void> {
+    if (this.#isClosed) throw closedError()
+    const probe = (this.#probe = new Connection(this.#source.serverAt(address)))
+    const fault = await promptly(isReplica(probe)).then((is) => is && 'It is a replica.', messageOf)
+    probe.destroy()
+    if (fault !== false) throw new NotPrimary(`One named ${nameOf(address)}. ${fault}`)
   }
 
   async #askFirst(): Promise<Address> {
@@ -60,7 +84,9 @@ export class Sentinels {
     const others = ((await connection.send(['SENTINEL', 'sentinels', name])) as unknown[]).map(
       (other) => ({ host: String(fieldOf(other, 'ip')), port: Number(fieldOf(other, 'port')) }),
     )
+    // Of two with one name, the first is kept: the user's may have options, and is not an announced address.
     const all = [this.#addresses[0], ...sentinels, ...others]
-    this.#addresses = [...new Map(all.map((address) => [nameOf(address), address])).values()]
+    const names = all.map(nameOf)
+    this.#addresses = all.filter((_, i) => names.indexOf(names[i]) === i)
   }
 }
