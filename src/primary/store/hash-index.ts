@@ -184,13 +184,15 @@ export class HashIndex implements BlockUser {
     return shard === NO_ADDRESS ? 0 : this.#wordsOf(shard)[wordOf(shard) + Shard.mask] / 2 + 1
   }
 
-  /** Probes from the hash's home cell, and returns the offset of the first cell that has `address`. */
+  /** Probes from the hash's home cell, and returns the offset of its cell with `address`, or of the first empty one. */
   #offsetOf(shard: number, hash: number, address: number): number {
     const words = this.#wordsOf(shard)
     const mask = words[wordOf(shard) + Shard.mask]
-    const addresses = wordOf(shard) + Shard.cells + 1
+    const cells = wordOf(shard) + Shard.cells
+    // The hash counts too, because one slot may be the newest for several tags.
+    const wanted = address === NO_ADDRESS ? 0 : hash
     let at = homeOf(hash, mask)
-    while (words[addresses + at] !== address) at = (at + 2) & mask
+    while (words[cells + at + 1] !== address || words[cells + at] !== wanted) at = (at + 2) & mask
     return at
   }
 
