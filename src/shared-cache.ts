@@ -2,7 +2,7 @@ import { openClient } from './wiring/connect.js'
 import { Cache } from './worker/cache.js'
 import type { Failsafe } from './worker/caller.js'
 import { clientOf } from './worker/client-of.js'
-import type { CacheOptions } from './worker/options.js'
+import { type CacheOptions, ownCacheOptions } from './worker/options.js'
 
 type Rejecting<V, K> = CacheOptions<V, K> & { failsafe: 'reject' }
 
@@ -43,7 +43,7 @@ export class SharedCache<
    * wait for the connection, use {@link SharedCache.open}.
    */
   constructor(...[options]: 'resolve' extends F ? [CacheOptions<V, K>?] : [Rejecting<V, K>]) {
-    super(openClient(options))
+    super(openClient(ownCacheOptions(options)))
   }
 
   /**

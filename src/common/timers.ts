@@ -5,9 +5,25 @@
  */
 import { performance } from 'node:perf_hooks'
 import timers from 'node:timers'
+import { IS_BUN, IS_DENO } from './runtime.js'
+import { schedulerTimers } from './scheduler-timers.js'
 
-export const { setImmediate, setTimeout, clearTimeout, setInterval, clearInterval } = timers
-export const realNow: () => number = performance.now.bind(performance)
+/**
+ * Whether fakes came before this module. One of Sinon's has a `clock`, and one of `node:test`'s has another
+ * name. Only in Node are the real functions known to stay within reach, as methods of classes.
+ */
+const areFaked =
+  !IS_BUN &&
+  !IS_DENO &&
+  (['setImmediate', 'setTimeout', 'setInterval'] as const).some(
+    (name) => 'clock' in timers[name] || timers[name].name !== name,
+  )
+
+export const { setImmediate, setTimeout, clearTimeout, setInterval, clearInterval } = areFaked
+  ? schedulerTimers
+  : timers
+const clock = areFaked ? (Object.getPrototypeOf(performance) as typeof performance) : performance
+export const realNow: () => number = clock.now.bind(performance)
 
 const resolved = Promise.resolve()
 

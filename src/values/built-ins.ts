@@ -3,7 +3,6 @@
  * identity, because a value may come from another realm, as under Jest.
  */
 import { types } from 'node:util'
-import { deserialize, serialize } from 'node:v8'
 
 const CLONEABLE =
   /^(Object|Array|Map|Set|Date|RegExp|Boolean|Number|String|BigInt|ArrayBuffer|DataView|(Big)?(Int|Uint|Float)\d+(Clamped)?Array|(Eval|Range|Reference|Syntax|Type|URI)?Error)$/
@@ -60,24 +59,6 @@ export const isLeaf = (object: object): boolean =>
 /** Whether V8's format stores the object by a content that is not in its fields. */
 export const hasContent = (object: object): boolean =>
   isLeaf(object) || types.isNativeError(object) || types.isMap(object) || types.isSet(object)
-
-/**
- * Says what is wrong with a promise, a WeakMap or the like, whose copy would be an empty object. No list
- * of those is complete, so V8 is asked about each instance that has no fields.
- */
-export function whyUncopyable(object: object): { text: string; cause: unknown } | undefined {
-  if (Array.isArray(object) || Object.keys(object).length > 0) return undefined
-  try {
-    deserialize(serialize(object))
-  } catch (cause) {
-    const name = classNameOf(object)
-    const cure = types.isPromise(object)
-      ? 'Await it first.'
-      : `Store its data, or list ${name} in the option classes, with encode and decode.`
-    const kind = types.isProxy(object) ? `Proxy of a ${name}` : name
-    return { text: `is a ${kind}, which cannot be copied. ${cure}`, cause }
-  }
-}
 
 export function define(object: object, name: string, value: unknown): void {
   Object.defineProperty(object, name, {

@@ -10,7 +10,8 @@ import {
   rule,
   type Schema,
 } from '../common/validate.js'
-import { isCloneableBuiltIn, isNative, keepsClass } from './built-ins.js'
+import { keepsClass } from './built-ins.js'
+import { howToRead, unreachableState } from './hidden-state.js'
 import { Audits } from './losses.js'
 
 /** Any class, even one whose constructor is private. */
@@ -51,6 +52,8 @@ interface NamedClass extends ClassOptions {
 export interface ListedClass extends NamedClass {
   /** Whether the class extends none of JavaScript's own, so that an instance is only its fields. */
   readonly isOrdinary: boolean
+  /** Whether `whyUncopyable` might refuse an instance. */
+  readonly mayBeOpaque: boolean
   readonly audits: Audits
 }
 
@@ -85,8 +88,10 @@ export class Classes {
   /** Throws if an item could not give its instances back whole. */
   constructor(list: ClassList = []) {
     for (const named of [...BUILT_IN, ...list.map(checkItem)]) {
-      const isOrdinary = !named.encode && !extendsBuiltIn(named.type.prototype)
-      const listed = { ...named, isOrdinary, audits: new Audits() }
+      const { prototype } = named.type
+      const isOrdinary = !named.encode && !extendsBuiltIn(prototype)
+      const mayBeOpaque = Symbol.toStringTag in prototype || howToRead(prototype) !== undefined
+      const listed = { ...named, isOrdinary, mayBeOpaque, audits: new Audits() }
       const other = this.#byName.get(listed.name)
       if (other && other.type !== listed.type) {
         throw invalidOption(
@@ -131,11 +136,12 @@ function checkItem(item: Class | ClassOptions, index: number): NamedClass {
   const name = options.name ?? type.name
   if (!isName(name)) throw refuse("is a class with no name. Write { type, name: '…' }.")
   if (!encode !== !decode) throw refuse(`(${name}) needs both encode and decode, or neither.`)
-  const state = encode ? undefined : unreachableState(type)
+  const state = encode ? undefined : unreachableState(type.prototype)
   if (state) {
     throw refuse(
       `(${name}) keeps ${state}, which cannot be read from outside. ` +
-        `Write { type: ${name}, encode: (instance) => data, decode: (data) => instance }.`,
+        (howToRead(type.prototype) ??
+          `Write { type: ${name}, encode: (instance) => data, decode: (data) => instance }.`),
     )
   }
   return { type, name, encode, decode }
@@ -144,28 +150,4 @@ function checkItem(item: Class | ClassOptions, index: number): NamedClass {
 function extendsBuiltIn(prototype: object): boolean {
   const parent = Object.getPrototypeOf(prototype) as object | null
   return parent !== null && (keepsClass(prototype) || extendsBuiltIn(parent))
-}
-
-/** What TypeScript, Babel, SWC and esbuild turn a private field into, for older targets. */
-const COMPILED_PRIVATE = /_+(?:class_?)?private_?(?:field|get|add|method)\w*\)?\(\s*this\b/i
-const PRIVATE_USE = /[\w$)\]]\??\.(#[\w$]+)/g
-
-/**
- * Describes state that an instance has besides its fields, if the class or an ancestor has any. An
- * instance without that state would have the right prototype, and methods that throw. JavaScript cannot
- * list private fields, so this reads the class's source.
- */
-function unreachableState(type: unknown): string | undefined {
-  for (; typeof type === 'function' && type.prototype; type = Object.getPrototypeOf(type)) {
-    if (isNative(type) || type.name === 'DOMException') {
-      return isCloneableBuiltIn(type) ? undefined : `the internal state of a ${type.name}`
-    }
-    const source = Function.prototype.toString.call(type)
-    if (COMPILED_PRIVATE.test(source)) return 'private fields'
-    const statics: string[] = source.match(/(?<=\bstatic\s*(?:async|get|set)?[\s*]*)#[\w$]+/g) ?? []
-    for (const [, member] of source.matchAll(PRIVATE_USE)) {
-      if (!statics.includes(member)) return `the private member ${member}`
-    }
-  }
-  return undefined
 }

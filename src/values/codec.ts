@@ -25,7 +25,8 @@ import {
 } from '../protocol/entry.js'
 import { Classes, type ClassList } from './classes.js'
 import { isExactInJson } from './json.js'
-import { Audits } from './losses.js'
+import { Audits, Losses } from './losses.js'
+import { spellPlace } from './place.js'
 import { type InstanceNote, instancesOf, type MakeInstance, revive, standIn } from './revive.js'
 import { MAX_SHAPES, Regularity } from './shapes/regularity.js'
 import { type Template, templateOf } from './shapes/template.js'
@@ -51,6 +52,8 @@ export interface CodecOptions {
   maxBytes?: number
   /** Whether to write all plain data as JSON. */
   prefersJson?: boolean
+  /** The cache's option, which a refusal explains. */
+  clone?: boolean
 }
 
 /** What `decodeInPlace` returns if the owner has changed the value meanwhile. */
@@ -74,7 +77,9 @@ interface Parsed {
 
 export class Codec implements WriterContext {
   readonly classes: Classes
+  readonly clone: boolean | undefined
   readonly regularity: Regularity | undefined
+  readonly viewAudits = new Audits()
 
   readonly #serializer: Serializer | undefined
   readonly #maxBytes: number
@@ -86,7 +91,8 @@ export class Codec implements WriterContext {
   #templateShapes = 0
 
   // Release 0.1.0 on Bun reads JSON, and not V8's format.
-  constructor({ serializer, classes, maxBytes, prefersJson = IS_BUN }: CodecOptions = {}) {
+  constructor({ serializer, classes, maxBytes, prefersJson = IS_BUN, clone }: CodecOptions = {}) {
+    this.clone = clone
     this.#serializer = serializer
     this.classes = new Classes(classes)
     this.#maxBytes = maxBytes ?? Infinity
@@ -168,7 +174,10 @@ export class Codec implements WriterContext {
     if (this.#serializer) return serialized(this.#serializer.stringify(value as never))
     if (typeof value === 'string') return Mark.text + value
     if (typeof value === 'boolean' || value === null) return String(value)
-    if (Buffer.isBuffer(value)) return Mark.buffer + textOf(value)
+    if (Buffer.isBuffer(value)) {
+      if (this.viewAudits.nextView(value)) this.#warnOfFields(value)
+      return Mark.buffer + textOf(value)
+    }
 
     const output = spareOutput ?? new Output()
     spareOutput = undefined
@@ -187,6 +196,12 @@ export class Codec implements WriterContext {
       output.guard = undefined
       if (output.bytes.length <= MAX_KEPT_BYTES) spareOutput = output
     }
+  }
+
+  #warnOfFields(buffer: Buffer): void {
+    const losses = new Losses(this.classes, () => spellPlace([]))
+    losses.checkFields(buffer, true, false)
+    losses.warn()
   }
 
   #decodeOther(stored: string): unknown {

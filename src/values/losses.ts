@@ -1,8 +1,9 @@
 /** Finds the parts of a value that are stored but do not come back as they went in, and warns of them. */
-import { types } from 'node:util'
+import { inspect, types } from 'node:util'
 import { show, warn } from '../common/errors.js'
 import { IS_BUN } from '../common/runtime.js'
-import { classNameOf, isIndexed } from './built-ins.js'
+import { classNameOf, hasContent, isIndexed } from './built-ins.js'
+import { seemsToUseWeakMap, unreachableState } from './hidden-state.js'
 
 /** The fields of built-in objects that are not enumerable, and that come back or hold no data. */
 const KEPT_HIDDEN = new Set<PropertyKey>(['length', 'lastIndex', 'message', 'stack', 'cause'])
@@ -11,12 +12,24 @@ const BUN_POSITION = new Set<PropertyKey>(
   IS_BUN ? ['line', 'column', 'originalLine', 'originalColumn', 'sourceURL'] : [],
 )
 
+const ONLY_NAMES = {
+  customInspect: false,
+  showHidden: false,
+  colors: false,
+  depth: 0,
+  maxArrayLength: 0,
+  maxStringLength: 0,
+  breakLength: Infinity,
+}
+
 const FIRST_AUDITS = 256
 const AUDIT_PERIOD = 257
+const ALWAYS_AUDITED_BYTES = 16 * 1024
 
 /**
  * Looking for symbol-keyed and non-enumerable fields takes as long as the rest of encoding. It only leads
- * to one warning, so it is done for the first values of a kind, and then for a sample.
+ * to one warning, so it is done for the first values of a kind, and then for a sample. The writer also
+ * has it done for the first objects of each shape.
  */
 export class Audits {
   #count = 0
@@ -25,24 +38,44 @@ export class Audits {
   next(): boolean {
     return ++this.#count <= FIRST_AUDITS || this.#count % AUDIT_PERIOD === 0
   }
+
+  /** Like `next`, for a Buffer or a typed array. Beside the copying of a large one, a look costs little. */
+  nextView(view: ArrayBufferView): boolean {
+    return view.byteLength >= ALWAYS_AUDITED_BYTES || this.next()
+  }
 }
 
-/** What the instances of a class lose, at the first place in a value where one was found. */
-interface Loss {
+/**
+ * The losses that have been warned of, by the name of the class. So a class that is made afresh for each
+ * value warns only once, and one that is listed on a warning's advice warns again of what it still loses.
+ */
+const warned = new Map<string, Set<string>>()
+/** The names of fields may differ from value to value. */
+const MAX_WARNINGS_PER_CLASS = 16
+
+const isKnown = (className: string, loss: string): boolean => {
+  const losses = warned.get(className)
+  return losses !== undefined && (losses.has(loss) || losses.size >= MAX_WARNINGS_PER_CLASS)
+}
+
+function warnOnce(className: string, loss: string, message: string): void {
+  if (isKnown(className, loss)) return
+  warned.set(className, (warned.get(className) ?? new Set<string>()).add(loss))
+  warn('HIVECACHE_VALUE_CHANGED', message)
+}
+
+/** Where in a value an object loses something. */
+interface Loser {
+  object: object
   className: string
   place: string
-  /** The fields that are lost. Without any, it is the class that is lost. */
-  fields?: PropertyKey[]
   /** Whether `classes` has a class of this name, which for a lost class must be another one. */
   isListed: boolean
 }
 
-/** Classes are told apart by name, so that one that is made afresh for each value warns only once. */
-const warned = new Set<string>()
-
 /** The losses of one value. They cause warnings only if the whole value can be stored. */
 export class Losses {
-  readonly #losses = new Map<string, Loss>()
+  readonly #warnings = new Map<string, Parameters<typeof warnOnce>>()
   readonly #classes: { named(name: string): unknown }
   readonly #place: () => string
 
@@ -52,53 +85,66 @@ export class Losses {
     this.#place = place
   }
 
-  /** Notes the data in fields that are not stored: hidden ones, or any on an unlisted built-in object. */
+  /** Notes the data that is not stored: in hidden fields, or in any field of an unlisted built-in object. */
   checkFields(object: object, isBuiltIn: boolean, isListed: boolean): void {
-    const losesAll = isBuiltIn && !isListed
-    // Listing the keys of these would make a string for each item.
-    const lists = !isIndexed(object) && !Array.isArray(object)
-    const keys = lists ? Reflect.ownKeys(object) : Object.getOwnPropertySymbols(object)
-    if (keys.length === 0 || (lists && !losesAll && keys.length === Object.keys(object).length))
-      return
-    const fields = keys.filter((key) => {
-      const { enumerable, value } = Object.getOwnPropertyDescriptor(object, key) as {
-        enumerable: boolean
-        value: unknown
-      }
-      if (isBuiltIn && KEPT_HIDDEN.has(key)) return false
-      if (BUN_POSITION.has(key) && !enumerable && types.isNativeError(object)) return false
-      if (enumerable && typeof key === 'string') return losesAll
-      return value !== undefined && typeof value !== 'function'
-    })
-    if (fields.length > 0) this.#lose(object, fields)
-  }
-
-  loseClass(object: object): void {
-    this.#lose(object, undefined)
-  }
-
-  warn(): void {
-    for (const [className, loss] of this.#losses) {
-      warned.add(className)
-      warn('HIVECACHE_VALUE_CHANGED', loss.fields ? lostFields(loss, loss.fields) : lostClass(loss))
+    const fields = ArrayBuffer.isView(object)
+      ? fieldsOfView(object)
+      : lostFieldsOf(object, isBuiltIn, isListed).map(show)
+    if (fields.length > 0) {
+      const names = fields.slice(0, 5).join(', ') + (fields.length > 5 ? ', …' : '')
+      this.#lose(object, names, (loser) => lostFields(loser, names))
+    } else if (isListed && seemsToUseWeakMap(object)) {
+      this.#lose(object, 'state', lostState)
     }
   }
 
-  #lose(object: object, fields: PropertyKey[] | undefined): void {
+  loseClass(object: object): void {
+    this.#lose(object, 'toJSON' in object ? 'class and toJSON' : 'class', lostClass)
+  }
+
+  warn(): void {
+    for (const warning of this.#warnings.values()) warnOnce(...warning)
+  }
+
+  #lose(object: object, loss: string, describe: (loser: Loser) => string): void {
     const className = classNameOf(object)
-    if (warned.has(className) || this.#losses.has(className)) return
+    if (isKnown(className, loss) || this.#warnings.has(`${className} ${loss}`)) return
     const isListed = this.#classes.named(className) !== undefined
-    this.#losses.set(className, { className, place: this.#place(), fields, isListed })
+    const message = describe({ object, className, place: this.#place(), isListed })
+    this.#warnings.set(`${className} ${loss}`, [className, loss, message])
   }
 }
 
+function lostFieldsOf(object: object, isBuiltIn: boolean, isListed: boolean): PropertyKey[] {
+  const losesAll = isBuiltIn && !isListed
+  const isArray = Array.isArray(object)
+  // Listing the keys of a boxed string would make a string for each character.
+  const keys = isIndexed(object) ? Object.getOwnPropertySymbols(object) : Reflect.ownKeys(object)
+  if (!losesAll && keys.length === Object.keys(object).length + Number(isArray)) return []
+  return keys.filter((key) => {
+    const field = Object.getOwnPropertyDescriptor(object, key)!
+    if (isBuiltIn ? KEPT_HIDDEN.has(key) : isArray && key === 'length') return false
+    if (BUN_POSITION.has(key) && !field.enumerable && types.isNativeError(object)) return false
+    if (field.enumerable && typeof key === 'string') return losesAll
+    if (!field.get && typeof field.value !== 'function') return field.value !== undefined
+    // A hidden method or getter is missed unless it is a hook, or the class has one of that name.
+    return typeof key === 'string' && !(isListed && key in Object.getPrototypeOf(object))
+  })
+}
+
+/** Of Node's functions, only `inspect` names a view's fields without making a string for each item. */
+function fieldsOfView(view: ArrayBufferView): string[] {
+  if (types.isDataView(view)) return Reflect.ownKeys(view).map(show)
+  const text = inspect(view, ONLY_NAMES)
+  return Array.from(text.matchAll(/[,[] ([\w$]+|'.*?'|\[?Symbol\(.*?\)]?): /g), ([, name]) => name)
+}
+
 export function warnOfUnlisted(className: string): void {
-  const mark = `reading ${className}`
-  if (warned.has(mark)) return
-  warned.add(mark)
-  warn(
-    'HIVECACHE_VALUE_CHANGED',
-    `A value holds an instance of ${className}, which this cache reads as a plain object. ` +
+  if (isKnown(className, 'reading')) return
+  warnOnce(
+    className,
+    'reading',
+    `A value holds an instance of ${className}, which this cache reads as a plain object, without any toJSON. ` +
       `Add ${className} to the option classes of every cache on the namespace.`,
   )
 }
@@ -106,29 +152,38 @@ export function warnOfUnlisted(className: string): void {
 const withEncoding = (className: string): string =>
   `classes: [{ type: ${className}, encode: (instance) => data, decode: (data) => instance }]`
 
-function lostClass({ className, place, isListed }: Loss): string {
-  const fact =
+function lostClass({ object, className, place, isListed }: Loser): string {
+  let fact =
     `An instance of ${className} (at ${place}) comes back from the cache without its class, ` +
     'and without any data that is not in its own enumerable fields. '
+  if ('toJSON' in object)
+    fact += "Its toJSON is lost, so the copy's JSON shows any field that toJSON hides. "
+  const store = 'toJSON' in object ? 'Store the result of toJSON()' : 'Store plain data'
   if (className === 'Object' || className === '(anonymous)') {
-    return `${fact}Store plain data, or give the cache the option classes, with a name for this one.`
+    return `${fact}${store}, or give the cache the option classes, with a name for this one.`
   }
   if (isListed) {
     return `${fact}The option classes has another class of that name: is its module loaded twice?`
   }
-  return (
-    `${fact}Store plain data, or give the cache the option classes: [${className}]. ` +
-    `If it has private state, write ${withEncoding(className)}.`
-  )
+  const isHidden =
+    unreachableState(Object.getPrototypeOf(object) as object) ??
+    (seemsToUseWeakMap(object) || lostFieldsOf(object, hasContent(object), true).length > 0)
+  return isHidden
+    ? `${fact}${store}. The option classes: [${className}] may not keep its hidden state, but ${withEncoding(className)} does.`
+    : `${fact}${store}, or give the cache the option classes: [${className}].`
 }
 
-function lostFields({ className, place, isListed }: Loss, fields: PropertyKey[]): string {
-  const names = fields.slice(0, 5).map(show).join(', ') + (fields.length > 5 ? ', …' : '')
+function lostFields({ object, className, place, isListed }: Loser, names: string): string {
   const fact = `The ${className} at ${place} comes back from the cache without its fields ${names}. `
   if (className === 'Object' || className === 'Array') {
     return `${fact}Only enumerable fields with string names are stored, so move the data to such fields.`
   }
-  if (className === 'Date' || className === 'Buffer') return `${fact}Store them beside it.`
-  const cure = isListed ? withEncoding(className) : `classes: [${className}]`
+  if (className === 'Date' || isIndexed(object)) return `${fact}Store them beside it.`
+  const needsEncoding = isListed || lostFieldsOf(object, true, true).length > 0
+  const cure = needsEncoding ? withEncoding(className) : `classes: [${className}]`
   return `${fact}Store plain data, or give the cache the option ${cure}.`
 }
+
+const lostState = ({ className, place }: Loser): string =>
+  `The ${className} at ${place} seems to keep state outside its fields, as in a WeakMap, and comes back ` +
+  `from the cache without that. Give the cache the option ${withEncoding(className)}.`

@@ -69,7 +69,7 @@ export class Client implements Caller {
   ) {
     const { serializer, classes, maxEntrySize = 0 } = options
     const maxBytes = Math.min(Math.max(DEFAULT_VALUE_BYTES, maxEntrySize), MAX_VALUE_BYTES)
-    this.codec = new Codec({ serializer, classes, maxBytes })
+    this.codec = new Codec({ serializer, classes, maxBytes, clone: options.clone })
     this.timeout = options.timeout ?? 100
     this.connectTimeout = options.connectTimeout ?? 5000
     this.failsafe = options.failsafe ?? 'resolve'

@@ -2,6 +2,7 @@
 import {
   BOUND,
   checkOptions,
+  copyOptions,
   DURATION,
   FLAG,
   FUNCTION,
@@ -148,4 +149,14 @@ export function checkCacheOptions(options: unknown): asserts options is AnyCache
   if (options.name !== undefined && (options.mode === 'local' || options.mode === 'cluster')) {
     throw invalidOption(`Option name picks a daemon, so it cannot go with mode '${options.mode}'.`)
   }
+}
+
+/** Checks the options, and copies them with their lists, which are read again when a layer or an adapter is made. */
+export function ownCacheOptions(options: unknown = {}): AnyCacheOptions {
+  checkCacheOptions(options)
+  const own = copyOptions(options)
+  if (own.classes)
+    own.classes = own.classes.map((item) => (typeof item === 'function' ? item : copyOptions(item)))
+  if (typeof own.near === 'object') own.near = copyOptions(own.near)
+  return own
 }

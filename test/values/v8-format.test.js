@@ -17,6 +17,7 @@ function write(value) {
   const context = {
     classes: codec.classes,
     regularity: codec.regularity,
+    viewAudits: codec.viewAudits,
     isExactInJson: () => false,
   }
   const start = new Writer(output, context, false).write(value)

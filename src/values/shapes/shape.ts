@@ -21,6 +21,7 @@ const MAX_NAME_LENGTH = 128
 /** Compiling costs about as much as the loop loses on this many objects. */
 const USES_TO_COMPILE = 100
 const USES_TO_KEEP = 16
+const AUDITS = 16
 /** The bound on the tree. A shape weighs one, and its compiled code one more for each field. */
 const MAX_WEIGHT = 32_768
 
@@ -44,6 +45,8 @@ export class Shape {
   templates = 0
   /** How many objects of this shape have been read or written since the tree was last pruned. */
   uses = 0
+  /** How many more objects of this shape a writer will search for hidden fields. */
+  auditsLeft = AUDITS
 
   readonly #parent: Shape | undefined
   readonly #name: string

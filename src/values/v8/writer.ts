@@ -9,9 +9,10 @@ import { types } from 'node:util'
 import { CacheError, messageOf } from '../../common/errors.js'
 import { MAX_VALUE_DEPTH } from '../../common/limits.js'
 import { Mark } from '../../protocol/entry.js'
-import { classNameOf, hasContent, isIndexed, keepsClass, whyUncopyable } from '../built-ins.js'
+import { classNameOf, hasContent, isIndexed, keepsClass } from '../built-ins.js'
 import type { Classes, ListedClass } from '../classes.js'
-import { Losses } from '../losses.js'
+import { whyUncopyable } from '../hidden-state.js'
+import { type Audits, Losses } from '../losses.js'
 import { ObjectNumbers } from '../object-numbers.js'
 import { spellPlace, type Step } from '../place.js'
 import type { Regularity } from '../shapes/regularity.js'
@@ -42,8 +43,10 @@ interface Note {
 /** What a writer needs from its codec. */
 export interface WriterContext {
   readonly classes: Classes
+  readonly clone: boolean | undefined
   /** Without it, no value is regular. */
   readonly regularity: Regularity | undefined
+  readonly viewAudits: Audits
   isExactInJson(value: unknown): boolean
   /** Throws if a value of this many bytes is too large. */
   checkLength(atLeast: number): void
@@ -144,8 +147,8 @@ export class Writer {
     if (isArray ? prototype === Array.prototype : prototype === Object.prototype || !prototype) {
       if (this.#audits) this.#lossesHere().checkFields(object, false, false)
       if (isArray) this.#array(object)
-      else this.#record(object)
-    } else if (prototype === Date.prototype && !this.#audits && types.isDate(object)) {
+      else if (this.#record(object)) this.#lossesHere().checkFields(object, false, false)
+    } else if (prototype === Date.prototype && !this.#audits && isBareDate(object)) {
       this.#output.double(Tag.date, Date.prototype.getTime.call(object))
     } else {
       this.#other(object, prototype, id)
@@ -161,7 +164,8 @@ export class Writer {
     this.#output.counted(Tag.reference, id)
   }
 
-  #record(object: object): void {
+  /** Returns whether to look for hidden fields, because the shape is new or all the keys are symbols. */
+  #record(object: object): boolean {
     const output = this.#output
     const step = this.#steps++
     const { regularity } = this.#context
@@ -173,13 +177,13 @@ export class Writer {
       if (!Object.prototype.hasOwnProperty.call(object, name)) continue
       shape &&= shape.find(name) ?? this.#learn(shape, name)
       if (shape) shape.spelling.writeTo(output)
-      else if (this.#stopsAtIrregularity()) return
+      else if (this.#stopsAtIrregularity()) return false
       else output.string(name)
       this.#path[step] = name
       const field = (object as Fields)[name]
       if (typeof field === 'string') output.string(field)
       else this.#value(field)
-      if (this.hasStopped) return
+      if (this.hasStopped) return false
       count++
     }
     output.counted(Tag.objectEnd, count)
@@ -187,6 +191,8 @@ export class Writer {
     this.fields += count
     if (shape) shape.uses++
     if (!shape || !regularity!.sees(shape)) this.#stopsAtIrregularity()
+    if (shape && shape.auditsLeft > 0) return shape.auditsLeft-- > 0
+    return count === 0 && Object.getOwnPropertySymbols(object).length > 0
   }
 
   /** Once a cache has proved irregular, each of its values adds at most one shape to the tree. */
@@ -229,20 +235,24 @@ export class Writer {
     const listed = this.#context.classes.withPrototype(prototype)
     if (listed?.encode) return this.#encoded(object, listed, id)
     const isBuiltIn = !listed?.isOrdinary && hasContent(object)
-    if (listed || keepsClass(prototype, isBuiltIn || Array.isArray(object))) {
-      if (!listed || listed.audits.next())
-        this.#lossesHere().checkFields(object, isBuiltIn, !!listed)
-      if (!listed) return this.#content(object, isBuiltIn)
-    } else {
-      const problem = isBuiltIn ? undefined : whyUncopyable(object)
+    const isKept = !listed && keepsClass(prototype, isBuiltIn || Array.isArray(object))
+    const audits = ArrayBuffer.isView(object)
+      ? this.#context.viewAudits.nextView(object)
+      : !listed || listed.audits.next()
+    // A listing without `encode` does not make a Response or a stream copyable.
+    if (!isBuiltIn && (listed ? listed.mayBeOpaque : !isKept)) {
+      const problem = whyUncopyable(object)
       if (problem) throw this.#refusal(problem.text, problem.cause)
-      this.#lossesHere().loseClass(object)
     }
+    if (!listed && !isKept) this.#lossesHere().loseClass(object)
+    else if (audits) this.#lossesHere().checkFields(object, isBuiltIn, !!listed)
+    if (isKept) return void this.#content(object, isBuiltIn)
 
     const outer = this.#instance
     this.#instance ??= object
-    this.#content(object, isBuiltIn)
+    const isNew = this.#content(object, isBuiltIn)
     this.#instance = outer
+    if (listed && isNew) this.#lossesHere().checkFields(object, false, true)
     if (!listed) return
     // V8's format has no fields for a Map, a Date, an Error or the like.
     const extra =
@@ -266,8 +276,15 @@ export class Writer {
     ;(this.#notes ??= []).push({ id, listed, extra: undefined })
   }
 
-  #content(object: object, isBuiltIn: boolean): void {
-    if (!isBuiltIn) return Array.isArray(object) ? this.#array(object) : this.#record(object)
+  /** Returns what `#record` does, for a record. */
+  #content(object: object, isBuiltIn: boolean): boolean {
+    if (isBuiltIn) this.#builtIn(object)
+    else if (Array.isArray(object)) this.#array(object)
+    else return this.#record(object)
+    return false
+  }
+
+  #builtIn(object: object): void {
     if (types.isNativeError(object)) return this.#error(object)
     // A subclass may override the iterator, and V8 would not call it.
     let index = 0
@@ -355,7 +372,16 @@ export class Writer {
   }
 
   #refusal(problem: string, cause?: unknown): CacheError {
-    const message = `The value cannot be stored: ${this.#place()} ${problem}`
+    let message = `The value cannot be stored: ${this.#place()} ${problem}`
+    if (this.#context.clone === false)
+      message +=
+        " The option clone: false holds only in the owner's process: between processes, a value is copied."
     return new CacheError('ERR_CACHE_INVALID_VALUE', message, { cause })
   }
+}
+
+/** Whether the object is a Date without fields. This loop costs far less than `Object.keys`. */
+function isBareDate(object: object): boolean {
+  for (const _ in object) return false
+  return types.isDate(object)
 }
