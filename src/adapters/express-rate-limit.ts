@@ -2,7 +2,7 @@
 import { show, warn } from '../common/errors.js'
 import { invalidOption } from '../common/validate.js'
 import type { CacheOptions } from '../worker/internal.js'
-import { failureOf } from './failures.js'
+import { admit, failureOf } from './failures.js'
 import { type LimiterName, nameLimiter } from './limiter-names.js'
 import { limiterOptionsOf, type RateLimitStoreOptions } from './limiter-options.js'
 import { type Count, RateCounters } from './rate-counters.js'
@@ -72,10 +72,10 @@ export class RateLimitStore {
   }
 
   /** Counts one request for the key, and starts a window if the key has none. */
-  async increment(key: string): Promise<RateLimitInfo> {
+  increment(key: string): Promise<RateLimitInfo> {
     this.#name?.noteUse()
-    return infoOf(
-      await this.#use('increment', (counters) => counters.increment(key, this.#windowMs)),
+    return this.#use('increment', key, (counters) =>
+      counters.increment(key, this.#windowMs).then(infoOf),
     )
   }
 
@@ -92,27 +92,29 @@ export class RateLimitStore {
   }
 
   /** The key's count and reset time, or `undefined` if it has no current window. */
-  async get(key: string): Promise<RateLimitInfo | undefined> {
-    const count = await this.#use('get', (counters) => counters.read(key))
-    return count && infoOf(count)
+  get(key: string): Promise<RateLimitInfo | undefined> {
+    return this.#use('get', key, (counters) =>
+      counters.read(key).then((count) => count && infoOf(count)),
+    )
   }
 
   /**
    * Takes one request off the key's count, but never below 0. A failure does not reject: it only leaves
    * the count too high, and some releases of express-rate-limit would not catch the rejection.
    */
-  async decrement(key: string): Promise<void> {
-    await this.#use('decrement', (counters) => counters.decrement(key).catch(() => {}))
+  decrement(key: string): Promise<void> {
+    const decrementing = this.#use('decrement', key, (counters) => counters.decrement(key))
+    return this.#counters ? decrementing.catch(ignore) : decrementing
   }
 
   /** Deletes the key's counter. */
-  async resetKey(key: string): Promise<void> {
-    await this.#use('resetKey', (counters) => counters.reset(key))
+  resetKey(key: string): Promise<void> {
+    return this.#use('resetKey', key, (counters) => counters.reset(key))
   }
 
   /** Deletes all of this limiter's counters. */
-  async resetAll(): Promise<void> {
-    await this.#use('resetAll', (counters) => counters.resetAll())
+  resetAll(): Promise<void> {
+    return this.#use('resetAll', undefined, (counters) => counters.resetAll())
   }
 
   /**
@@ -129,17 +131,21 @@ export class RateLimitStore {
     return this.shutdown()
   }
 
-  async #use<T>(method: string, work: (counters: RateCounters) => Promise<T>): Promise<T> {
-    if (!this.#counters) throw invalidOption('The RateLimitStore has not been given to a limiter.')
-    try {
-      return await work(this.#counters)
-    } catch (error) {
-      throw failureOf(`RateLimitStore.${method}`, error)
-    }
+  #use<T>(method: string, key: unknown, work: (counters: RateCounters) => Promise<T>): Promise<T> {
+    const counters = this.#counters
+    if (!counters)
+      return Promise.reject(invalidOption('The RateLimitStore has not been given to a limiter.'))
+    return admit(
+      key,
+      () => work(counters),
+      (error) => failureOf(`RateLimitStore.${method}`, error),
+    )
   }
 }
 
 /** The latest possible Date stands for a window that never ends. */
+const ignore = (): void => {}
+
 const infoOf = ({ hits, remaining }: Count): RateLimitInfo => ({
   totalHits: hits,
   resetTime: new Date(Math.min(Math.ceil(Date.now() + remaining), 8.64e15)),

@@ -1,9 +1,10 @@
 /** A store for express-session and @fastify/session. */
 import { CacheError, warn } from '../common/errors.js'
+import type { Charge } from '../common/pending.js'
 import { checkOptions, NAME, type Schema, WAIT } from '../common/validate.js'
 import type { Page } from '../protocol/messages.js'
 import { type Client, clientOf, entriesOf, keysOf, list } from '../worker/internal.js'
-import { failureOf } from './failures.js'
+import { admit, failureOf } from './failures.js'
 import { hostEntry, HostKey } from './keys.js'
 import { BaseStore, type SessionData as Data } from './session-base.js'
 import {
@@ -12,7 +13,7 @@ import {
   isCache,
   justUnder,
   type Opened,
-  openSource,
+  openAdmitted,
   withTTL,
 } from './source.js'
 
@@ -27,6 +28,8 @@ export interface SessionStoreOptions {
 type Callback<T = void> = (error: unknown, result?: T) => void
 
 const SCHEMA: Schema<SessionStoreOptions> = { prefix: NAME, ttl: WAIT }
+/** A pending session and its JSON take about this many times the JSON's length. */
+const SESSION_FACTOR = 4
 const DAY = 86_400_000
 
 const OVERTAKEN = new Error('The session was written during a touch.')
@@ -48,7 +51,7 @@ export class SessionStore extends BaseStore {
   constructor(source: CacheSource = {}, options: SessionStoreOptions = {}) {
     super()
     checkOptions(options, SCHEMA)
-    this.#opened = openSource(source, { namespace: 'sessions', ttlAutopurge: true })
+    this.#opened = openAdmitted(source, { namespace: 'sessions', ttlAutopurge: true })
     this.#prefix = options.prefix ?? 'session:'
     this.#ttl =
       options.ttl ?? (clientOf(isCache(source) ? source : this.#opened.cache).options.ttl || DAY)
@@ -56,7 +59,7 @@ export class SessionStore extends BaseStore {
 
   /** Calls back with the session, or with `null` if it is missing or has expired. */
   get(id: string, callback: Callback<Data | null>): void {
-    answer('get', callback, async () => {
+    answer('get', id, callback, async () => {
       const { cache } = this.#opened
       const key = this.#keyOf(id)
       const text = key.unwrap(await cache.get(key.entryKey, FRESH))
@@ -76,12 +79,13 @@ export class SessionStore extends BaseStore {
    * Stores the session until its cookie expires. Fails with `ERR_CACHE_TOO_LARGE` if it does not fit.
    */
   set(id: string, data: Data, callback?: Callback): void {
-    answer('set', callback, async () => {
+    answer('set', id, callback, async (charge) => {
       const { cache } = this.#opened
       const key = this.#keyOf(id)
       const ttl = this.#ttlOf(data)
       // Store JSON, because a session has methods and its cookie relies on `toJSON`.
       const text = JSON.stringify(data) as string | undefined
+      charge.add(SESSION_FACTOR * (text?.length ?? 0))
       if (ttl <= 0 || text === undefined) return void (await cache.delete(key.entryKey))
       if (!(await cache.set(key.entryKey, key.wrap(text), withTTL(ttl)))) throw tooLarge()
     })
@@ -92,7 +96,7 @@ export class SessionStore extends BaseStore {
    * a session that was destroyed.
    */
   override touch(id: string, data: Data, callback?: (error?: unknown) => void): void {
-    answer('touch', callback, async () => {
+    answer('touch', data, callback, async () => {
       const { cache } = this.#opened
       const key = this.#keyOf(id)
       const ttl = this.#ttlOf(data)
@@ -119,14 +123,14 @@ export class SessionStore extends BaseStore {
 
   /** Deletes the session. */
   destroy(id: string, callback?: Callback): void {
-    answer('destroy', callback, async () => {
+    answer('destroy', id, callback, async () => {
       await this.#opened.cache.delete(this.#keyOf(id).entryKey)
     })
   }
 
   /** Calls back with an object that maps each unexpired session's id to the session. */
   override all(callback: Callback<Record<string, Data>>): void {
-    answer('all', callback, async () => {
+    answer('all', undefined, callback, async () => {
       const entries = await this.#list('entries', entriesOf)
       const pairs = entries.map((entry) => hostEntry(this.#prefix, entry))
       return Object.fromEntries(pairs.map(([id, text]) => [id as string, parse(text)]))
@@ -135,12 +139,12 @@ export class SessionStore extends BaseStore {
 
   /** Calls back with the number of unexpired sessions. */
   override length(callback: Callback<number>): void {
-    answer('length', callback, async () => (await this.#list('keys', keysOf)).length)
+    answer('length', undefined, callback, async () => (await this.#list('keys', keysOf)).length)
   }
 
   /** Deletes all the sessions under this store's prefix. */
   override clear(callback?: Callback): void {
-    answer('clear', callback, async () => {
+    answer('clear', undefined, callback, async () => {
       await this.#opened.cache.deleteByPrefix(this.#prefix)
     })
   }
@@ -196,13 +200,13 @@ const tooLarge = (): CacheError =>
  */
 function answer<T>(
   method: string,
+  data: unknown,
   callback: Callback<T> | undefined,
-  work: () => Promise<T>,
+  work: (charge: Charge) => Promise<T>,
 ): void {
-  work().then(
+  admit(data, work, (error) => failureOf(`SessionStore.${method}`, error)).then(
     (result) => callback && process.nextTick(callback, null, result),
-    (thrown) => {
-      const error = failureOf(`SessionStore.${method}`, thrown) as CacheError
+    (error: CacheError) => {
       if (callback) process.nextTick(callback, error)
       else warn(error.code, error.message)
     },

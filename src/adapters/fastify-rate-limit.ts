@@ -2,7 +2,7 @@
 import { show } from '../common/errors.js'
 import { invalidOption } from '../common/validate.js'
 import type { CacheOptions } from '../worker/internal.js'
-import { failureOf } from './failures.js'
+import { admit, failureOf } from './failures.js'
 import { type LimiterName, nameLimiter } from './limiter-names.js'
 import {
   type LimiterOptions,
@@ -79,7 +79,7 @@ export class RateLimitStore {
     const windowMs = typeof timeWindow === 'number' ? timeWindow : 0
     // Limiters that count in different ways must not meet, even across a deploy, because their entries differ.
     const way = [typeof timeWindow, !!continueExceeding, !!exponentialBackoff]
-    this.#limiter = limiter
+    this.#limiter = { timeWindow, continueExceeding, exponentialBackoff }
     this.#setup = { prefix, cacheOptions, parent, opened }
     this.#name = nameLimiter(cacheOptions, prefix, windowMs, max, ['fastify', parent, ...way])
     // A child opens its counters at its first request, because an application may have many idle routes.
@@ -100,7 +100,7 @@ export class RateLimitStore {
     this.#name.noteUse()
     const { continueExceeding, exponentialBackoff } = this.#limiter
     const restartAbove = continueExceeding || exponentialBackoff ? max : Infinity
-    this.#answer('incr', callback, timeWindow, async (counters) => {
+    this.#answer('incr', key, callback, timeWindow, async (counters) => {
       const hit: Hit = await counters.increment(key, timeWindow, restartAbove)
       if (!hit.restarted || continueExceeding) return hit
       // As in the plugin's own store, a backoff lengthens the wait that is reported, and not the window.
@@ -111,16 +111,17 @@ export class RateLimitStore {
 
   /** Reports the key's count and changes nothing. A key without a window has zeros. */
   read(key: string, callback: Callback, timeWindow: number): void {
-    this.#answer('read', callback, timeWindow, (counters) => counters.read(key, timeWindow))
+    this.#answer('read', key, callback, timeWindow, (counters) => counters.read(key, timeWindow))
   }
 
   /** Takes one request off the key's count, but never below 0. A key without a window has zeros. */
   decr(key: string, callback: Callback, timeWindow: number): void {
-    this.#answer('decr', callback, timeWindow, (counters) => counters.refund(key, timeWindow))
+    this.#answer('decr', key, callback, timeWindow, (counters) => counters.refund(key, timeWindow))
   }
 
   #answer(
     method: string,
+    key: string,
     callback: Callback,
     timeWindow: number,
     work: (counters: Counters) => Promise<Count | undefined>,
@@ -129,10 +130,10 @@ export class RateLimitStore {
       checkWindow(timeWindow, this.#limiter)
       return work(this.#counters())
     }
-    run().then(
+    admit(key, run, (error) => failureOf(`RateLimitStore.${method}`, error)).then(
       (count) =>
         callback(null, { current: count?.hits ?? 0, ttl: Math.ceil(count?.remaining ?? 0) }),
-      (error) => callback(failureOf(`RateLimitStore.${method}`, error) as Error),
+      callback,
     )
   }
 

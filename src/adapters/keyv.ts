@@ -3,15 +3,17 @@ import { EventEmitter } from 'node:events'
 import { type CacheError, codeOf, isUnanswered, messageOf, show } from '../common/errors.js'
 import { asPrefix } from '../common/keys.js'
 import { PAGE_ITEMS } from '../common/limits.js'
+import { type Charge, checkRoom, Cost } from '../common/pending.js'
 import { invalidOption } from '../common/validate.js'
 import { clientOf, entriesOf, pages } from '../worker/internal.js'
-import { failureOf, warnOnce } from './failures.js'
+import { admit, failureOf, warnOnce } from './failures.js'
 import { hostEntry, HostKey } from './keys.js'
 import {
   type CacheSource,
   FRESH,
+  keepSource,
   type Opened,
-  openSource,
+  openAdmitted,
   type StrictCache,
   withTTL,
 } from './source.js'
@@ -48,7 +50,7 @@ export class KeyvStore extends EventEmitter {
    */
   constructor(source: CacheSource = {}) {
     super()
-    this.#source = source
+    this.#source = keepSource(source)
     this.#open()
   }
 
@@ -74,15 +76,15 @@ export class KeyvStore extends EventEmitter {
   }
 
   /** Resolves to the key's value, or `undefined` if it is missing or has expired. */
-  async get(key: string): Promise<Value> {
-    return reported('get', async () => {
+  get(key: string): Promise<Value> {
+    return reported('get', key, async () => {
       const own = this.#keyOf(key)
       return own.unwrap(await this.#open().get(own.entryKey, FRESH))
     })
   }
 
   /** Resolves to the values in the order of the keys, with `undefined` for each miss. */
-  async getMany(keys: string[]): Promise<Value[]> {
+  getMany(keys: string[]): Promise<Value[]> {
     return inPages('getMany', keys, async (page) => {
       const own = page.map((key) => this.#keyOf(key))
       const entryKeys = own.map((key) => key.entryKey)
@@ -92,30 +94,30 @@ export class KeyvStore extends EventEmitter {
   }
 
   /** Whether the key has an unexpired value. */
-  async has(key: string): Promise<boolean> {
-    return reported('has', () => this.#has(key))
+  has(key: string): Promise<boolean> {
+    return reported('has', key, () => this.#has(key))
   }
 
   /** Whether each key has an unexpired value, in the order of the keys. */
-  async hasMany(keys: string[]): Promise<boolean[]> {
+  hasMany(keys: string[]): Promise<boolean[]> {
     return inPages('hasMany', keys, (page) => Promise.all(page.map((key) => this.#has(key))))
   }
 
   /** Stores a value for `ttl` milliseconds (default: the cache's). A negative `ttl` deletes the key. */
-  async set(key: string, value: unknown, ttl?: number): Promise<boolean> {
-    return reported('set', () => this.#set(key, value, ttl))
+  set(key: string, value: unknown, ttl?: number): Promise<boolean> {
+    return reported('set', [key, value], () => this.#set(key, value, ttl))
   }
 
   /** Stores several entries. Resolves to the result of `set` for each. */
-  async setMany(entries: Array<{ key: string; value: unknown; ttl?: number }>): Promise<Value> {
+  setMany(entries: Array<{ key: string; value: unknown; ttl?: number }>): Promise<Value> {
     return inPages('setMany', entries, (page) =>
       Promise.all(page.map(({ key, value, ttl }) => this.#set(key, value, ttl))),
     )
   }
 
   /** Deletes the key. Resolves to whether it existed. */
-  async delete(key: string): Promise<boolean> {
-    return reported('delete', () => this.#delete(key))
+  delete(key: string): Promise<boolean> {
+    return reported('delete', key, () => this.#delete(key))
   }
 
   /** Deletes the keys. Resolves to whether all of them existed or, for Keyv 6, to whether each did. */
@@ -129,10 +131,10 @@ export class KeyvStore extends EventEmitter {
   }
 
   /** Deletes the entries of this Keyv namespace. Rejects if several Keyv namespaces share this store. */
-  async clear(): Promise<void> {
-    await reported('clear', () => {
+  clear(): Promise<void> {
+    return reported('clear', undefined, async () => {
       if (this.#namespaces.size > 1) throw ambiguous()
-      return this.#open().deleteByPrefix(prefixOf(this.#namespace))
+      await this.#open().deleteByPrefix(prefixOf(this.#namespace))
     })
   }
 
@@ -141,6 +143,7 @@ export class KeyvStore extends EventEmitter {
     const client = clientOf(this.#open())
     const prefix = prefixOf(namespace)
     try {
+      checkRoom()
       for await (const page of pages(client, { listing: 'entries', prefix, allowStale: false })) {
         for (const entry of entriesOf(page!, client)) yield hostEntry(prefix, entry)
       }
@@ -160,7 +163,7 @@ export class KeyvStore extends EventEmitter {
   }
 
   #open(): StrictCache<unknown> {
-    return (this.#opened ??= openSource(this.#source, { namespace: 'keyv' })).cache
+    return (this.#opened ??= openAdmitted(this.#source, { namespace: 'keyv' })).cache
   }
 
   async #has(key: string): Promise<boolean> {
@@ -215,20 +218,23 @@ function inPages<T, R>(
   items: T[],
   work: (page: T[]) => Promise<R[]>,
 ): Promise<R[]> {
-  return reported(method, async () => {
+  return reported(method, items, async (charge) => {
+    // The later pages are read when the caller may have changed its array, or the entries in it.
+    const own = items.map((item) => (method === 'setMany' ? { ...item } : item))
+    charge.add(Math.min(own.length, PAGE_ITEMS) * Cost.request)
     const results: R[] = []
-    for (let start = 0; start < items.length; start += PAGE_ITEMS)
-      results.push(...(await work(items.slice(start, start + PAGE_ITEMS))))
+    for (let start = 0; start < own.length; start += PAGE_ITEMS)
+      results.push(...(await work(own.slice(start, start + PAGE_ITEMS))))
     return results
   })
 }
 
-async function reported<T>(method: string, work: () => Promise<T>): Promise<T> {
-  try {
-    return await work()
-  } catch (error) {
-    throw report(method, error)
-  }
+function reported<T>(
+  method: string,
+  data: unknown,
+  work: (charge: Charge) => Promise<T>,
+): Promise<T> {
+  return admit(data, work, (error) => report(method, error))
 }
 
 /**

@@ -1,11 +1,12 @@
 /** Prometheus metrics. They are the owner's own counts, so any one process reports for all. */
 import { types } from 'node:util'
 import { isUnanswered } from '../common/errors.js'
+import { charged, checkRoom, Cost } from '../common/pending.js'
 import { checkArgument, rule } from '../common/validate.js'
 import type { NamespaceOverview, OwnerOverview } from '../protocol/messages.js'
 import { openClient } from '../wiring/connect.js'
 import { checkCacheOptions, clientOf } from '../worker/internal.js'
-import { ADAPTER_TIMEOUT, type CacheSource, isCache } from './source.js'
+import { ADAPTER_TIMEOUT, type CacheSource, isCache, keepSource } from './source.js'
 
 /** The `Content-Type` header with which to serve the result of `metricsText()`. */
 export const METRICS_CONTENT_TYPE = 'text/plain; version=0.0.4; charset=utf-8'
@@ -105,7 +106,8 @@ const escaped = (label: string): string => label.replace(/[\\"]/g, '\\$&').repla
  * })
  */
 export async function metricsText(source: CacheSource = {}): Promise<string> {
-  const overview = await overviewOf(source)
+  checkRoom()
+  const overview = await charged(2 * Cost.load, () => overviewOf(source))
   const lines = FAMILIES.flatMap((family) => [
     `# HELP ${family.name} ${family.help}`,
     `# TYPE ${family.name} ${family.type}`,
@@ -146,10 +148,11 @@ export function registerMetrics(registry: MetricsRegistry, source: CacheSource =
   checkArgument('registry', registry, REGISTRY)
   checkArgument('registry', registry, AWAITS_METRICS)
   if (!isCache(source)) checkCacheOptions(source)
+  const own = keepSource(source)
   // A registry collects all its metrics at once, so they share one request to the owner.
   let asking: Promise<OwnerOverview | undefined> | undefined
   const overview = (): Promise<OwnerOverview | undefined> =>
-    (asking ??= overviewOf(source).finally(() => (asking = undefined)))
+    (asking ??= overviewOf(own).finally(() => (asking = undefined)))
 
   for (const family of FAMILIES) {
     const { name, help, type } = family

@@ -5,7 +5,7 @@
  */
 import type { CacheOptions } from '../worker/internal.js'
 import { type Count, keyOf } from './rate-counters.js'
-import { FRESH, openSource, type StrictCache, withTTL } from './source.js'
+import { FRESH, openAdmitted, type StrictCache, withTTL } from './source.js'
 
 /** The start is by the wall clock, which all processes have in common. */
 type Window = [hits: number, start: number]
@@ -26,7 +26,7 @@ export class MovableWindows {
   /** The namespace in `options` must hold nothing but these counters. */
   constructor(options: CacheOptions, lengthVaries: boolean) {
     const max = options.max ?? (lengthVaries && !options.maxSize ? MAX_KEYS : undefined)
-    this.#cache = openSource<Window>({ ...options, max }, { ttlAutopurge: true }).cache
+    this.#cache = openAdmitted<Window>({ ...options, max }, { ttlAutopurge: true }).cache
     this.#lengthVaries = lengthVaries
   }
 

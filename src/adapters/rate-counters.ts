@@ -1,7 +1,7 @@
 /** One rate limiter's counters: a fixed window for each key, counted over all processes. */
 import { type CacheOptions, clientOf, type Status } from '../worker/internal.js'
 import { HostKey } from './keys.js'
-import { justUnder, type Opened, openSource, type StrictCache } from './source.js'
+import { justUnder, type Opened, openAdmitted, type StrictCache } from './source.js'
 
 /** The state of one key's current window. */
 export interface Count {
@@ -65,7 +65,7 @@ export class RateCounters {
   }
 
   #open(): StrictCache<number> {
-    return (this.#opened ??= openSource(this.#options, { ttlAutopurge: true })).cache
+    return (this.#opened ??= openAdmitted(this.#options, { ttlAutopurge: true })).cache
   }
 }
 

@@ -1,4 +1,5 @@
 /** Opens the cache behind an adapter, from a user's SharedCache or from options. */
+import { isRecord } from '../common/validate.js'
 import { SharedCache } from '../shared-cache.js'
 import { Cache, type CacheOptions, checkCacheOptions, clientOf } from '../worker/internal.js'
 
@@ -43,6 +44,17 @@ export function openSource<V>(source: CacheSource, defaults: CacheOptions): Open
   })
   return { cache: cache as unknown as StrictCache<V>, close: () => cache.close() }
 }
+
+/** Like `openSource`, for an adapter whose calls all go through `admit`. Their steps are not refused. */
+export function openAdmitted<V>(source: CacheSource, defaults: CacheOptions): Opened<V> {
+  const opened = openSource<V>(source, defaults)
+  clientOf(opened.cache).checksRoom = false
+  return opened
+}
+
+/** Copies options that are used again later, when the caller may have changed them. */
+export const keepSource = (source: CacheSource): CacheSource =>
+  isRecord(source) && !isCache(source) ? { ...(source as CacheOptions) } : source
 
 /** Read options that override the namespace's: never return an expired entry, and never extend a TTL. */
 export const FRESH = { allowStale: false, updateAgeOnGet: false, updateAgeOnHas: false }

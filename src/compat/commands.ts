@@ -3,9 +3,9 @@
  * added. Each sends its first request at once, so that calls keep their order even if not awaited.
  */
 import type { Key } from '../common/keys.js'
-import type { EntryDetail, Page, ScanParams } from '../protocol/messages.js'
+import type { EntryDetail, ScanParams } from '../protocol/messages.js'
 import type { Settings } from '../protocol/settings.js'
-import { ASK, newCursor, pagesOf, type Writes } from '../worker/internal.js'
+import { ASK, pagesOf, type Writes } from '../worker/internal.js'
 import { asResult, fromKey, fromStored, toKey, toStored, viaJson } from './dialect.js'
 import { toMax, toTTL, toWriteParams } from './options.js'
 import { type MaybePromise, type Port, then } from './port.js'
@@ -121,11 +121,11 @@ export class Commands {
 
   /** `keys` and `values` both include expired entries. */
   keys(): MaybePromise<unknown[]> {
-    return this.#list({ listing: 'keys', allowStale: true }, (page) => page.keys.map(fromKey))
+    return this.#port.list({ listing: 'keys', allowStale: true }, (page) => page.keys.map(fromKey))
   }
 
   values(): MaybePromise<unknown[]> {
-    return this.#list({ listing: 'values', allowStale: true }, (page) =>
+    return this.#port.list({ listing: 'values', allowStale: true }, (page) =>
       page.values.map((stored) => fromStored(stored, this.#local)),
     )
   }
@@ -232,7 +232,7 @@ export class Commands {
   }
 
   #hits(params: Omit<ScanParams, 'listing'>): MaybePromise<Hit[]> {
-    return this.#list({ listing: 'details', ...params }, (page) =>
+    return this.#port.list({ listing: 'details', ...params }, (page) =>
       page.keys.map((key, i) => this.#hit(key, page.details[i])),
     )
   }
@@ -240,19 +240,6 @@ export class Commands {
   #hit(key: Key, { value, ttl = 0, age }: EntryDetail): Hit {
     const now = ttl ? Math.round(Date.now() - age) : 0
     return { key: fromKey(key), value: fromStored(value, this.#local), length: 1, now, maxAge: ttl }
-  }
-
-  #list<T>(params: ScanParams, itemsOf: (page: Page) => T[]): MaybePromise<T[]> {
-    const cursor = newCursor()
-    const items: T[] = []
-    const take = (page: MaybePromise<Page>): MaybePromise<T[]> => {
-      for (; !(page instanceof Promise); page = this.#port.run('scan', cursor, undefined)) {
-        items.push(...itemsOf(page))
-        if (page.done) return items
-      }
-      return page.then(take)
-    }
-    return take(this.#port.run('scan', cursor, params))
   }
 }
 

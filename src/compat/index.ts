@@ -6,6 +6,7 @@ import cluster from 'node:cluster'
 import { isMainThread } from 'node:worker_threads'
 import { type CacheError, isUnanswered, messageOf, warn } from '../common/errors.js'
 import { MAX_COMPAT_KEY_LENGTH } from '../common/limits.js'
+import { charged, checkRoom, Cost } from '../common/pending.js'
 import { chooseTarget } from '../wiring/choose-target.js'
 import { openClient } from '../wiring/connect.js'
 import { host } from '../wiring/host.js'
@@ -78,6 +79,7 @@ export default class LRUCacheForClustersAsPromised<A = Value, B = never, C = nev
       target,
     )
     client.maxKeyLength = MAX_COMPAT_KEY_LENGTH
+    client.checksRoom = false
     const { channel } = client
     channel
       .declare(settings, { maxSize: Infinity })
@@ -110,14 +112,22 @@ export default class LRUCacheForClustersAsPromised<A = Value, B = never, C = nev
   }
 
   /** Runs a method of lru-cache 6 by its name. */
-  async execute(command: string, ...args: unknown[]): Promise<Value> {
+  execute(command: string, ...args: unknown[]): Promise<Value> {
+    // This does not await, because a suspended function would keep the arguments in memory, uncharged.
     try {
-      return await execute(this.#commands, command, args)
-    } catch (cause) {
-      if (!isUnanswered(cause)) throw cause
-      if (this.failsafe !== 'reject') return undefined
-      throw Object.assign(new Error('Timed out in isFailed()', { cause }), { code: cause.code })
+      checkRoom()
+      const result = execute(this.#commands, command, args)
+      if (!(result instanceof Promise)) return Promise.resolve(result)
+      return (this.#local ? charged(Cost.steps, () => result) : result).catch(this.#failed)
+    } catch (error) {
+      return Promise.reject(error)
     }
+  }
+
+  readonly #failed = (cause: unknown): undefined => {
+    if (!isUnanswered(cause)) throw cause
+    if (this.failsafe !== 'reject') return undefined
+    throw Object.assign(new Error('Timed out in isFailed()', { cause }), { code: cause.code })
   }
 
   /**
@@ -168,7 +178,7 @@ export default class LRUCacheForClustersAsPromised<A = Value, B = never, C = nev
 
   /** Like `mSet`, but encodes each value with `stringify`. */
   async mSetObjects(pairs: object, maxAge?: number): Promise<void> {
-    await this.execute('mSet', mapValues(Object.entries(pairs), this.stringify), maxAge)
+    return this.mSet(mapValues(Object.entries(pairs), this.stringify), maxAge)
   }
 
   /** Deletes several keys. */

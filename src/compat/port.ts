@@ -1,8 +1,9 @@
 import type { Key } from '../common/keys.js'
 import type { DirectSession } from '../protocol/direct.js'
+import type { Page, ScanParams } from '../protocol/messages.js'
 import type { ArgsOf, Operation, ResultOf } from '../protocol/operations.js'
 import type { Stored } from '../protocol/entry.js'
-import { ASK, type Client, getMany } from '../worker/internal.js'
+import { ASK, type Client, getMany, list, newCursor } from '../worker/internal.js'
 import { asResult, fromStored } from './dialect.js'
 
 export type MaybePromise<T> = T | Promise<T>
@@ -18,6 +19,7 @@ export interface Port {
   /** Returns `ASK` unless a near read shows that the key is fresh or absent. */
   peekNear(key: Key): unknown
   getMany(keys: Key[]): MaybePromise<unknown[]>
+  list<T>(params: ScanParams, itemsOf: (page: Page) => T[]): MaybePromise<T[]>
 }
 
 export function then<T, R>(
@@ -38,6 +40,15 @@ export function localPort(session: Pick<DirectSession, 'run'>): Port {
     peekNear: () => ASK,
     get: (key) => fromStored(session.run('get', [key, undefined]) as Stored | undefined, true),
     getMany: (keys) => then(session.run('getMany', [keys, undefined]), values),
+    list<T>(params: ScanParams, itemsOf: (page: Page) => T[]): T[] {
+      const cursor = newCursor()
+      const items: T[] = []
+      for (let opening: ScanParams | undefined = params; ; opening = undefined) {
+        const page = session.run('scan', [cursor, opening]) as Page
+        items.push(...itemsOf(page))
+        if (page.done) return items
+      }
+    },
   }
 }
 
@@ -55,5 +66,6 @@ export function remotePort(client: Client): Port {
     get: async (key) => asResult(await client.get(key, undefined), false),
     getMany: async (keys) =>
       (await getMany(client, keys, undefined))!.map((value) => asResult(value, false)),
+    list: (params, itemsOf) => list(client, params, itemsOf) as Promise<never>,
   }
 }

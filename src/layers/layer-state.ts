@@ -1,11 +1,13 @@
 /** One layer in one cache: its options, its timeout, its health and its counts. */
 import { debug } from '../common/debug.js'
 import { CacheError, codeOf, guarded, messageOf, show } from '../common/errors.js'
+import { Cost } from '../common/pending.js'
 import type { ClassList } from '../values/classes.js'
 import { driverOf, parseLayer } from './drivers/choose.js'
 import { type Driver, isConfined, type WithTimeout } from './drivers/driver.js'
 import { Unsupported } from './drivers/in-process-driver.js'
 import type { AnyOptions, LayerOptions, MaybePromise } from './options.js'
+import { Overdue } from './overdue.js'
 import { Timeouts } from './timeouts.js'
 
 /** One `LayeredCache` instance's counts for one layer. */
@@ -57,6 +59,7 @@ export class LayerState {
   readonly #timeout: number
   readonly #cooldown: number
   readonly #timeouts: Timeouts
+  readonly #overdue = { read: new Overdue(), write: new Overdue() }
   readonly #onFailure: (error: LayerError, isNew: boolean) => void
   /** When the cooldown ends, or 0 while the layer is healthy. */
   #cooldownUntil = 0
@@ -114,11 +117,23 @@ export class LayerState {
 
   /**
    * Runs `start` under the layer's timeout. A failure is reported, and then rejects the promise.
-   * `abandon` receives a result that arrives after the timeout.
+   * `abandon` receives a result that arrives after the timeout. `weigh` gives the size of the call's data.
    */
-  call<T>(purpose: Purpose, start: () => MaybePromise<T>, abandon?: (late: T) => void): Promise<T> {
+  call<T>(
+    purpose: Purpose,
+    start: () => MaybePromise<T>,
+    abandon?: (late: T) => void,
+    weigh?: () => number,
+  ): Promise<T> {
+    const overdue = this.#overdue[purpose]
+    if (overdue.isFull) {
+      const message = 'It has yet to answer too many calls that have timed out.'
+      return Promise.reject(this.fail(purpose, new CacheError('ERR_CACHE_OVERLOADED', message)))
+    }
     return new Promise((resolve, reject) => {
+      let started: Promise<T>
       const waiter = this.#timeouts.add(() => {
+        overdue.add(started, 2 * Cost.steps + (weigh?.() ?? 0))
         reject(
           this.fail(
             purpose,
@@ -135,7 +150,8 @@ export class LayerState {
         if (this.#timeouts.remove(waiter)) reject(this.fail(purpose, error, this.driver.isSharded))
       }
       try {
-        Promise.resolve(start()).then(done, failed)
+        started = Promise.resolve(start())
+        started.then(done, failed)
       } catch (error) {
         failed(error)
       }
@@ -147,8 +163,9 @@ export class LayerState {
     purpose: Purpose,
     start: () => MaybePromise<T>,
     abandon?: (late: T) => void,
+    weigh?: () => number,
   ): Promise<T> {
-    if (!this.driver.isSharded) return this.call(purpose, start, abandon)
+    if (!this.driver.isSharded) return this.call(purpose, start, abandon, weigh)
     return Promise.resolve(start()).catch((error: unknown) => {
       throw this.fail(purpose, error, true)
     })

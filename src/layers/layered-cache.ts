@@ -2,6 +2,7 @@
 import { EventEmitter } from 'node:events'
 import { guarded, messageOf, show, warn } from '../common/errors.js'
 import { badArgument, itemsOf, pairsOf } from '../common/iterables.js'
+import { Charge, checkRoom, Cost } from '../common/pending.js'
 import {
   checkArgument,
   checked,
@@ -12,6 +13,7 @@ import {
   FUNCTION,
   invalidOption,
 } from '../common/validate.js'
+import { checkBatchBytes } from '../worker/internal.js'
 import { type CallPlan, LayerContext } from './context.js'
 import { classesOf } from './drivers/choose.js'
 import { Invalidation, sourcesOfChanges } from './invalidation/invalidation.js'
@@ -33,6 +35,8 @@ import {
   type LayerKey,
   type LayerSource,
 } from './options.js'
+import { keepQuery } from './queries.js'
+import { CALL_BYTES, weighEntries, weighKeys } from './weights.js'
 
 /** The events that a `LayeredCache` emits, with their arguments. */
 export interface LayerEvents {
@@ -110,7 +114,7 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
     if (!Array.isArray(layers))
       throw invalidOption('The layers must be an array, the fastest first.')
     checkOptions<AnyOptions>(options, LAYERED_SCHEMA)
-    const own = { ...options } as AnyOptions
+    const own = { ...options, layers: options.layers && [...options.layers] } as AnyOptions
     const common = { ...own, classes: classesOf(layers) }
     const states = layers.map(
       (layer, i) => new LayerState(layer, i, common, (error, isNew) => this.#failed(error, isNew)),
@@ -151,7 +155,8 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
       // Waiting for the layer's own promise would make each hit an async call.
       const hit = layer.healthy && !ctx.options.isValue && layer.driver.nearHit?.(key)
       if (hit) layer.counts.hits++
-      return (hit || this.#getFirst(layer, key, query)) as Promise<V | undefined>
+      else checkRoom()
+      return (hit || this.#getFirst(layer, key, keepQuery(query))) as Promise<V | undefined>
     } catch (error) {
       return Promise.reject(error)
     }
@@ -176,8 +181,9 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
       throw invalidOption('Option compute cannot go with getOrSet, whose loader takes its place.')
     const [[key]] = this.#keysOf([query])
     const loading = { compute: loader as CallPlan['compute'], refuses: 'any cycle' } as const
-    const values = await this.#run(options, (ctx, call) =>
-      lookUp(ctx, { ...call, ...loading }, new Map([[key, query]])),
+    const wanted = new Map([[key, keepQuery(query)]])
+    const values = await this.#run(options, weighKeys([key], Cost.load), (ctx, call) =>
+      lookUp(ctx, { ...call, ...loading }, wanted),
     )
     return values.get(key) as R
   }
@@ -191,8 +197,11 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
    */
   async getMany(queries: Iterable<Q>, options?: CallOptions<V, Q>): Promise<Array<V | undefined>> {
     const [keys, all] = this.#keysOf(queries)
-    const wanted = new Map(keys.map((key, i) => [key, all[i]]))
-    const values = await this.#run(options, (ctx, call) => lookUp(ctx, call, wanted))
+    const { compute } = this.#ctx.planOf(options)
+    const wanted = new Map(keys.map((key, i) => [key, compute && keepQuery(all[i])]))
+    const values = await this.#run(options, weighKeys(keys, compute ? Cost.load : 0), (ctx, call) =>
+      lookUp(ctx, call, wanted),
+    )
     return keys.map((key) => values.get(key) as V | undefined)
   }
 
@@ -204,7 +213,7 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
   /** Like `has` for several queries. The answers are in the order of the queries. */
   async hasMany(queries: Iterable<Q>, options?: CallOptions<V, Q>): Promise<boolean[]> {
     const [keys] = this.#keysOf(queries)
-    return this.#run(options, (ctx, call) => has(ctx, call, keys))
+    return this.#run(options, weighKeys(keys), (ctx, call) => has(ctx, call, keys))
   }
 
   /**
@@ -261,7 +270,9 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
       value: undefined,
       deadline: 0,
     }))
-    const result = await this.#run(options, (ctx, call) => writes.write(ctx, call, gone))
+    const result = await this.#run(options, weighEntries(gone), (ctx, call) =>
+      writes.write(ctx, call, gone),
+    )
     writes.confirm(result)
     return Math.max(result.deleted.size, result.unnamedDeletes)
   }
@@ -271,7 +282,7 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
    * Await it before you write again.
    */
   async clear(options?: CallOptions<V, Q>): Promise<void> {
-    return this.#run(options, writes.clear)
+    return this.#run(options, 0, writes.clear)
   }
 
   /**
@@ -285,7 +296,7 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
   async incr(query: Q, amount = 1, options?: CallOptions<V, Q>): Promise<number> {
     checkArgument('amount', amount, FINITE)
     const key = this.#ctx.keyOf(query)
-    return this.#run(options, (ctx, call) => writes.incr(ctx, call, key, amount))
+    return this.#run(options, weighKeys([key]), (ctx, call) => writes.incr(ctx, call, key, amount))
   }
 
   /** Subtracts `amount` (default: 1) from a counter. See {@link incr}. */
@@ -303,9 +314,10 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
    */
   async refresh(query: Q, options?: CallOptions<V, Q>): Promise<V | undefined> {
     const key = this.#ctx.keyOf(query)
-    return this.#run(options, (ctx, call) => {
+    const kept = keepQuery(query)
+    return this.#run(options, weighKeys([key], Cost.load), (ctx, call) => {
       checkOption('compute', call.compute, FUNCTION)
-      return writes.refresh(ctx, call, key, query) as Promise<V | undefined>
+      return writes.refresh(ctx, call, key, kept) as Promise<V | undefined>
     })
   }
 
@@ -321,7 +333,9 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
   async syncMany(queries: Iterable<Q>, options?: CallOptions<V, Q>): Promise<Array<V | undefined>> {
     const [keys] = this.#keysOf(queries)
     const distinct = [...new Set(keys)]
-    const values = await this.#run(options, (ctx, call) => writes.sync(ctx, call, distinct))
+    const values = await this.#run(options, weighKeys(keys), (ctx, call) =>
+      writes.sync(ctx, call, distinct),
+    )
     const byKey = new Map(distinct.map((key, i) => [key, values[i]]))
     return keys.map((key) => byKey.get(key) as V | undefined)
   }
@@ -337,10 +351,11 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
   keepFresh(query: Q, options?: KeepFreshOptions<V, Q>): () => void {
     const ctx = this.#ctx
     ctx.checkOpen()
+    checkRoom()
     const key = ctx.keyOf(query)
     const { ahead, ...rest } = checked(options, KEEP_FRESH_SCHEMA) ?? {}
     const onError = (error: unknown): void => this.#refreshFailed(error, key)
-    const stop = keepFresh(ctx, ctx.planOf(rest), { key, query, ahead, onError })
+    const stop = keepFresh(ctx, ctx.planOf(rest), { key, query: keepQuery(query), ahead, onError })
     this.#refreshers.get(key)?.()
     this.#refreshers.set(key, stop)
     return () => {
@@ -366,8 +381,8 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
       }
       return [name, method]
     })
-    const size = (): Promise<number | undefined> =>
-      layer.driver.size(this.#ctx.prefix, layer.withTimeout('read'))
+    const size = async (): Promise<number | undefined> =>
+      this.#run(undefined, 0, (ctx) => layer.driver.size(ctx.prefix, layer.withTimeout('read')))
     return {
       ...Object.fromEntries(methods),
       name: layer.name,
@@ -406,6 +421,9 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
   /** Reads the first layer, and falls back to a full lookup if that layer has no value. */
   async #getFirst(layer: LayerState, key: LayerKey, query: unknown): Promise<unknown> {
     const ctx = this.#ctx
+    // The charge covers a miss, because a call that has been admitted is not refused.
+    const bytes = CALL_BYTES + weighKeys([key], ctx.defaultPlan.compute ? Cost.load : 0)
+    const charge = new Charge(bytes)
     let value: unknown
     try {
       value = await layer.driver.get!(key)
@@ -413,42 +431,54 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
       if (value === undefined) layer.counts.misses++
     } catch (error) {
       layer.fail('read', error)
+    } finally {
+      charge.release()
     }
     if (ctx.isValue(value)) {
       layer.counts.hits++
       return value
     }
     if (value !== undefined) layer.counts.misses++
-    return (await this.#track(lookUp(ctx, ctx.defaultPlan, new Map([[key, query]]), layer))).get(
-      key,
-    )
+    const lookup = lookUp(ctx, ctx.defaultPlan, new Map([[key, query]]), layer)
+    return (await this.#track(lookup, bytes)).get(key)
   }
 
   #write(call: CallPlan, entries: Entry[]): Promise<unknown> {
+    checkRoom()
     const encoded = writes.encode(this.#ctx, call, entries)
-    return this.#run(undefined, () => this.#setBatcher.write(call, encoded))
+    return this.#run(undefined, weighEntries(encoded), () => this.#setBatcher.write(call, encoded))
   }
 
-  #run<T>(options: unknown, work: (ctx: LayerContext, call: CallPlan) => Promise<T>): Promise<T> {
+  /** Admits a call and starts it. `bytes` is the size of its keys and values. */
+  #run<T>(
+    options: unknown,
+    bytes: number,
+    work: (ctx: LayerContext, call: CallPlan) => Promise<T>,
+  ): Promise<T> {
     const ctx = this.#ctx
     ctx.checkOpen()
     const call = ctx.planOf(options)
-    return this.#track(ctx.starting ? ctx.starting.then(() => work(ctx, call)) : work(ctx, call))
+    checkRoom()
+    const working = ctx.starting ? ctx.starting.then(() => work(ctx, call)) : work(ctx, call)
+    return this.#track(working, CALL_BYTES + bytes)
   }
 
-  #track<T>(work: Promise<T>): Promise<T> {
+  #track<T>(work: Promise<T>, bytes: number): Promise<T> {
+    const charge = new Charge(bytes)
+    const ended = (): void => {
+      charge.release()
+      if (--this.#pending === 0) this.#onIdle?.()
+    }
     this.#pending++
-    work.then(this.#ended, this.#ended)
+    work.then(ended, ended)
     return work
-  }
-
-  readonly #ended = (): void => {
-    if (--this.#pending === 0) this.#onIdle?.()
   }
 
   #keysOf(queries: unknown): [keys: LayerKey[], queries: unknown[]] {
     const all = itemsOf('keys', queries)
-    return [all.map((query) => this.#ctx.keyOf(query)), all]
+    const keys = all.map((query) => this.#ctx.keyOf(query))
+    checkBatchBytes(keys)
+    return [keys, all]
   }
 
   /**

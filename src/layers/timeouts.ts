@@ -1,5 +1,11 @@
 import { type Tick, Watchdog } from '../common/watchdog.js'
 
+/**
+ * This many pending calls are a queue. While the layer answers them in order, the others are only waiting
+ * their turn, so their time starts again. The limit on pending work bounds the queue.
+ */
+const QUEUE_LENGTH = 256
+
 interface Waiter {
   previous: Waiter
   next: Waiter
@@ -14,7 +20,9 @@ interface Waiter {
 export class Timeouts {
   readonly #ms: number
   readonly #isPaused: () => boolean
-  #pausedAt = 0
+  /** No call's time began before this. */
+  #restartedAt = 0
+  #count = 0
   readonly #watchdog = new Watchdog(() => this.#tick())
   /** The sentinel of a circular list of waiters, oldest first. */
   readonly #ring = {} as Waiter
@@ -30,6 +38,7 @@ export class Timeouts {
     const ring = this.#ring
     const waiter = { previous: ring.previous, next: ring, since: this.#watchdog.nextTick, expire }
     ring.previous = ring.previous.next = waiter
+    this.#count++
     this.#watchdog.runFor(this.#ms)
     return waiter
   }
@@ -37,20 +46,27 @@ export class Timeouts {
   /** Returns false if the waiter has already expired. */
   remove(waiter: Waiter): boolean {
     if (!waiter.expire) return false
+    if (this.#count >= QUEUE_LENGTH && waiter === this.#ring.next)
+      this.#restartedAt = this.#watchdog.time
+    this.#unlink(waiter)
+    return true
+  }
+
+  #unlink(waiter: Waiter): void {
+    this.#count--
     waiter.expire = undefined
     waiter.previous.next = waiter.next
     waiter.next.previous = waiter.previous
-    return true
   }
 
   #tick(): boolean {
     const { time } = this.#watchdog
     const ring = this.#ring
-    if (this.#isPaused()) this.#pausedAt = time
+    if (this.#isPaused()) this.#restartedAt = time
     for (let old = ring.next; old !== ring; old = ring.next) {
-      if (time - Math.max(old.since.time, this.#pausedAt) < this.#ms) break
+      if (time - Math.max(old.since.time, this.#restartedAt) < this.#ms) break
       const expire = old.expire!
-      this.remove(old)
+      this.#unlink(old)
       expire()
     }
     return ring.next !== ring

@@ -1,10 +1,14 @@
-/** The methods that users call. Each checks its arguments and hands over to the client. */
+/**
+ * The methods that users call. Each checks its arguments and hands over to the client. They may throw,
+ * because `publishOperations` turns that into a rejection.
+ */
 import { CacheError, show } from '../common/errors.js'
 import {
   checkArgument,
   checked,
   checkOption,
   checkOptions,
+  copyOptions,
   DURATION,
   FUNCTION,
   NAME,
@@ -24,6 +28,7 @@ import type { FetchOptions, Loader, LoaderDetails } from './fetch/options.js'
 import * as batches from './methods/batches.js'
 import {
   type CounterOptions,
+  READ_OPTIONS,
   type ReadOptions,
   readParams,
   type SetOptions,
@@ -50,6 +55,8 @@ export type CacheStats<F extends Failsafe = 'resolve'> = (F extends 'reject'
 type Any = Promise<never>
 
 type Visitor<V, K, Self> = (value: V, key: K, cache: Self) => unknown
+
+const nothing = (): void => {}
 
 const PREFIX = rule('a string no longer than a key', text)
 
@@ -91,23 +98,18 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
    * ```
    */
   get(key: K, options?: ReadOptions<V>): Promise<V | undefined> {
-    // `get` and `set` are not `async`, which would add a promise and two ticks to the hottest calls.
-    try {
-      const client = this.#client
-      if (options === undefined) return client.get(client.key(key), undefined) as Any
-      return read(client, 'get', key, options) as Any
-    } catch (error) {
-      return Promise.reject(error)
-    }
+    const client = this.#client
+    if (options === undefined) return client.get(client.key(key), undefined) as Any
+    return read(client, 'get', key, options) as Any
   }
 
   /** Like {@link Cache.get}, but neither counts as a use of the entry nor changes its age. */
-  async peek(key: K, options?: ReadOptions<V>): Promise<V | undefined> {
+  peek(key: K, options?: ReadOptions<V>): Promise<V | undefined> {
     return read(this.#client, 'peek', key, options) as Any
   }
 
   /** Resolves to whether the key has a value that has not expired. */
-  async has(key: K, options?: ReadOptions<V>): Answer<boolean, F> {
+  has(key: K, options?: ReadOptions<V>): Answer<boolean, F> {
     return read(this.#client, 'has', key, options) as Any
   }
 
@@ -121,20 +123,16 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
    * ```
    */
   set(key: K, value: V | undefined, options?: SetOptions<V, K>): Answer<boolean, F> {
-    try {
-      return writes.set(this.#client, 'set', key, value, options) as Any
-    } catch (error) {
-      return Promise.reject(error)
-    }
+    return writes.set(this.#client, 'set', key, value, options) as Any
   }
 
   /** Sets the key unless it has a value that has not expired. Of callers that race, one gets `true`. */
-  async setIfAbsent(key: K, value: V | undefined, options?: SetOptions<V, K>): Answer<boolean, F> {
+  setIfAbsent(key: K, value: V | undefined, options?: SetOptions<V, K>): Answer<boolean, F> {
     return writes.set(this.#client, 'setIfAbsent', key, value, options) as Any
   }
 
   /** Deletes the key, and resolves to whether it was there. */
-  async delete(key: K): Answer<boolean, F> {
+  delete(key: K): Answer<boolean, F> {
     return this.#client.call('delete', [this.#client.key(key)]) as Any
   }
 
@@ -142,13 +140,13 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
    * Restarts the entry's TTL, or gives it a new one of `ttl` milliseconds, and counts as a use of
    * the entry. Resolves to `false` if the key is missing or expired.
    */
-  async touch(key: K, ttl?: number): Answer<boolean, F> {
+  touch(key: K, ttl?: number): Answer<boolean, F> {
     if (ttl !== undefined) checkArgument('ttl', ttl, DURATION)
     return this.#client.call('touch', [this.#client.key(key), ttl]) as Any
   }
 
   /** Resolves to the values in the order of the keys, with `undefined` for each miss. */
-  async getMany(keys: Iterable<K>, options?: ReadParams): Answer<Array<V | undefined>, F> {
+  getMany(keys: Iterable<K>, options?: ReadParams): Answer<Array<V | undefined>, F> {
     return batches.getMany(this.#client, keys, readParams(checked(options, READ_SCHEMA))) as Any
   }
 
@@ -156,7 +154,7 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
    * Stores the entries, given as pairs, a Map or a plain object, and resolves to the count stored. If
    * any entry is bad, the call rejects and changes nothing.
    */
-  async setMany(
+  setMany(
     entries: Iterable<readonly [K, V | undefined]> | Readonly<Record<string, V | undefined>>,
     options?: WriteOptions<V, K>,
   ): Answer<number, F> {
@@ -164,7 +162,7 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
   }
 
   /** Deletes the keys, and resolves to the count deleted. */
-  async deleteMany(keys: Iterable<K>): Answer<number, F> {
+  deleteMany(keys: Iterable<K>): Answer<number, F> {
     return batches.deleteMany(this.#client, keys) as Any
   }
 
@@ -178,22 +176,22 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
    * await cache.incr('visits', 10) // 11, and the counter keeps its first deadline
    * ```
    */
-  async incr(key: K, amount = 1, options?: CounterOptions): Answer<number, F> {
+  incr(key: K, amount = 1, options?: CounterOptions): Answer<number, F> {
     return writes.incr(this.#client, key, amount, 1, options) as Any
   }
 
   /** Like {@link Cache.incr}, but subtracts `amount` (default: 1). The result may be below 0. */
-  async decr(key: K, amount = 1, options?: CounterOptions): Answer<number, F> {
+  decr(key: K, amount = 1, options?: CounterOptions): Answer<number, F> {
     return writes.incr(this.#client, key, amount, -1, options) as Any
   }
 
   /** Removes the entry and resolves to its value. Of callers that race, one gets it. */
-  async take(key: K): Promise<V | undefined> {
+  take(key: K): Promise<V | undefined> {
     return this.#client.call('take', [this.#client.key(key)], decoded) as Any
   }
 
   /** Evicts the entry that the `policy` would evict next, expired or not, and resolves to its value. */
-  async pop(): Promise<V | undefined> {
+  pop(): Promise<V | undefined> {
     return this.#client.call('popEntry', [], (popped, client) =>
       decoded(popped?.[1].value, client),
     ) as Any
@@ -210,7 +208,7 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
    * await carts.update('7', (items = []) => [...items, 'tea']) // ['tea']
    * ```
    */
-  async update(
+  update(
     key: K,
     fn: (old: V | undefined) => V | undefined | PromiseLike<V | undefined>,
     options?: WriteOptions<V, K>,
@@ -221,7 +219,7 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
   /**
    * Deletes the entries whose keys are strings that start with `prefix`, and resolves to their count.
    */
-  async deleteByPrefix(prefix: string): Answer<number, F> {
+  deleteByPrefix(prefix: string): Answer<number, F> {
     checkArgument('prefix', prefix, PREFIX)
     return this.#client.call('deleteByPrefix', [prefix]) as Any
   }
@@ -236,7 +234,7 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
    * await cache.deleteByTag('layout') // 2
    * ```
    */
-  async deleteByTag(tag: string): Answer<number, F> {
+  deleteByTag(tag: string): Answer<number, F> {
     checkArgument('tag', tag, NAME)
     return this.#client.call('deleteByTag', [tag]) as Any
   }
@@ -262,11 +260,7 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
     ) => R | PromiseLike<R>,
     options?: FetchOptions<V, K, C>,
   ): Promise<R> {
-    try {
-      return getOrSet(this.#client, key, loader, options) as Any
-    } catch (error) {
-      return Promise.reject(error)
-    }
+    return getOrSet(this.#client, key, loader, options) as Any
   }
 
   /**
@@ -300,11 +294,7 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
     options?: FetchOptions<V, K, C>,
   ): Promise<V | undefined>
   fetch(key: K, loader?: unknown, options?: unknown): Promise<V | undefined> {
-    try {
-      return fetch(this.#client, key, loader, options) as Any
-    } catch (error) {
-      return Promise.reject(error)
-    }
+    return fetch(this.#client, key, loader, options) as Any
   }
 
   /**
@@ -328,7 +318,7 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
   }
 
   /** Like {@link Cache.fetch}, with the cache's `memoMethod` as the loader. Rejects if there is none. */
-  async memo<C = unknown>(key: K, options?: FetchOptions<V, K, C>): Promise<V | undefined> {
+  memo<C = unknown>(key: K, options?: FetchOptions<V, K, C>): Promise<V | undefined> {
     const { memoMethod } = this.#client.options
     checkOption('memoMethod', memoMethod, FUNCTION)
     return fetch(this.#client, key, memoMethod, options) as Any
@@ -415,11 +405,12 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
    */
   async find(fn: Visitor<V, K, this>, options?: ReadOptions<V>): Promise<V | undefined> {
     checkArgument('fn', fn, FUNCTION)
+    const own = checked(options, READ_OPTIONS) && copyOptions(options!)
     const found = await search(this.#client, false, (value, key) => fn(value as V, key as K, this))
     if (!found) return undefined
     // Return the value that `fn` saw, not this result: the key may have changed since its page was
     // read.
-    await this.get(found[0] as K, options)
+    await this.get(found[0] as K, own)
     return found[1] as V
   }
 
@@ -427,17 +418,17 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
    * Resolves to the entry's value and details, expired or not, with no effect on the entry. In the
    * result, `ttl` is the time left and `start` is now.
    */
-  async info(key: K): Promise<DumpEntry<V> | undefined> {
+  info(key: K): Promise<DumpEntry<V> | undefined> {
     return this.#client.call('info', [this.#client.key(key)], toInfo) as Any
   }
 
   /** Resolves to the count of entries, including expired ones that have not been dropped yet. */
-  async size(): Answer<number, F> {
+  size(): Answer<number, F> {
     return this.#client.call('size', []) as Any
   }
 
   /** Resolves to the total size of the entries, which is what `maxSize` bounds. */
-  async calculatedSize(): Answer<number, F> {
+  calculatedSize(): Answer<number, F> {
     return this.#client.call('calculatedSize', []) as Any
   }
 
@@ -445,18 +436,18 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
    * Resolves to the milliseconds that the entry has left: `Infinity` without a TTL, 0 for a missing
    * key, and below 0 once it has expired.
    */
-  async getRemainingTTL(key: K): Answer<number, F> {
+  getRemainingTTL(key: K): Answer<number, F> {
     return this.#client.call('remainingTTL', [this.#client.key(key)]) as Any
   }
 
   /** Drops the expired entries, and resolves to whether there were any. */
-  async purgeStale(): Answer<boolean, F> {
+  purgeStale(): Answer<boolean, F> {
     return this.#client.call('purgeStale', []) as Any
   }
 
   /** Deletes every entry of the namespace, for all processes. The settings stay. */
-  async clear(): Promise<void> {
-    await this.#client.call('clear', [])
+  clear(): Promise<void> {
+    return this.#client.call('clear', [], nothing)
   }
 
   /**
@@ -473,7 +464,7 @@ export class Cache<V, F extends Failsafe, K> extends CacheEmitter<V, K> {
   }
 
   /** Changes the namespace's settings for all its clients, and resolves to what they now are. */
-  async configure(settings: Partial<Settings> = {}): Answer<Settings, F> {
+  configure(settings: Partial<Settings> = {}): Answer<Settings, F> {
     checkOptions<Partial<Settings>>(settings, SETTING_SCHEMA)
     return this.#client.call('configure', [pickSettings(settings)]) as Any
   }

@@ -1,6 +1,7 @@
 import { CacheError, closedError, messageOf, show, warn } from '../common/errors.js'
 import type { Key } from '../common/keys.js'
 import { DEFAULT_VALUE_BYTES, MAX_KEY_LENGTH, MAX_VALUE_BYTES } from '../common/limits.js'
+import { Charge, checkRoom, Cost } from '../common/pending.js'
 import { nextTurn } from '../common/timers.js'
 import { isKey } from '../common/validate.js'
 import type { Override, ReadParams } from '../protocol/messages.js'
@@ -52,6 +53,8 @@ export class Client implements Caller {
   warnsOf: 'all' | 'set-up' | 'none' = 'all'
   /** The most characters in a key. Only compat raises it. */
   maxKeyLength = MAX_KEY_LENGTH
+  /** False if this client's calls are steps of other calls, which have been checked for room already. */
+  checksRoom = true
 
   readonly #objectKeys: boolean
   #nearHits = 0
@@ -98,7 +101,7 @@ export class Client implements Caller {
    * If the user gave no `timeout`, it has `defaultTimeout`.
    */
   rejecting(longest = Infinity, defaultTimeout = this.timeout): Client {
-    this.checkReady()
+    this.checkOpen()
     return new StrictClient(this, longest, defaultTimeout)
   }
 
@@ -155,7 +158,7 @@ export class Client implements Caller {
   /** Throws unless a request can be made. */
   checkReady(): void {
     this.checkOpen()
-    this.channel.checkRoom()
+    if (this.checksRoom) checkRoom()
   }
 
   key(key: unknown): Key {
@@ -188,14 +191,17 @@ export class Client implements Caller {
 
   /**
    * Counts a call of several steps as one pending call, which `close` waits for. The steps must call
-   * the channel directly, because `call` throws once the client is closing.
+   * the channel directly, because `call` throws once the client is closing. `bytes` is the size of
+   * the arguments that the steps keep.
    */
-  async trackPending<T>(steps: () => Promise<T>): Promise<T> {
+  async trackPending<T>(steps: (charge: Charge) => Promise<T>, bytes = 0): Promise<T> {
     this.checkReady()
+    const charge = new Charge(Cost.steps + bytes)
     this.callStarted()
     try {
-      return await steps()
+      return await steps(charge)
     } finally {
+      charge.release()
       this.callEnded()
     }
   }

@@ -4,13 +4,21 @@
  * to change. If a change here could break another release's adapters, raise `CLIENT_VERSION` in
  * client-of.ts.
  */
-export { deleteMany, getMany, pagesOf, ranges, type Writes } from './methods/batches.js'
+export {
+  checkBatchBytes,
+  deleteMany,
+  getMany,
+  pagesOf,
+  ranges,
+  type Writes,
+} from './methods/batches.js'
 export { Cache } from './cache.js'
 export { sizeOf } from './methods/call-options.js'
 export { clientOf } from './client-of.js'
 export { type Client } from './client.js'
 export { dialSocket } from './link/dialers.js'
 export { DirectChannel } from './channel/direct-channel.js'
+export { copyIfPlain } from './fetch/arguments.js'
 export { entriesOf, keysOf, list, newCursor, pages } from './methods/listings.js'
 export { ASK } from './near/near-reads.js'
 export { checkCacheOptions, type CacheOptions } from './options.js'

@@ -44,6 +44,7 @@ export class SharedDriver implements Driver {
 
   constructor(client: Client, timeout: number) {
     this.#client = client.rejecting(timeout)
+    this.#client.checksRoom = false
     this.lockSpace = client.channel
     // The layered cache reports a layer's outages itself.
     this.#client.warnsOf = 'set-up'

@@ -1,4 +1,5 @@
 /** The client's side of a hold that lives in an owner. common/holds.ts explains a hold. */
+import type { CacheError } from '../../common/errors.js'
 import type { HoldMode } from '../../common/holds.js'
 import { type Client, ranges } from '../../worker/internal.js'
 import type { LayerKey } from '../options.js'
@@ -66,7 +67,7 @@ export class SharedHold implements Hold {
       return (await Promise.all(pages.map((page) => this.#takeNow(page, lockMs)))).at(-1)!
     } catch (error) {
       // The failed request may still reach the owner, which would then keep the hold.
-      this.release()
+      if (pages.length > 1 || (error as CacheError).outcome !== 'not-sent') this.release()
       throw error
     }
   }

@@ -1,8 +1,10 @@
 import { CacheError, show } from '../../common/errors.js'
 import { MAX_TIMER } from '../../common/limits.js'
 import { currentLoad, Load } from '../../common/loads.js'
+import { staggered } from '../../common/pending.js'
 import type { CallPlan, LayerContext } from '../context.js'
 import type { LayerKey } from '../options.js'
+import { queryOf } from '../queries.js'
 import type { Entry } from './layer-operation.js'
 
 /** This process's running computes, by the layer whose locks they contend for, or else by cache. */
@@ -40,6 +42,7 @@ export async function compute(
   key: LayerKey,
   query: unknown,
 ): Promise<Entry> {
+  await staggered()
   const controller = new AbortController()
   let timer: NodeJS.Timeout | undefined
   const timeout = new Promise<never>((_resolve, reject) => {
@@ -60,7 +63,7 @@ export async function compute(
     ctx.computes++
     const details = { key, signal: controller.signal, context: call.context }
     const value: unknown = await Promise.race([
-      load.run(() => call.compute!(query, details)),
+      load.run(() => call.compute!(queryOf(query), details)),
       timeout,
     ])
     return {

@@ -1,9 +1,11 @@
 /** Refreshes one key before it expires. Every process may do this; the lock lets just one compute. */
 import { show } from '../../common/errors.js'
 import { MAX_TIMER } from '../../common/limits.js'
+import { Charge, Cost, mayGrow, overloaded } from '../../common/pending.js'
 import { invalidOption } from '../../common/validate.js'
 import type { CallPlan, LayerContext } from '../context.js'
 import type { LayerKey } from '../options.js'
+import { CALL_BYTES } from '../weights.js'
 import { LayerOperation } from './layer-operation.js'
 import { refresh } from './writes.js'
 
@@ -46,9 +48,10 @@ export function keepFresh(
     return (found?.deadline ?? -Infinity) - ahead() - performance.now()
   }
 
-  const check = async (): Promise<void> => {
+  const check = async (charge: Charge): Promise<void> => {
     let wait = 0
     try {
+      if (!mayGrow()) throw overloaded()
       if (!knowsTTL || home.admits()) wait = await dueIn()
       if (wait <= 0 && home.available && !stopped) {
         const isDue = async (): Promise<boolean> => (await dueIn()) <= 0
@@ -58,13 +61,19 @@ export function keepFresh(
     } catch (error) {
       if (!stopped) onError(error)
     }
+    charge.release()
     // After an attempt by any process, check again soon enough for several retries before expiry.
     const delay =
       wait > 0 ? Math.min(wait + 1, life() - ahead()) : Math.min(ahead(), life() - ahead()) / 4
-    if (!stopped) timer = setTimeout(() => void check(), Math.min(delay, MAX_TIMER)).unref()
+    if (!stopped) timer = setTimeout(start, Math.min(delay, MAX_TIMER)).unref()
   }
 
-  void Promise.resolve(ctx.starting).then(check)
+  const start = (): void => {
+    const charge = new Charge(CALL_BYTES + Cost.load)
+    void Promise.resolve(ctx.starting).then(() => check(charge))
+  }
+
+  start()
   return () => {
     stopped = true
     clearTimeout(timer)

@@ -8,11 +8,13 @@
  */
 import { codeOf } from '../../common/errors.js'
 import type { HoldMode } from '../../common/holds.js'
+import { charged, mayGrow, overloaded } from '../../common/pending.js'
 import { type Condition, Written } from '../../protocol/holds.js'
 import type { CallPlan, LayerContext } from '../context.js'
 import type { Found, Hold, KeyErrors, KeyWrite } from '../drivers/driver.js'
 import type { LayerError, LayerState } from '../layer-state.js'
 import type { LayerKey, MaybePromise } from '../options.js'
+import { weighEntries, weighKeys } from '../weights.js'
 
 /** A key and the value to write. An undefined value deletes the key. */
 export interface Entry extends Found {
@@ -107,7 +109,12 @@ export class LayerOperation {
     const take = (): MaybePromise<Hold> =>
       layer.driver.hold(keys, mode, this.ctx.computeTimeout, onBinding)
     try {
-      const taken = await layer.callForKeys('write', take, (late) => late.release())
+      const taken = await layer.callForKeys(
+        'write',
+        take,
+        (late) => late.release(),
+        () => weighKeys(keys),
+      )
       this.#holds.set(layer, taken)
       if (taken.errors) report(layer, taken.errors)
     } catch (error) {
@@ -144,14 +151,14 @@ export class LayerOperation {
     const lock = this.holdOn(lockLayer, entry.key)
     const below = lock ? writable.filter(({ index }) => index > lockLayer!.index) : []
     if (below.length === 0)
-      return this.commit([entry], { layers: writable, conditions, announce: true })
+      return this.commitFound([entry], { layers: writable, conditions, announce: true })
 
     const { key } = entry
     const isOvertaken = async (): Promise<boolean> =>
       !(await lockLayer!.call('write', () => lock!.isIntact(key)).catch(() => true))
     const lost = { ...nothingCommitted(), lost: new Set([key]) }
     if (await isOvertaken()) return lost
-    const first = await this.commit([entry], { layers: below, conditions, announce: true })
+    const first = await this.commitFound([entry], { layers: below, conditions, announce: true })
     if (first.lost.has(key)) return first
     if (await isOvertaken()) {
       await this.commit([{ ...entry, value: undefined }], {
@@ -182,8 +189,11 @@ export class LayerOperation {
     onUnread?: (key: LayerKey) => void,
   ): Promise<Array<Found | undefined>> {
     const limit = performance.now() + layer.ttl
-    const answers = await layer.callForKeys('read', () =>
-      layer.driver.read(keys, timed, this.call.context),
+    const answers = await layer.callForKeys(
+      'read',
+      () => layer.driver.read(keys, timed, this.call.context),
+      undefined,
+      () => weighKeys(keys),
     )
     layer.recovered('read')
     return answers.map((answer, i) => {
@@ -197,6 +207,18 @@ export class LayerOperation {
       // If the layer cannot report the remaining TTL, copies get the layer's whole TTL.
       return answer.deadline === Infinity ? { ...answer, deadline: limit } : answer
     })
+  }
+
+  /**
+   * Like `commit`, for values that were read or computed, and so were not charged when the call began. If
+   * there is no room for them, a copy is not stored, and any other write is refused.
+   */
+  commitFound(entries: Entry[], how: Commit): Promise<Committed> {
+    if (entries.length === 0 || how.layers.length === 0) return Promise.resolve(nothingCommitted())
+    // Each layer's encoded form is yet to come, so the weight is doubled.
+    if (mayGrow()) return charged(2 * weighEntries(entries), () => this.commit(entries, how))
+    if (how.conditions[1] === 'if-held') return Promise.resolve(nothingCommitted())
+    return Promise.reject(overloaded())
   }
 
   /** Writes the entries to the layers, slowest first. A layer that fails does not stop the others. */
@@ -229,8 +251,11 @@ export class LayerOperation {
               ? (this.#holds.get(layers[0]) ?? this.#earlyHolds?.get(layers[0]))?.generation
               : undefined,
         }
-        const writing = layer.callForKeys('write', () =>
-          layer.driver.write(changes, condition, hold, by),
+        const writing = layer.callForKeys(
+          'write',
+          () => layer.driver.write(changes, condition, hold, by),
+          undefined,
+          () => weighEntries(due),
         )
         sent?.()
         const written = await writing

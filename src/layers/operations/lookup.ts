@@ -117,7 +117,7 @@ class Lookup extends LayerOperation {
     layer.counts.hits += entries.length
     if (counts) layer.counts.misses += keys.length - entries.length - unread
     for (const { key, value } of entries) this.values.set(key, value)
-    await this.commit(entries, {
+    await this.commitFound(entries, {
       layers: above,
       conditions: ['if-held', 'if-held'],
       announce: false,

@@ -231,8 +231,9 @@ export function sync(ctx: LayerContext, call: CallPlan, keys: LayerKey[]): Promi
       deadline: Math.min(found[i]?.deadline ?? 0, limit),
     }))
     const layers = call.writable.filter((layer) => layer !== source)
+    for (const key of keys) ctx.computing.delete(key)
     confirm(
-      await commit(operation, entries, {
+      await operation.commitFound(entries, {
         layers,
         conditions: ['else-delete', 'else-delete'],
         announce: true,

@@ -24,6 +24,8 @@ export abstract class Channel {
   readonly fetches = new FetchRegistry()
   /** For each key, a promise that resolves when this process's next `update` of the key may start. */
   readonly updates = new Map<Key, Promise<void>>()
+  /** The count of listings under way, apart from iterators, which may have been abandoned. */
+  listings = 0
 
   protected readonly listeners = new Set<ChannelListener>()
   protected topics: Topic[] = []
@@ -81,9 +83,6 @@ export abstract class Channel {
 
   /** Wraps a near read's result in a promise, which may wait for the next turn: see pace.ts. */
   abstract resolve<T>(result: T): Promise<T>
-
-  /** Throws if this process already has too much pending. */
-  abstract checkRoom(): void
 
   /** Warns of an unanswered call, unless that would tell the user nothing new. */
   abstract warnOfFailure(error: CacheError, isHeard: boolean): void

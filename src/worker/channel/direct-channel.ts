@@ -1,3 +1,4 @@
+import { Charge, Cost, pending } from '../../common/pending.js'
 import { microtask } from '../../common/timers.js'
 import type { DirectOwner, DirectSession } from '../../protocol/direct.js'
 import { LAYOUT_VERSION, type StoreLocation } from '../../protocol/memory/layout.js'
@@ -14,6 +15,7 @@ import {
 import { FrameType } from '../../protocol/wire/frames.js'
 import type { Caller, MapResult } from '../caller.js'
 import { dropPolicy } from '../link/no-policy.js'
+import { weighArgs } from '../link/request.js'
 import { NearReads } from '../near/near-reads.js'
 import { Channel } from './channel.js'
 
@@ -30,6 +32,7 @@ export class DirectChannel extends Channel {
   readonly #near: NearReads | undefined
   #location: StoreLocation | undefined
   #notices: Notice[] = []
+  #noticeBytes = 0
 
   constructor(owner: DirectOwner, namespace: string, onUnused: () => void) {
     super(namespace, onUnused)
@@ -53,7 +56,8 @@ export class DirectChannel extends Channel {
   ): Promise<R> {
     try {
       const result = this.session.run(op, this.#isOwnerOlder ? this.#forOlder(op, args) : args)
-      if (result instanceof Promise) return awaitAsPending(caller, result, mapResult)
+      if (result instanceof Promise)
+        return awaitAsPending(caller, result, mapResult, weighArgs(args))
       return Promise.resolve(mapResult(result, caller))
     } catch (error) {
       return Promise.reject(error)
@@ -83,8 +87,6 @@ export class DirectChannel extends Channel {
     return Promise.resolve(result)
   }
 
-  checkRoom(): void {}
-
   warnOfFailure(): void {}
 
   protected shut(): void {
@@ -108,10 +110,15 @@ export class DirectChannel extends Channel {
 
   /** Listeners may call the cache, so they must not run in the middle of an operation. */
   #defer(notice: Notice): void {
+    const bytes = weighArgs(notice)
+    this.#noticeBytes += bytes
+    pending.charged += bytes
     if (this.#notices.push(notice) > 1) return
     microtask(() => {
       const notices = this.#notices
       this.#notices = []
+      pending.charged -= this.#noticeBytes
+      this.#noticeBytes = 0
       for (const each of notices) this.receive(each)
     })
   }
@@ -122,11 +129,14 @@ async function awaitAsPending<Op extends Operation, R>(
   caller: Caller,
   work: Promise<ResultOf<Op>>,
   mapResult: MapResult<Op, R>,
+  bytes: number,
 ): Promise<R> {
+  const charge = new Charge(Cost.steps + bytes)
   caller.callStarted()
   try {
     return mapResult(await work, caller)
   } finally {
+    charge.release()
     caller.callEnded()
   }
 }

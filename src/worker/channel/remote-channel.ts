@@ -137,10 +137,6 @@ export class RemoteChannel extends Channel implements LinkListener {
     })
   }
 
-  checkRoom(): void {
-    this.#link.checkRoom()
-  }
-
   warnOfFailure(error: CacheError, isHeard: boolean): void {
     this.#link.warnOfFailure(error, isHeard)
   }

@@ -52,8 +52,9 @@ type Subject = Pick<OperationMessage, 'namespace' | 'mode'>
 type Method = (this: Subject, a: unknown, b: unknown, c: unknown) => Promise<unknown>
 
 /**
- * Wraps a cache's methods so that they publish their calls, and name themselves in `running`. Without a
- * subscriber, a wrapper is two stores and one test of a flag, which V8 inlines.
+ * Wraps a cache's methods so that they publish their calls, and name themselves in `running`. A wrapper
+ * also turns a throw into a rejection, which spares a method the two promises that `async` would add.
+ * Without a subscriber, a wrapper is two stores and one test of a flag, which V8 inlines.
  */
 export function publishOperations(prototype: object): void {
   const methods = prototype as Record<string, Method>
@@ -69,6 +70,8 @@ export function publishOperations(prototype: object): void {
       try {
         if (!operations.hasSubscribers) return method.call(this, a, b, c)
         return observed(this, operation, hasKey ? a : undefined, () => method.call(this, a, b, c))
+      } catch (error) {
+        return Promise.reject(error)
       } finally {
         running.method = outer
       }

@@ -6,6 +6,7 @@ import { AsyncResource } from 'node:async_hooks'
 import { isUnanswered } from '../../common/errors.js'
 import type { Key } from '../../common/keys.js'
 import { currentLoad, type Refuses } from '../../common/loads.js'
+import { Charge, Cost, weigh } from '../../common/pending.js'
 import { checkArgument, checked, copyOptions, FUNCTION } from '../../common/validate.js'
 import type { Acquired, FetchParams } from '../../protocol/messages.js'
 import type { Client } from '../client.js'
@@ -42,14 +43,17 @@ export function fetch(
   return readThrough(client, key, loader, options, false, 'own key')
 }
 
-/** Throws on a bad argument. Calls `beforeAsking` at once, unless a near read has the value. */
+/**
+ * Throws on a bad argument. Calls `beforeAsking` at once, unless a near read has the value. It returns the
+ * data that the loader keeps in memory.
+ */
 export function getOrSet(
   client: Client,
   key: unknown,
   loader: unknown,
   options: unknown,
   refuses: Refuses = 'any cycle',
-  beforeAsking?: () => void,
+  beforeAsking?: () => unknown,
 ): Promise<unknown> {
   return readThrough(
     client,
@@ -69,7 +73,7 @@ function readThrough(
   options: AnyFetchOptions | undefined,
   survivesWrites: boolean,
   refuses: Refuses,
-  beforeAsking?: () => void,
+  beforeAsking?: () => unknown,
 ): Promise<unknown> {
   const status = options?.status
   checkArgument('loader', loader, FUNCTION)
@@ -79,7 +83,7 @@ function readThrough(
     if (value !== ASK) return client.channel.resolve(value)
   }
   client.checkReady()
-  beforeAsking?.()
+  const kept = beforeAsking?.()
 
   const call: Fetch = {
     client,
@@ -92,6 +96,7 @@ function readThrough(
     survivesWrites,
     began: client.channel.newId(),
     retries: 0,
+    bytes: Cost.load + weigh(key) + weigh(options?.tags) + weigh(kept),
   }
   if (status) {
     Object.assign(status, { op: 'fetch', key })
@@ -122,8 +127,11 @@ function acquire(call: Fetch): Promise<unknown> {
   // `mapResult` runs as the reply is read, not in a later `then`. The fetch must be registered by the
   // time the next frame is read, because that frame may be a notice about its lease.
   let answered = false
+  // The call is charged for its load from now, or a flood of misses would be admitted as mere requests.
+  const charge = new Charge(channel.direct ? 0 : call.bytes)
   const mapResult = ([stored, , grant, entry]: Acquired): unknown => {
     answered = true
+    charge.release()
     if (grant) return new PendingFetch(call, fetchId, again).start(grant, stored)
     if (options?.status) {
       options.status.fetch = 'hit'
@@ -134,6 +142,7 @@ function acquire(call: Fetch): Promise<unknown> {
   const asked = channel.call(client, 'acquire', [key, fetchId, params], mapResult, 'reject')
   if (channel.direct) return asked
   return asked.catch((error: unknown) => {
+    charge.release()
     if (answered || !isUnanswered(error)) throw error
     // The request may yet reach the owner, and win a lease that nobody would then fulfil.
     if (error.outcome === 'unknown') channel.sendOneWay('abandon', [key, fetchId, undefined, false])

@@ -52,9 +52,14 @@ export function memoize(
       const first = key(...args)
       let copies = args
       const load = (): unknown => fn.apply(this, Object.is(key(...args), first) ? args : copies)
-      return getOrSet(client, first, load, options, 'own key', () => {
-        copies = args.map(copyIfPlain)
-      })
+      return getOrSet(
+        client,
+        first,
+        load,
+        options,
+        'own key',
+        () => (copies = args.map(copyIfPlain)),
+      )
     }
   }
   const prefix = identify(client, fn, method)
@@ -63,6 +68,13 @@ export function memoize(
   return async (...args) => {
     const key = prefix() + toKeyText(args)
     const own = copyArgument(args)
-    return getOrSet(client, key, () => fn(...own), options, 'own key')
+    return getOrSet(
+      client,
+      key,
+      () => fn(...own),
+      options,
+      'own key',
+      () => own,
+    )
   }
 }

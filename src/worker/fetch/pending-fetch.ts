@@ -15,10 +15,10 @@ import { CacheError, codeOf } from '../../common/errors.js'
 import type { Key } from '../../common/keys.js'
 import { MAX_TIMER } from '../../common/limits.js'
 import { Load, type Refuses } from '../../common/loads.js'
-import { microtask } from '../../common/timers.js'
+import { Charge, mayGrow, staggered } from '../../common/pending.js'
 import { checkOptions, TAGS } from '../../common/validate.js'
 import type { Grant, LeaseNews, LoadFailure } from '../../protocol/messages.js'
-import type { Stored } from '../../protocol/entry.js'
+import { roughSize, type Stored } from '../../protocol/entry.js'
 import { asIs } from '../caller.js'
 import type { FetchRegistry, RegisteredFetch } from '../channel/fetch-registry.js'
 import type { Client } from '../client.js'
@@ -67,6 +67,8 @@ export interface Fetch {
   /** When the call began, as an id of its channel. Ids rise, so they order calls and loads. */
   readonly began: number
   readonly retries: number
+  /** Roughly the memory that the call keeps while it is pending, without any value. */
+  readonly bytes: number
 }
 
 export class PendingFetch implements RegisteredFetch {
@@ -83,6 +85,7 @@ export class PendingFetch implements RegisteredFetch {
   readonly #fetchId: number
   readonly #again: () => Promise<unknown>
   readonly #fetches: FetchRegistry
+  readonly #charge = new Charge(0)
   readonly #promise: Promise<unknown>
   readonly #onSignal = (): void => this.#abort(this.#options.signal!.reason)
   #resolvers: { resolve(value: unknown): void; reject(error: unknown): void } | undefined
@@ -216,6 +219,7 @@ export class PendingFetch implements RegisteredFetch {
   #begin(proceed: () => void): Promise<unknown> {
     const { signal, staleFetchTimeout } = this.#options
     this.#fetches.byId.set(this.#fetchId, this)
+    this.#charge.add(this.#call.bytes + roughSize(this.#old))
     this.client.callStarted()
     if (this.client.closed) {
       this.close()
@@ -280,7 +284,7 @@ export class PendingFetch implements RegisteredFetch {
     this.#blockParent()
     this.#limit(this.#timeout)
     // Defer the loader, because this may be running while the link reads frames, or during an abort.
-    microtask(() => void this.#run())
+    void staggered().then(() => this.#run())
   }
 
   async #run(): Promise<void> {
@@ -321,6 +325,13 @@ export class PendingFetch implements RegisteredFetch {
     if (status.fetchAborted && options.ignoreFetchAbort) status.fetchAbortIgnored = true
     else status.fetchResolved = true
     this.#report(['loaded', stored])
+    if (this.#leased && !client.channel.direct && !mayGrow()) {
+      // There is no room for the value to wait in, so it goes to the caller and is not stored.
+      this.#answer(stored)
+      return this.#end(true)
+    }
+    // The loader's own value stays in memory beside the encoded one.
+    this.#charge.add(3 * roughSize(stored))
     try {
       // The old value is dropped, as it is when the new one is too large to store.
       if (unstored && this.#leased) await this.#sendFailure(unstored, true)
@@ -471,6 +482,7 @@ export class PendingFetch implements RegisteredFetch {
     if (this.#leased)
       this.client.channel.sendOneWay('abandon', [this.#key, this.#fetchId, undefined, dropOld])
     for (const follower of this.followers.splice(0)) follower.goAlone()
+    this.#charge.release()
     this.client.callEnded()
   }
 }

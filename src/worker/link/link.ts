@@ -12,8 +12,7 @@
 import { Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
 import { CacheError, type CacheErrorCode, type Outcome } from '../../common/errors.js'
-import { heapLimit } from '../../common/heap.js'
-import { MAX_PENDING_BYTES, MAX_PENDING_CALLS } from '../../common/limits.js'
+import { pending } from '../../common/pending.js'
 import { microtask, setImmediate, setTimeout } from '../../common/timers.js'
 import { Watchdog } from '../../common/watchdog.js'
 import type { Notice } from '../../protocol/messages.js'
@@ -43,8 +42,6 @@ import { unanswered, unconnected } from './timeout-errors.js'
 const WRITE_BYTES = 256 * 1024
 /** With this many bytes waiting for an owner that does not read, the link is backed up. */
 const BACKLOG_BYTES = 2 * 1024 * 1024
-/** The estimated heap cost of a pending call, with its promise and the async function that awaits it. */
-const CALL_BYTES = 1024
 /** How long open listings may keep a link on a relay. An iterator may have been abandoned. */
 const MAX_RELAY_MS = 60_000
 /** How long calls wait, on top of their timeout, for the connection to a successor. */
@@ -78,8 +75,6 @@ export class Link {
   readonly #sent = new PendingReplies()
   readonly #exitSender: ExitSender
   readonly #stopAwaitingExit = atExit(() => this.#sendAtExit())
-  /** Pending calls may take a quarter of the heap, even where the fixed limits would allow more. */
-  readonly #heapShare = heapLimit() / 4
   #queue: Request[] = []
   #queuedBytes = 0
   /** The count of pending calls, whether queued or sent. */
@@ -156,24 +151,12 @@ export class Link {
     this.#relay = undefined
     this.#flush()
     this.#stream = undefined
+    this.#keepQueued(() => false)
     this.attachment.disconnected()
     this.#connector.close()
     this.#watchdog.stop()
     this.#stopAwaitingExit()
     this.#onUnused()
-  }
-
-  checkRoom(): void {
-    const calls = this.#calls
-    const bytes = this.#queuedBytes
-    const withinLimits = calls < MAX_PENDING_CALLS && bytes < MAX_PENDING_BYTES
-    if (withinLimits && calls * CALL_BYTES + bytes < this.#heapShare) return
-    throw new CacheError(
-      'ERR_CACHE_OVERLOADED',
-      `This process has ${calls} cache calls pending, with ${bytes} bytes not yet sent. ` +
-        'Await some before starting more.',
-      { outcome: 'not-sent' },
-    )
   }
 
   warnOfFailure(error: CacheError, isHeard: boolean): void {
@@ -182,9 +165,9 @@ export class Link {
 
   send(request: Request): void {
     this.#queue.push(request)
-    this.#queuedBytes += request.weight
+    this.#countBytes(request.weight)
     if (request instanceof Call) {
-      this.#calls++
+      this.#countCalls(1)
       request.since = this.#watchdog.nextTick
       this.#watchdog.runFor(request.caller.timeout)
     }
@@ -272,11 +255,21 @@ export class Link {
   #keepQueued(test: (request: Request) => boolean): void {
     for (const request of this.#queue) if (!test(request)) request.ended()
     this.#queue = this.#queue.filter(test)
-    this.#queuedBytes = this.#queue.reduce((bytes, request) => bytes + request.weight, 0)
+    this.#countBytes(this.#queue.reduce((bytes, { weight }) => bytes + weight, -this.#queuedBytes))
+  }
+
+  #countBytes(change: number): void {
+    this.#queuedBytes += change
+    pending.unsent += change
+  }
+
+  #countCalls(change: number): void {
+    this.#calls += change
+    pending.requests += change
   }
 
   #write(request: Request): void {
-    this.#queuedBytes -= request.weight
+    this.#countBytes(-request.weight)
     if (request.type >= this.#typeLimit) return this.#refuseAsTooNew(request)
     if (request.wantsReply) this.#sent.add(request)
     const args = this.#takesPolicy ? request.args : dropPolicy(request.type, request.args)
@@ -287,7 +280,7 @@ export class Link {
   #refuseAsTooNew(request: Request): void {
     request.ended()
     if (!(request instanceof Call)) return
-    this.#calls--
+    this.#countCalls(-1)
     const error = tooNew(request.op as Operation, this.#dialer.owner)
     // Refuse in a microtask, because ending the last call of a closing cache would detach its channel
     // in the middle of this flush.
@@ -315,7 +308,7 @@ export class Link {
 
   #settle(id: number): Request | undefined {
     const request = this.#sent.take(id)
-    if (request?.kind === 'call') this.#calls--
+    if (request?.kind === 'call') this.#countCalls(-1)
     request?.ended()
     return request
   }
@@ -401,7 +394,7 @@ export class Link {
     this.#queue = this.#queue.filter((request) => {
       if (!isDue(request)) return true
       request.ended()
-      this.#queuedBytes -= request.weight
+      this.#countBytes(-request.weight)
       due.push([request, 'not-sent'])
       return false
     })
@@ -415,7 +408,7 @@ export class Link {
   }
 
   #fail(call: Call, error: CacheError): void {
-    this.#calls--
+    this.#countCalls(-1)
     call.fail(error)
   }
 }

@@ -1,4 +1,5 @@
 import type { CacheError } from '../../common/errors.js'
+import { Cost } from '../../common/pending.js'
 import type { Tick } from '../../common/watchdog.js'
 import {
   type Effect,
@@ -7,7 +8,6 @@ import {
   OPERATIONS,
   type ResultOf,
 } from '../../protocol/operations.js'
-import { roughSize } from '../../protocol/entry.js'
 import { FrameType } from '../../protocol/wire/frames.js'
 import { type Caller, type Failsafe, type MapResult, running } from '../caller.js'
 import type { PendingWrites } from '../channel/pending-writes.js'
@@ -51,7 +51,7 @@ export class Request {
     readonly kind: RequestKind,
   ) {
     this.type = FRAME_TYPES.get(op as Operation) ?? FrameType[op as Control]
-    this.weight = (args ? weigh(args) : 0) + (kind === 'call' ? 0 : UNCOUNTED_BYTES)
+    this.weight = (args ? weighArgs(args) : 0) + (kind === 'call' ? 0 : UNCOUNTED_BYTES)
   }
 
   /** A one-way write needs a reply too, which tells when near reads of its keys may resume. */
@@ -145,11 +145,17 @@ export class Call<Op extends Operation = Operation, R = unknown> extends Request
   }
 }
 
-function weigh(items: unknown[]): number {
+/** Like `weigh`, but faster, because tags are the only large field that an argument can have. */
+export function weighArgs(items: readonly unknown[]): number {
   let bytes = 0
   for (let i = 0; i < items.length; i++) {
     const item = items[i]
-    bytes += Array.isArray(item) ? weigh(item) : roughSize(item)
+    bytes += Cost.item
+    if (typeof item === 'string') bytes += item.length
+    else if (typeof item === 'object' && item !== null) {
+      const list = Array.isArray(item) ? item : (item as { tags?: string[] }).tags
+      if (list) bytes += weighArgs(list)
+    }
   }
   return bytes
 }

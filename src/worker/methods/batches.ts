@@ -8,26 +8,29 @@ import type { Key } from '../../common/keys.js'
 import { MAX_PENDING_BYTES, PAGE_BYTES, PAGE_ITEMS } from '../../common/limits.js'
 import type { ReadParams } from '../../protocol/messages.js'
 import type { ArgsOf } from '../../protocol/operations.js'
-import { roughSize, type Stored } from '../../protocol/entry.js'
+import { byteSize, roughSize, type Stored } from '../../protocol/entry.js'
 import { asIs, decoded } from '../caller.js'
 import type { Client } from '../client.js'
+import { weighArgs } from '../link/request.js'
 import { ASK } from '../near/near-reads.js'
 import { type AnySetOptions, sizeOf, writeParams } from './call-options.js'
 
 /** Entries to set, as parallel arrays. `params` has one item for all entries, or one for each. */
 export type Writes = ArgsOf<'setMany'>
 
-export async function getMany(
+export function getMany(
   client: Client,
   given: unknown,
   params: ReadParams | undefined,
 ): Promise<unknown[] | undefined> {
   const keys = keysOf(client, given)
-  const pages = await client.trackPending(() =>
-    Promise.all(ranges(keys).map(([from, to]) => getPage(client, keys.slice(from, to), params))),
-  )
-  if (pages.includes(undefined)) return undefined
-  return pages.flat().map((stored) => decoded(stored, client))
+  return client.trackPending(async () => {
+    const pages = await Promise.all(
+      ranges(keys).map(([from, to]) => getPage(client, keys.slice(from, to), params)),
+    )
+    if (pages.includes(undefined)) return undefined
+    return pages.flat().map((stored) => decoded(stored, client))
+  }, weighArgs(keys))
 }
 
 async function getPage(
@@ -52,6 +55,7 @@ export function setMany(
 ): Promise<number | undefined> {
   const writes: Writes = [[], [], []]
   const shared = writeParams(client, '', undefined, options)
+  client.checkReady()
   let bytes = 0
   for (const pair of itemsOf('entries', pairsOf(entries))) {
     if (!Array.isArray(pair) || pair.length !== 2) {
@@ -59,14 +63,14 @@ export function setMany(
     }
     const key = client.key(pair[0])
     const stored = pair[1] === undefined ? undefined : client.encode(key, pair[1])
-    bytes += roughSize(key) + roughSize(stored)
+    bytes += byteSize(key) + byteSize(stored)
     if (bytes > MAX_PENDING_BYTES) throw tooMany(`${MAX_PENDING_BYTES} bytes`)
     writes[0].push(key)
     writes[1].push(stored)
     const size = shared?.size ?? sizeOf(client, key, pair[1], options)
     writes[2].push(size === shared?.size ? shared : { ...shared, size })
   }
-  client.checkReady()
+  client.checkOpen()
   checkByReference(client, writes)
   return sum(pagesOf(writes).map((page) => client.channel.call(client, 'setMany', page, asIs)))
 }
@@ -120,12 +124,25 @@ export function ranges(
   return found
 }
 
-async function sum(pages: Array<Promise<number | undefined>>): Promise<number | undefined> {
-  const counts = await Promise.all(pages)
+function sum(pages: Array<Promise<number | undefined>>): Promise<number | undefined> {
+  return pages.length === 1 ? pages[0] : Promise.all(pages).then(sumOf)
+}
+
+function sumOf(counts: Array<number | undefined>): number | undefined {
   if (counts.includes(undefined)) return undefined
   return (counts as number[]).reduce((total, count) => total + count, 0)
 }
 
 function keysOf(client: Client, given: unknown): Key[] {
-  return itemsOf('keys', given).map((key) => client.key(key))
+  const keys = itemsOf('keys', given).map((key) => client.key(key))
+  checkBatchBytes(keys)
+  return keys
+}
+
+export function checkBatchBytes(items: unknown[]): void {
+  const total = (size: typeof byteSize): number =>
+    items.reduce((n: number, item) => n + size(item), 0)
+  // A character takes two bytes at most, so nearly every batch is spared the exact count.
+  if (2 * total(roughSize) > MAX_PENDING_BYTES && total(byteSize) > MAX_PENDING_BYTES)
+    throw tooMany(`${MAX_PENDING_BYTES} bytes`)
 }

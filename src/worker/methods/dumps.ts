@@ -2,6 +2,7 @@
 import { CacheError, show } from '../../common/errors.js'
 import { badArgument, isIterable } from '../../common/iterables.js'
 import { MAX_BATCH, PAGE_ITEMS } from '../../common/limits.js'
+import { Cost } from '../../common/pending.js'
 import { nextTurn } from '../../common/timers.js'
 import {
   ANYTHING,
@@ -16,6 +17,7 @@ import {
 import type { EntryDetail, WriteParams } from '../../protocol/messages.js'
 import { asIs, type Caller } from '../caller.js'
 import type { Client } from '../client.js'
+import { weighArgs } from '../link/request.js'
 import { checkByReference, pagesOf, type Writes } from './batches.js'
 import { writeParams } from './call-options.js'
 import { list } from './listings.js'
@@ -69,7 +71,7 @@ export function dump(client: Client): Promise<Array<[unknown, DumpEntry<unknown>
  * larger dump yields to the event loop between its pages.
  */
 export function load(client: Client, dumped: unknown): Promise<void> {
-  return client.trackPending(async () => {
+  return client.trackPending(async (charge) => {
     if (!isIterable(dumped)) {
       throw badArgument(
         `Argument dump must be an array of [key, entry] pairs; got ${show(dumped)}.`,
@@ -78,11 +80,13 @@ export function load(client: Client, dumped: unknown): Promise<void> {
     const writes: Writes = [[], [], []]
     // `age` stores the entry's start time until its page is sent, and only then becomes an age.
     // Otherwise a slow load would lengthen the entry's life.
-    for (const pair of dumped) {
+    for (const pair of Array.isArray(dumped) ? dumped.slice() : dumped) {
       const count = writes[0].length
       if (count > MAX_BATCH && count % PAGE_ITEMS === 0) await nextTurn()
       try {
         addEntry(client, writes, pair)
+        // The dump's own entry stays in memory beside the encoded one.
+        charge.add(8 * Cost.item + 2 * weighArgs(writes.map((column) => column[count])))
       } catch (error) {
         const { code, message, cause } = error as CacheError
         const kind = code === 'ERR_CACHE_INVALID_OPTION' ? 'ERR_CACHE_INVALID_ARGUMENT' : code

@@ -1,8 +1,9 @@
 /** The writes to one key, from a method's arguments to a request. Each throws on a bad argument. */
 import type { Key } from '../../common/keys.js'
+import { type Charge, mayGrow, overloaded, staggered, weigh } from '../../common/pending.js'
 import { clearTimeout, setTimeout } from '../../common/timers.js'
-import { checkArgument, checked, FINITE, FUNCTION } from '../../common/validate.js'
-import type { Stored } from '../../protocol/entry.js'
+import { checkArgument, checked, copyOptions, FINITE, FUNCTION } from '../../common/validate.js'
+import { roughSize, type Stored } from '../../protocol/entry.js'
 import { asIs } from '../caller.js'
 import type { Client } from '../client.js'
 import {
@@ -84,9 +85,11 @@ export function update(
 ): Promise<unknown> {
   const key = client.key(given)
   checkArgument('fn', change, FUNCTION)
-  const options = checked(givenOptions, WRITE_OPTIONS)
+  const own = checked(givenOptions, WRITE_OPTIONS)
+  const options = own && copyOptions(own)
   const { updates } = client.channel
-  return client.trackPending(async () => {
+  const bytes = roughSize(key) + weigh(options?.tags)
+  return client.trackPending(async (charge) => {
     const previous = updates.get(key)
     let pass!: () => void
     const done = new Promise<void>((resolve) => (pass = resolve))
@@ -94,13 +97,13 @@ export function update(
     if (previous) await previous
     const timer = setTimeout(pass, MAX_QUEUED_MS)
     try {
-      return await swapUntilDone(client, key, change, options)
+      return await swapUntilDone(client, key, change, options, charge)
     } finally {
       clearTimeout(timer)
       if (updates.get(key) === done) updates.delete(key)
       pass()
     }
-  })
+  }, bytes)
 }
 
 async function swapUntilDone(
@@ -108,17 +111,25 @@ async function swapUntilDone(
   key: Key,
   change: (old: never) => unknown,
   options: AnySetOptions | undefined,
+  charge: Charge,
 ): Promise<unknown> {
   const { channel, codec } = client
-  const found = (stored: Stored | undefined): [Stored | undefined] => [stored]
+  const found = (stored: Stored | undefined): [Stored | undefined] => {
+    charge.add(roughSize(stored))
+    return [stored]
+  }
   let answer: boolean | [Stored | undefined] | undefined
   answer = await channel.call(client, 'peek', [key, { allowStale: false }], found)
   let stored: Stored | undefined
   while (Array.isArray(answer)) {
     const old: Stored | undefined = answer[0]
+    await staggered()
+    if (!mayGrow()) throw overloaded()
     const value = await change(codec.decode(old) as never)
+    if (!mayGrow()) throw overloaded()
     const params = writeParams(client, key, value, options)
     stored = value === undefined ? undefined : client.encode(key, value)
+    charge.add(roughSize(stored))
     answer = await channel.call(client, 'swap', [key, old, stored, params], asIs)
   }
   return answer ? codec.decode(stored) : undefined
