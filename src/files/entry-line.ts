@@ -29,6 +29,10 @@ const TYPES = {
   'serializer-bytes': [Mark.serializerBytes, true],
 } as const
 
+const TYPE_OF_MARK = new Map<string, keyof typeof TYPES>(
+  Object.entries(TYPES).map(([type, [mark]]) => [mark, type as keyof typeof TYPES]),
+)
+
 type Type = keyof typeof TYPES | 'number'
 
 export interface EntryLine {
@@ -61,6 +65,7 @@ const LINE_SCHEMA: Schema<EntryLine> = {
   size: SIZE,
   tags: TAGS,
 }
+const RULES = new Map(Object.entries(LINE_SCHEMA))
 
 /** The numbers that JSON cannot write. */
 const ODD_NUMBERS = new Map([NaN, Infinity, -Infinity, -0].map((n) => [show(n), n]))
@@ -75,11 +80,13 @@ export function toEntryLine(
   { ttl, age, size, tags }: EntryDetail,
 ): EntryLine {
   const oddKey = typeof key === 'number' && !Number.isFinite(key)
+  const form = toJsonForm(toJsonIfPlain(value))
   return {
     namespace,
     key: oddKey ? show(key) : key,
     keyType: oddKey ? 'number' : undefined,
-    ...toJsonForm(toJsonIfPlain(value)),
+    value: form.value,
+    type: form.type,
     ttl: ttl || undefined,
     expires: ttl ? Math.floor(Date.now() - age + ttl) : undefined,
     size: size === entrySize(key, value) ? undefined : size,
@@ -92,14 +99,9 @@ export function toJsonForm(value: Encoded): Pick<EntryLine, 'value' | 'type'> {
     const isOdd = !Number.isFinite(value) || Object.is(value, -0)
     return isOdd ? { value: show(value), type: 'number' } : { value }
   }
-  for (const [type, [mark, binary]] of Object.entries(TYPES)) {
-    if (value[0] !== mark) continue
-    return {
-      value: binary ? bytesOf(value).toString('base64') : value.slice(1),
-      type: type as Type,
-    }
-  }
-  return { value: codec.decode(value) }
+  const type = TYPE_OF_MARK.get(value[0])
+  if (!type) return { value: codec.decode(value) }
+  return { value: TYPES[type][1] ? bytesOf(value).toString('base64') : value.slice(1), type }
 }
 
 /** Parses a line as a JSON object. Throws an Error that says what is wrong with the line. */
@@ -119,12 +121,14 @@ export function parseObject(text: string | undefined): Record<string, unknown> {
  * Checks a line's fields, and encodes its value. Throws an Error that says what is wrong with the line.
  */
 export function parseEntry(fields: Record<string, unknown>): ParsedEntry {
-  for (const [name, field] of Object.entries(fields)) {
-    if (!Object.hasOwn(LINE_SCHEMA, name)) throw new Error(`it has the unknown field ${show(name)}`)
-    const expected = LINE_SCHEMA[name as keyof EntryLine](field)
-    if (expected) throw new Error(`its ${name} must be ${expected}, not ${show(field)}`)
+  for (const name in fields) {
+    const check = RULES.get(name)
+    if (!check) throw new Error(`it has the unknown field ${show(name)}`)
+    const expected = check(fields[name])
+    if (expected) throw new Error(`its ${name} must be ${expected}, not ${show(fields[name])}`)
   }
-  for (const name of ['key', 'value']) if (!(name in fields)) throw new Error(`it has no ${name}`)
+  if (!('key' in fields)) throw new Error('it has no key')
+  if (!('value' in fields)) throw new Error('it has no value')
   const line = fields as unknown as EntryLine
   const value = fromJsonForm(line)
   if (typeof value === 'string' && value.length > MAX_VALUE_BYTES + 1) {
@@ -159,12 +163,17 @@ function oddNumber(text: unknown): number {
   throw new Error(`${show(text)} is none of ${[...ODD_NUMBERS.keys()].join(', ')}`)
 }
 
-/** The params with which to set the line's entry now. If the entry has expired, `age` exceeds `ttl`. */
-export function paramsOf({ ttl, expires, size, tags }: EntryLine): WriteParams {
-  const params = { ttl: ttl ?? 0, size, tags: tags && [...new Set(tags)], noUpdateTTL: false }
-  if (expires === undefined) return params
-  const left = expires - Date.now()
-  if (!ttl || ttl === Infinity) params.ttl = Math.max(left, 1)
-  // If the clock has gone back, the entry still lives no longer than its TTL.
-  return { ...params, age: Math.max(params.ttl - left, 0) }
+/** The params with which to set the line's entry at `now`. If the entry has expired, `age` exceeds `ttl`. */
+export function paramsOf(
+  { ttl = 0, expires, size, tags }: EntryLine,
+  now = Date.now(),
+): WriteParams {
+  let age: number | undefined
+  if (expires !== undefined) {
+    if (ttl === 0 || ttl === Infinity) ttl = Math.max(expires - now, 1)
+    // If the clock has gone back, the entry still lives no longer than its TTL.
+    age = Math.max(ttl - (expires - now), 0)
+  }
+  if (tags?.some((tag, i, all) => all.indexOf(tag) < i)) tags = [...new Set(tags)]
+  return { ttl, age, size, tags, noUpdateTTL: false }
 }

@@ -2,7 +2,7 @@
 import { isUtf8 } from 'node:buffer'
 import { readSync } from 'node:fs'
 
-const CHUNK_BYTES = 1024 * 1024
+const CHUNK_BYTES = 64 * 1024
 const [LF, CR] = [0x0a, 0x0d]
 
 export interface Line {
@@ -33,27 +33,34 @@ export function* readLines(fd: number): Generator<Line, void> {
   let position = 0
   let afterCR = false
 
-  function* finish(last: Buffer): Generator<Line, void> {
-    const text = textOf(pieces.length === 0 ? last : Buffer.concat([...pieces, last]))
-    pieces = []
-    number++
-    if (text !== '') yield { number, text, position }
-  }
-
   for (const raw of readChunks(fd)) {
     position += raw.length
-    const chunk = (toUtf8 ??= transcoder(raw))(raw)
-    let from: number = afterCR && chunk[0] === LF ? 1 : 0
-    for (let at = from; at < chunk.length; at++) {
-      if (chunk[at] !== LF && chunk[at] !== CR) continue
-      yield* finish(chunk.subarray(from, at))
-      if (chunk[at] === CR && chunk[at + 1] === LF) at++
-      from = at + 1
-    }
+    let chunk = (toUtf8 ??= transcoder(raw))(raw)
+    if (afterCR && chunk[0] === LF) chunk = chunk.subarray(1)
     afterCR = chunk.at(-1) === CR
-    pieces.push(chunk.subarray(from))
+    const end = Math.max(chunk.lastIndexOf(LF), chunk.lastIndexOf(CR)) + 1
+    if (end > 0) {
+      const firstEnd = chunk.findIndex((byte) => byte === LF || byte === CR)
+      const texts = textsOf(chunk.subarray(firstEnd, end))
+      texts[0] = textOf(Buffer.concat([...pieces, chunk.subarray(0, firstEnd)]))
+      pieces = []
+      for (let i = 0; i < texts.length - 1; i++) {
+        number++
+        if (texts[i] !== '') yield { number, text: texts[i], position }
+      }
+    }
+    pieces.push(chunk.subarray(end))
   }
-  yield* finish(Buffer.alloc(0))
+  const text = textOf(Buffer.concat(pieces))
+  if (text !== '') yield { number: number + 1, text, position }
+}
+
+/** Splits the bytes at each line's end. Decoding them in one piece is much faster than line by line. */
+function textsOf(bytes: Buffer): Array<string | undefined> {
+  const split = (encoding: BufferEncoding): string[] =>
+    bytes.toString(encoding).split(bytes.includes(CR) ? /\r\n?|\n/ : '\n')
+  if (isUtf8(bytes)) return split('utf8').map((text) => text.trim())
+  return split('latin1').map((line) => textOf(Buffer.from(line, 'latin1')))
 }
 
 /** `trim` also drops a byte-order mark. Concatenated files can have one at the start of each part. */

@@ -1,9 +1,7 @@
 import { CacheError } from '../common/errors.js'
 import type { Key } from '../common/keys.js'
-import { MAX_CURSORS, PAGE_BYTES, PAGE_ITEMS } from '../common/limits.js'
+import { MAX_CURSORS } from '../common/limits.js'
 import type { Page, ScanParams } from '../protocol/messages.js'
-import type { ArgsOf } from '../protocol/operations.js'
-import { roughSize } from '../protocol/entry.js'
 import type { StampedSettings } from '../protocol/settings.js'
 import type { Member, Namespace } from './namespace.js'
 import { encodeFor, type Peer } from './peer.js'
@@ -84,18 +82,11 @@ export class Session implements Member {
     this.#cursors.delete(id)
   }
 
-  /** The `resumeScan` requests that open this session's listings in a successor, where they are now. */
-  *listingsToResume(): Generator<ArgsOf<'resumeScan'>, void> {
-    for (const [id, { params, walk }] of this.#cursors) {
-      let [page, bytes] = [[] as Key[], 0]
-      for (const key of walk.remainingKeys()) {
-        bytes += roughSize(key)
-        if (page.push(key) < PAGE_ITEMS && bytes < PAGE_BYTES) continue
-        yield [id, params, page]
-        ;[page, bytes] = [[], 0]
-      }
-      yield [id, params, page]
-    }
+  /** Gives up the open listings, which then outlive the session, to be resumed in a successor. */
+  takeCursors(): Array<[id: number, cursor: Cursor]> {
+    const cursors = [...this.#cursors]
+    this.#cursors.clear()
+    return cursors
   }
 
   resumeScan(id: number, params: ScanParams, keys: Key[]): void {

@@ -4,11 +4,15 @@
  *
  *   successor                      daemon
  *   hello, with `takeOver`   ->
- *                            <-    refused; or begin, each namespace with its entries, and end
+ *                            <-    refused, or begin
+ *                            <-    rows, and at times sync, while it still serves
+ *   sync, in reply           ->
+ *                            <-    once frozen: drop, rows, order, namespace, and end
  *   ready                    ->
  *                            <-    commit
  *
- * Until `commit`, either side gives up by closing the connection, and the daemon goes on serving.
+ * Unless both have the feature `live-copy`, the daemon freezes at once, and sends each namespace followed
+ * by its entries. Until `commit`, either side gives up by closing the connection, and the daemon goes on serving.
  */
 import type { Key } from '../common/keys.js'
 import type { ClockReading } from './memory/offer.js'
@@ -44,6 +48,14 @@ export type HandOverMessage =
   | [type: 'namespace', state: NamespaceState]
   /** The entries belong to the last namespace. */
   | [type: 'entries', page: EntryColumns]
+  /** See primary/hand-over/rows.ts. The frame has the rows' length in their place, and they follow it. */
+  | [type: 'rows', namespace: string, rows: Buffer]
+  /** The namespace's rows so far no longer count. */
+  | [type: 'drop', namespace: string]
+  /** These are the namespace's newest entries, newest first. */
+  | [type: 'order', namespace: string, keys: Key[]]
+  /** The successor sends this back when it has handled all that came before. */
+  | [type: 'sync']
   | [type: 'end']
   /** The successor has everything, and listens on this claim. */
   | [type: 'ready', claimFile: string]

@@ -83,6 +83,41 @@ describe('a hand-over', function () {
     expect(await cache.stats()).to.include({ misses: 1 })
   })
 
+  it('serves while it copies, and carries what changes meanwhile', async () => {
+    await cache.use((cache, s) => cache.setMany(s.range(10_000, (i) => [i, 'x'.repeat(1000)])))
+    await signalAt(next, 'begun', 'SIGSTOP')
+    const taking = takeOver()
+    await until(() => isStopped(next.pid))
+    // The newest entries have been sent by now, and the oldest cannot have been.
+    await cache.use(async (cache) => {
+      for (const key of [0, 9999]) await cache.set(key, 'new', { tags: ['t'] })
+      await cache.deleteMany([1, 9998])
+    })
+    next.signal('SIGCONT')
+    await taking
+    expect(await cache.getMany([0, 9999, 1, 9998])).to.eql(['new', 'new', undefined, undefined])
+    expect([await cache.size(), await cache.deleteByTag('t')]).to.eql([9998, 2])
+    expect(await ownerOf(cache)).to.equal(next.pid)
+  })
+
+  it('leaves the old daemon whole if the successor dies in the middle of the copy', async () => {
+    await cache.use((cache, s) => cache.setMany(s.range(10_000, (i) => [i, 'x'.repeat(1000)])))
+    await signalAt(next, 'begun', 'SIGSTOP')
+    takeOver().catch(() => {})
+    await until(() => isStopped(next.pid))
+    await cache.delete(9999)
+    await next.kill()
+    const lastLine = () => old.run((s) => s.log.at(-1))
+    await until(async () => (await lastLine()).includes('given up'))
+    const leftOver = await old.run((s) => {
+      const { watcher, freedSlots } = s.daemon.owner.namespaces.get('default').store.table
+      return [watcher, freedSlots.length, s.log.some((line) => line.includes('frozen'))]
+    })
+    expect(leftOver).to.eql([undefined, 0, false])
+    await takeOver(await stage.process())
+    expect([await cache.size(), await cache.has(9999)]).to.eql([9999, false])
+  })
+
   it('fails no call, and applies none twice, three times in a row', async () => {
     await client.run(startCounting, 'test')
     const successors = [next, await stage.process(), await stage.process()]

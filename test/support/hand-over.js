@@ -1,7 +1,7 @@
 /** Daemons that hand over, in processes that a test can direct and can halt at any step. */
 
 /** The steps that each side logs, in order. */
-export const OLD_STEPS = ['frozen', 'sent', 'committing', 'published']
+export const OLD_STEPS = ['copying', 'frozen', 'sent', 'committing', 'published']
 export const NEW_STEPS = ['begun', 'received', 'listening', 'committed']
 
 /**

@@ -6,7 +6,7 @@ import { FrameWriter } from '../../protocol/wire/frame-writer.js'
 import { FrameType } from '../../protocol/wire/frames.js'
 
 /** The sender may be this far ahead, so that both sides work at once. */
-const AHEAD_BYTES = 4 * 1024 * 1024
+const AHEAD_BYTES = 1024 * 1024
 
 /**
  * One side of a hand-over's connection. Its methods throw if the other side has gone, or has made no
@@ -31,17 +31,26 @@ export class Exchange {
 
   /** The message is written before this returns its promise. */
   async send(message: HandOverMessage): Promise<void> {
-    this.#writer.write(FrameType.handOver, 0, 0, message)
-    this.#stream.write(this.#writer.take(), () => this.#wake?.(true))
-    // The sender must go on greeting clients, and telling them to wait.
+    const rows = message[0] === 'rows' ? message[2] : undefined
+    this.#writer.write(FrameType.handOver, 0, 0, rows ? ['rows', message[1], rows.length] : message)
+    this.#stream.cork()
+    for (const bytes of [this.#writer.take(), rows])
+      if (bytes) this.#stream.write(bytes, () => this.#wake?.(true))
+    this.#stream.uncork()
+    // The sender must go on serving clients, or telling them to wait.
     await nextTurn()
     await this.#until(() => !this.#stream.destroyed && this.#stream.writableLength <= AHEAD_BYTES)
   }
 
   async receive(): Promise<HandOverMessage> {
     await this.#until(() => this.#reader.next())
-    if (this.#reader.type === FrameType.handOver) return this.#reader.item as HandOverMessage
-    throw new Error(`${this.#other} is of a release that cannot hand over`)
+    if (this.#reader.type !== FrameType.handOver)
+      throw new Error(`${this.#other} is of a release that cannot hand over`)
+    const message = this.#reader.item as unknown[]
+    const [type, , length] = message
+    if (type === 'rows')
+      await this.#until(() => !!(message[2] = this.#reader.raw(length as number)))
+    return message as HandOverMessage
   }
 
   async #until(isDone: () => boolean): Promise<void> {

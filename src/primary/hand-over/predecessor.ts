@@ -5,14 +5,15 @@ import { messageOf } from '../../common/errors.js'
 import { nextTurn } from '../../common/timers.js'
 import { type HandOverMessage, isOlder } from '../../protocol/hand-over.js'
 import { readClock } from '../../protocol/memory/offer.js'
-import type { Hello } from '../../protocol/wire/frames.js'
+import { hasFeature, type Hello } from '../../protocol/wire/frames.js'
 import type { Owner } from '../owner.js'
 import { isAlive } from '../server/election.js'
 import type { Server } from '../server/server.js'
 import { Exchange } from './exchange.js'
+import { LiveCopy } from './live-copy.js'
 import { exportState } from './state.js'
 
-/** Clients' writes wait during a hand-over, so a successor that stalls is soon given up. */
+/** Clients' writes wait at the end of a hand-over, so a successor that stalls is soon given up. */
 const PATIENCE_MS = 5000
 
 export class Predecessor {
@@ -40,20 +41,23 @@ export class Predecessor {
     }
 
     this.#isBusy = true
+    const copy = hasFeature(hello, 'live-copy') ? new LiveCopy(this.#owner) : undefined
     try {
+      await exchange.send(['begin', readClock()])
+      if (copy) await this.#copyLive(exchange, copy)
       this.#server.freeze()
       this.#owner.finishWork()
       // The jobs that have just ended send their replies in microtasks.
       await nextTurn()
       this.#log(`hand-over: frozen for pid ${hello.pid}`)
-      await exchange.send(['begin', readClock()])
-      for (const message of exportState(this.#owner)) await exchange.send(message)
+      for (const message of copy?.finish() ?? exportState(this.#owner)) await exchange.send(message)
       await exchange.send(['end'])
       this.#log('hand-over: sent')
       const claimFile = await this.#awaitClaim(exchange)
       this.#log('hand-over: committing')
       this.#server.yieldTo(claimFile)
     } catch (error) {
+      copy?.close()
       stream.destroy()
       this.#server.thaw()
       this.#isBusy = false
@@ -66,7 +70,19 @@ export class Predecessor {
     this.#log('hand-over: published')
     await exchange.send(['commit']).catch(() => {})
     stream.end()
+    await this.#server.startRelays()
     return true
+  }
+
+  /** Resolves when the successor has all but the changes of the last moment. */
+  async #copyLive(exchange: Exchange, copy: LiveCopy): Promise<void> {
+    this.#log('hand-over: copying')
+    for (const messages of [copy.begin(), copy.changes()]) {
+      for (const message of messages) await exchange.send(message)
+      await exchange.send(['sync'])
+      const [type] = await exchange.receive()
+      if (type !== 'sync') throw new Error(`the successor sent ${type}`)
+    }
   }
 
   #refusalOf({ takeOver, release = '' }: Hello): HandOverMessage | undefined {

@@ -1,20 +1,27 @@
 /** An owner's namespaces as hand-over messages, and back. */
+import type { Key } from '../../common/keys.js'
 import { PAGE_BYTES, PAGE_ITEMS } from '../../common/limits.js'
 import { stampedSettings } from '../../protocol/guards.js'
 import type { EntryColumns, HandOverMessage, NamespaceState } from '../../protocol/hand-over.js'
-import { unstamp } from '../../protocol/settings.js'
 import { type Encoded, roughSize } from '../../protocol/entry.js'
+import { Importer } from '../importer.js'
 import type { Namespace } from '../namespace.js'
 import type { Owner } from '../owner.js'
 import { NONE } from '../store/slots.js'
 import type { Store } from '../store/store.js'
 import { OrderWalk, type Walk } from '../store/walks.js'
+import { readRows, RowKind } from './rows.js'
 
-/** No client may write until this has ended. Entries may still expire. */
+export function stateOf({ name, stamped, store, operations }: Namespace): NamespaceState {
+  return { name, settings: stamped, counts: store.counts, operations }
+}
+
+/** For a successor that takes no live copy. No client may write until this has ended. Entries may still expire. */
 export function* exportState(owner: Owner): Generator<HandOverMessage, void> {
-  for (const { name, exists, stamped, store, operations } of [...owner.namespaces.values()]) {
+  for (const namespace of [...owner.namespaces.values()]) {
+    const { exists, store } = namespace
     if (!exists) continue
-    yield ['namespace', { name, settings: stamped, counts: store.counts, operations }]
+    yield ['namespace', stateOf(namespace)]
     const walk = new OrderWalk(store, true)
     try {
       while (!walk.isDone) yield ['entries', pageOf(store, walk)]
@@ -47,8 +54,7 @@ function pageOf({ table }: Store, walk: Walk): EntryColumns {
 export class StateImporter {
   readonly #owner: Owner
   readonly #clockOffset: number
-  readonly #states = new Map<Namespace, NamespaceState>()
-  #store: Store | undefined
+  readonly #states: NamespaceState[] = []
 
   /** `clockOffset` is what to add to this process's clock to get the old daemon's. */
   constructor(owner: Owner, clockOffset: number) {
@@ -56,35 +62,77 @@ export class StateImporter {
     this.#clockOffset = clockOffset
   }
 
-  beginNamespace(state: NamespaceState): void {
+  add(message: HandOverMessage): void {
+    switch (message[0]) {
+      case 'namespace':
+        return this.#addState(message[1])
+      case 'entries':
+        return this.#addEntries(message[1])
+      case 'rows':
+        return this.#addRows(message[1], message[2])
+      case 'order':
+        return this.#reorder(message[1], message[2])
+      case 'drop':
+        return this.#drop(message[1])
+      default:
+        // Skipping a newer release's message would lose what it carries.
+        throw new Error(`the old daemon sent ${message[0]}, which this release does not know`)
+    }
+  }
+
+  /** The settings come last. An entry may be larger than a `maxEntrySize` that was given after it. */
+  finish(): void {
+    for (const { name, settings, counts, operations } of this.#states) {
+      const namespace = this.#owner.namespace(name)
+      // The namespaces are listed in this order, whatever that of their rows was.
+      this.#owner.namespaces.delete(name)
+      this.#owner.namespaces.set(name, namespace)
+      namespace.exists = true
+      void namespace.restore(settings)
+      Object.assign(namespace.store.counts, counts)
+      namespace.operations = operations
+    }
+  }
+
+  #addState(state: NamespaceState): void {
     if (!stampedSettings(state.settings)) {
       throw new Error(`the namespace ${state.name} has a setting that this release does not know`)
     }
-    const namespace = this.#owner.namespace(state.name)
-    namespace.exists = true
-    this.#states.set(namespace, state)
-    // The settings come last. An entry may be larger than a `maxEntrySize` that was given after it.
-    void (this.#store = namespace.store).configure({ maxSize: Infinity })
+    this.#states.push(state)
   }
 
-  addEntries({ keys, values, sizes, ttls, starts, tags }: EntryColumns): void {
-    const store = this.#store!
-    for (let i = 0; i < keys.length; i++) {
-      const age = ttls[i] && performance.now() + this.#clockOffset - starts[i]
-      store.set(keys[i], values[i], { ttl: ttls[i], age, size: sizes[i], tags: tags[i] })
+  #addEntries({ keys, values, sizes, ttls, starts, tags }: EntryColumns): void {
+    const importer = new Importer(this.#owner.namespace(this.#states.at(-1)!.name), false)
+    for (const [i, key] of keys.entries()) {
+      const start = starts[i] - this.#clockOffset
+      importer.add({ key, value: values[i], size: sizes[i], ttl: ttls[i], start, tags: tags[i] })
     }
   }
 
-  finish(): void {
-    for (const [namespace, { settings, counts, operations }] of this.#states) {
-      const { store } = namespace
-      if (store.counts.evictions > 0) {
-        throw new Error('the machine has too little memory for a second copy of the entries')
-      }
-      void namespace.restore(settings)
-      void store.configure(unstamp(settings))
-      Object.assign(store.counts, counts)
-      namespace.operations = operations
+  #addRows(name: string, rows: Buffer): void {
+    const namespace = this.#owner.namespace(name)
+    const importer = new Importer(namespace, false)
+    const { table } = namespace.store
+    readRows(rows, (kind, entry) => {
+      entry.start -= this.#clockOffset
+      if (kind !== RowKind.deleted) return void importer.add(entry, kind === RowKind.oldest)
+      const slot = table.find(entry.key)
+      if (slot !== NONE) table.remove(slot)
+    })
+  }
+
+  #reorder(name: string, newest: Key[]): void {
+    const { table } = this.#owner.namespace(name).store
+    for (const key of newest.reverse()) {
+      const slot = table.find(key)
+      if (slot !== NONE) table.use(slot)
     }
+  }
+
+  #drop(name: string): void {
+    const namespace = this.#owner.namespaces.get(name)
+    if (!namespace) return
+    void namespace.clear()
+    this.#owner.forgetIfUnused(namespace)
   }
 }

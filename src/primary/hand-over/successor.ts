@@ -8,6 +8,7 @@ import { clockOffset } from '../../protocol/memory/offer.js'
 import { socketPath } from '../../protocol/transport/address.js'
 import { connectTo } from '../../protocol/transport/sockets.js'
 import { hello } from '../../protocol/wire/frame-writer.js'
+import { FEATURES } from '../../protocol/wire/frames.js'
 import type { Owner } from '../owner.js'
 import type { Server } from '../server/server.js'
 import { Exchange } from './exchange.js'
@@ -30,7 +31,8 @@ export async function takeOver(
     socket = (await connectTo(socketPath(server.address))).ref()
     const exchange = new Exchange(socket, 'the old daemon', MAX_PAUSE_MS)
     const askedAt = realNow()
-    socket.write(hello({ takeOver: reason, release: owner.daemon?.release, pid: process.pid }))
+    const release = owner.daemon?.release
+    socket.write(hello({ takeOver: reason, release, pid: process.pid, features: FEATURES }))
     return [exchange, askedAt, await exchange.receive()]
   }
   try {
@@ -70,9 +72,7 @@ async function importAll(exchange: Exchange, importer: StateImporter): Promise<v
   for (;;) {
     const message = await exchange.receive()
     if (message[0] === 'end') return importer.finish()
-    if (message[0] === 'namespace') importer.beginNamespace(message[1])
-    else if (message[0] === 'entries') importer.addEntries(message[1])
-    // Skipping a newer release's message would lose what it carries.
-    else throw new Error(`the old daemon sent ${message[0]}, which this release does not know`)
+    if (message[0] === 'sync') await exchange.send(message)
+    else importer.add(message)
   }
 }

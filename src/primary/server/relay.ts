@@ -7,7 +7,7 @@ import type { Duplex } from 'node:stream'
 import { debug } from '../../common/debug.js'
 import { codeOf, messageOf } from '../../common/errors.js'
 import { MAX_PAUSE_MS } from '../../common/pauses.js'
-import { realNow, sleep } from '../../common/timers.js'
+import { nextTurn, realNow, sleep } from '../../common/timers.js'
 import { type Address, socketPath } from '../../protocol/transport/address.js'
 import { connectTo, ignoreWriteErrors } from '../../protocol/transport/sockets.js'
 
@@ -24,18 +24,32 @@ const PATIENCE_MS: Record<string, number | undefined> = {
 export interface Detached {
   readonly stream: Duplex
   /** The frames that bring a new connection to the same state, and the requests that have been read. */
-  readonly opening: Buffer[]
+  readonly opening: Array<Buffer | Iterable<Buffer>>
 }
 
-/** Resolves once either end has closed, and the other has been given all that it was sent. */
-export async function relay({ stream, opening }: Detached, address: Address): Promise<void> {
+export interface Relay {
+  /** Resolves once either end has closed, and the other has been given all that it was sent. */
+  readonly ended?: Promise<unknown>
+}
+
+/** Resolves once the opening has been sent. */
+export async function relay({ stream, opening }: Detached, address: Address): Promise<Relay> {
   const successor = await reach(address).catch((error: unknown) => {
     debug('cannot reach the successor: %s', messageOf(error))
+    stream.destroy()
   })
-  if (!successor) return void stream.destroy()
+  if (!successor) return {}
   ignoreWriteErrors(successor)
-  for (const bytes of opening) successor.write(bytes)
-  await Promise.all([forward(stream, successor), forward(successor, stream)])
+  const replies = forward(successor, stream)
+  for (const part of opening) {
+    for (const bytes of Buffer.isBuffer(part) ? [part] : part) {
+      if (!successor.writable) break
+      await new Promise((resolve) => successor.write(bytes, resolve))
+      // A write that the socket takes at once gives the other relays no turn.
+      await nextTurn()
+    }
+  }
+  return { ended: Promise.all([forward(stream, successor), replies]) }
 }
 
 async function reach(address: Address): Promise<Duplex> {

@@ -12,7 +12,7 @@ import type { Owner } from '../owner.js'
 import { Connection, type ConnectionEvents } from './connection.js'
 import { type Claim, claim, discard, isAlive, publish, stand } from './election.js'
 import { lock } from './lock.js'
-import { type Detached, relay } from './relay.js'
+import { type Detached, type Relay, relay } from './relay.js'
 
 /** How often to check that the socket's files still exist. Cleaners of temp directories remove them. */
 const CHECK_MS = 250
@@ -36,6 +36,7 @@ export class Server {
   /** Set while the server is frozen. */
   #frozenNotices: NodeJS.Timeout | undefined
   #detached: Detached[] = []
+  #relays: Relay[] = []
   #repairing = false
   #closed = false
 
@@ -135,9 +136,14 @@ export class Server {
     this.#detached = detached
   }
 
-  /** After `yieldTo`, relays the clients' connections. Resolves when the last of them has closed. */
+  /** After `yieldTo`, starts to relay the clients' connections. Resolves when that needs the stores no more. */
+  async startRelays(): Promise<void> {
+    this.#relays = await Promise.all(this.#detached.map((client) => relay(client, this.address)))
+  }
+
+  /** Resolves when the last relayed connection has closed. */
   async relay(): Promise<void> {
-    await Promise.all(this.#detached.map((client) => relay(client, this.address)))
+    for (const { ended } of this.#relays) await ended
   }
 
   #announcePauses(): void {

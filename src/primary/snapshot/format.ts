@@ -8,7 +8,8 @@ import { paramsOf, parseEntry, parseObject, toEntryLine } from '../../files/entr
 import { readChunks, readLines } from '../../files/lines.js'
 import { stampedSettings } from '../../protocol/guards.js'
 import { type StampedSettings, withoutPolicy } from '../../protocol/settings.js'
-import { toEncoded } from '../../protocol/entry.js'
+import { entrySize, toEncoded } from '../../protocol/entry.js'
+import { Importer } from '../importer.js'
 import type { Namespace } from '../namespace.js'
 import type { Owner } from '../owner.js'
 import { NONE } from '../store/slots.js'
@@ -99,7 +100,9 @@ export function checkSnapshot(fd: number): void {
  * this throws, none of the file's entries stay in the stores.
  */
 export function readSnapshot(fd: number, owner: Owner): number {
-  const filled: Namespace[] = []
+  const filled = new Map<Namespace, Importer>()
+  // The wall clock is read last, so that no entry gains time.
+  const [now, wallTime] = [performance.now(), Date.now()]
   let namespace: Namespace | undefined
   let count = 0
   for (const { number, text } of readLines(fd)) {
@@ -112,20 +115,20 @@ export function readSnapshot(fd: number, owner: Owner): number {
         namespace.exists = true
         void namespace.restore(parseSettings(fields.settings))
         namespace.wasWritten ||= owner.forgotWrites
-        if (!namespace.wasWritten) filled.push(namespace)
+        if (!namespace.wasWritten) filled.set(namespace, new Importer(namespace, true))
         continue
       }
       const { key, value, line } = parseEntry(fields)
       if (!namespace) throw new Error('it comes before any namespace')
-      if (!namespace.wasWritten && namespace.store.set(key, value, paramsOf(line)) !== 'miss')
-        count++
+      const { ttl, age = 0, size = entrySize(key, value), tags } = paramsOf(line, wallTime)
+      const entry = { key, value, size, ttl: ttl === Infinity ? 0 : ttl!, start: now - age, tags }
+      if (filled.get(namespace)?.add(entry)) count++
     } catch (cause) {
-      for (const { store } of filled) void store.clear()
+      for (const { store } of filled.keys()) void store.clear()
       throw new Error(`line ${number} is bad: ${messageOf(cause)}`, { cause })
     }
   }
-  // These entries have earned their places already, and must not be treated as new keys.
-  for (const { store } of filled) store.table.setPolicy(store.settings.policy)
+  for (const importer of filled.values()) importer.finish()
   return count
 }
 

@@ -161,7 +161,7 @@ export class Table implements BlockUser {
   put(
     slot: number,
     key: Key,
-    value: Stored,
+    value: Stored | record.RawValue,
     size: number,
     ttl: number,
     start: number,
@@ -208,7 +208,7 @@ export class Table implements BlockUser {
     this.bytes += OUTSIDE_BYTES + bytes
     if (size === ENTRY_OVERHEAD + contentBytes) this.#givenSizes?.set(slot, 0)
     else (this.#givenSizes ??= new Column()).set(slot, size)
-    this.#setReference(slot, typeof value === 'object' ? value : undefined)
+    this.#setReference(slot, valueForm === Form.reference ? (value as ByReference) : undefined)
     this.#noteDeadline(slot, ttl, start)
     this.tags?.trim()
     this.watcher?.changed(key)

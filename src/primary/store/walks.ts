@@ -1,53 +1,46 @@
 /** Ways to go through a store's entries a few at a time, while the store changes. */
 import type { Key } from '../../common/keys.js'
+import { PAGE_BYTES, PAGE_ITEMS } from '../../common/limits.js'
+import { roughSize } from '../../protocol/entry.js'
 import { NONE } from './slots.js'
 import type { Store } from './store.js'
 import type { Table } from './table.js'
 
-export interface Walk {
-  readonly isDone: boolean
-  /** The next entry's slot, or NONE if that entry has gone since the walk began. */
-  next(): number
-  /** The keys that the walk has yet to meet. This does not advance it. */
-  remainingKeys(): Key[]
-  close(): void
-}
-
-/**
- * Follows a copy of the LRU links, taken when the walk begins (a few milliseconds for a million
- * entries). In the live order a read moves an entry, which the walk could then skip or meet twice.
- */
-export class OrderWalk implements Walk {
-  readonly #store: Store
+/** Follows its own links between slots, which lie outside the V8 heap. */
+export class Walk {
+  protected readonly store: Store
+  /** The next slot for each slot. */
+  protected readonly links: Int32Array
   readonly #table: Table
-  readonly #links: Int32Array
   readonly #freed: Uint8Array
-  #slot: number
+  #visited = NONE
 
-  constructor(store: Store, oldestFirst: boolean) {
-    const { table } = store
-    this.#store = store
-    this.#table = table
-    this.#links = table.slots.copyLinks(oldestFirst)
-    this.#freed = new Uint8Array(table.extent)
-    this.#slot = this.#links[0]
-    table.freedSlots.push(this.#freed)
+  protected constructor(store: Store, links: Int32Array) {
+    this.store = store
+    this.links = links
+    this.#table = store.table
+    this.#freed = new Uint8Array(links.length)
+    this.#table.freedSlots.push(this.#freed)
   }
 
   get isDone(): boolean {
-    return this.#slot === NONE || this.#store.table !== this.#table
+    return this.links[this.#visited] === NONE || this.store.table !== this.#table
   }
 
+  /** The next entry's slot, or NONE if that entry has gone since the walk began. */
   next(): number {
-    const slot = this.#slot
-    this.#slot = this.#links[slot]
-    return this.#freed[slot] || this.#store.removeIfDeleted(slot) ? NONE : slot
+    const slot = (this.#visited = this.links[this.#visited])
+    return this.#freed[slot] || this.store.removeIfDeleted(slot) ? NONE : slot
   }
 
-  remainingKeys(): Key[] {
+  /** The keys of the next page of entries. */
+  nextKeys(): Key[] {
     const keys: Key[] = []
-    for (let slot = this.isDone ? NONE : this.#slot; slot !== NONE; slot = this.#links[slot]) {
-      if (!this.#freed[slot]) keys.push(this.#table.key(slot))
+    for (let bytes = 0; !this.isDone && keys.length < PAGE_ITEMS && bytes < PAGE_BYTES;) {
+      const slot = this.next()
+      if (slot === NONE) continue
+      keys.push(this.#table.key(slot))
+      bytes += roughSize(keys.at(-1))
     }
     return keys
   }
@@ -55,35 +48,34 @@ export class OrderWalk implements Walk {
   close(): void {
     const { freedSlots } = this.#table
     freedSlots.splice(freedSlots.indexOf(this.#freed), 1)
-    this.#store.sweeper.packIfSparse()
+    this.store.sweeper.packIfSparse()
   }
 }
 
-/** Goes through given keys: the rest of a listing that began before a hand-over. */
-export class KeyWalk implements Walk {
-  readonly #store: Store
-  readonly #keys: Key[] = []
-  #at = 0
+/**
+ * Follows a copy of the LRU links, taken when the walk begins (a few milliseconds for a million
+ * entries). In the live order a read moves an entry, which the walk could then skip or meet twice.
+ */
+export class OrderWalk extends Walk {
+  constructor(store: Store, oldestFirst: boolean) {
+    super(store, store.table.slots.copyLinks(oldestFirst))
+  }
+}
+
+/** Goes through the entries of given keys: the rest of a listing that began before a hand-over. */
+export class KeyWalk extends Walk {
+  #last = NONE
 
   constructor(store: Store) {
-    this.#store = store
-  }
-
-  get isDone(): boolean {
-    return this.#at === this.#keys.length
+    super(store, new Int32Array(store.table.extent))
   }
 
   append(keys: Key[]): void {
-    this.#keys.push(...keys)
+    for (const key of keys) {
+      const slot = this.store.find(key)
+      // A slot that is linked already, or is past the links, has an entry that is newer than the walk.
+      if (slot !== NONE && slot !== this.#last && this.links[slot] === NONE)
+        this.#last = this.links[this.#last] = slot
+    }
   }
-
-  next(): number {
-    return this.#store.find(this.#keys[this.#at++])
-  }
-
-  remainingKeys(): Key[] {
-    return this.#keys.slice(this.#at)
-  }
-
-  close(): void {}
 }

@@ -6,7 +6,7 @@
  * throw, and the seqlock tells the client to discard the result.
  */
 import { readLatin1, writeLatin1 } from '../../common/latin1.js'
-import { type Encoded, isWide } from '../entry.js'
+import { type Bytes, type Encoded, isWide } from '../entry.js'
 import { Block, type Segment } from './layout.js'
 
 export const HEAD_BYTES = 32
@@ -21,6 +21,8 @@ export const RecordWord = {
   tagBytes: 8,
 } as const
 
+/** Up to this size, a loop copies faster than a call into Node does. */
+const LOOP_BYTES = 256
 const TAGGED = 16
 const LENGTH_SHIFT = 5
 
@@ -30,14 +32,26 @@ const LENGTH_SHIFT = 5
  */
 export const Form = { latin1: 0, utf16: 1, number: 2, reference: 3 } as const
 
+/** A value that is in its form already, so that it can be copied into a record without becoming a string. */
+export class RawValue {
+  constructor(
+    readonly source: Bytes,
+    readonly from: number,
+    readonly to: number,
+    readonly form: number,
+  ) {}
+}
+
 export function formOf(item: unknown): number {
   if (typeof item === 'string') return isWide(item) ? Form.utf16 : Form.latin1
-  return typeof item === 'number' ? Form.number : Form.reference
+  if (typeof item === 'number') return Form.number
+  return item instanceof RawValue ? item.form : Form.reference
 }
 
 export function bytesInForm(item: unknown, form: number): number {
+  if (typeof item === 'string') return item.length << form
   if (form === Form.reference) return 0
-  return form === Form.number ? 8 : (item as string).length << form
+  return item instanceof RawValue ? item.to - item.from : 8
 }
 
 export const keyForm = ({ words }: Segment, at: number): number => words[at + RecordWord.shape] & 3
@@ -116,7 +130,21 @@ export function writeValue(segment: Segment, at: number, value: unknown, form: n
   const from = valueFrom(segment, at)
   words[at + Block.bytes] = from + bytesInForm(value, form) - at * 4
   words[at + RecordWord.shape] = (words[at + RecordWord.shape] & ~12) | (form << 2)
-  writeItem(bytes, value, form, from)
+  if (value instanceof RawValue) copyBytes(value.source, value.from, value.to, segment, from)
+  else writeItem(bytes, value, form, from)
+}
+
+export function copyBytes(
+  source: Bytes,
+  from: number,
+  to: number,
+  target: Bytes,
+  at: number,
+): void {
+  if (to - from > LOOP_BYTES) return void source.bytes.copy(target.bytes, at, from, to)
+  const [input, output] = [source.view, target.view]
+  for (; from + 4 <= to; from += 4, at += 4) output.setInt32(at, input.getInt32(from, true), true)
+  while (from < to) output.setUint8(at++, input.getUint8(from++))
 }
 
 export function writeItem(bytes: Buffer, item: unknown, form: number, from: number): void {

@@ -87,6 +87,11 @@ export class FrameReader {
     return true
   }
 
+  /** Reads bytes that follow a frame and are not one, or returns undefined if they have not all arrived. */
+  raw(size: number): Buffer | undefined {
+    return this.#gather(size) ? this.#bytes.subarray(this.#at, (this.#at += size)) : undefined
+  }
+
   /** Makes `size` bytes readable in one piece, if that many have arrived. */
   #gather(size: number): boolean {
     const left = this.#bytes.length - this.#at

@@ -23,8 +23,9 @@ export const PROTOCOL_VERSION = 1
  * - `hand-over`: `Hello.takeOver`, `Hello.relayed`, the frames `handOver` and `moved`, and the operation
  *   `resumeScan`.
  * - `policy`: the setting of that name.
+ * - `live-copy`: in a successor's hello, the hand-over messages `rows`, `drop`, `order` and `sync`.
  */
-export const FEATURES = ['shared-memory', 'hand-over', 'policy'] as const
+export const FEATURES = ['shared-memory', 'hand-over', 'policy', 'live-copy'] as const
 
 export function hasFeature(
   { features }: { features?: unknown },

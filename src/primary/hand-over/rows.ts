@@ -1,0 +1,141 @@
+/**
+ * The rows in which a live copy sends entries. Releases exchange them, so this format never changes, whatever
+ * becomes of the record's. A row is, with numbers little-endian:
+ *
+ *   u8 kind | u8 forms of the key, value and tags | u32 bytes of each | f64 size, TTL and its start | the three
+ *
+ * A form is 0 for Latin-1, 1 for UTF-16 and 2 for an f64. The tags are one text, in which each
+ * follows two characters that give the high and the low byte of its length.
+ */
+import type { Key } from '../../common/keys.js'
+import type { Bytes } from '../../protocol/entry.js'
+import { segmentOf, wordOf } from '../../protocol/memory/layout.js'
+import * as record from '../../protocol/memory/record.js'
+import type { ImportedEntry } from '../importer.js'
+import type { Arena } from '../memory/arena.js'
+import type { Table } from '../store/table.js'
+
+export const RowKind = {
+  /** An entry that is older than all so far. It does not count if the key has had a `newest` row. */
+  oldest: 0,
+  newest: 1,
+  /** Only the key counts. */
+  deleted: 2,
+} as const
+
+const [KIND, KEY_FORM, VALUE_FORM, TAGS_FORM] = [0, 1, 2, 3]
+const [KEY_BYTES, VALUE_BYTES, TAGS_BYTES] = [4, 8, 12]
+const [SIZE, TTL, START, HEAD_BYTES] = [16, 24, 32, 40]
+/** A page of rows is about as large as a socket takes in one write. */
+const PAGE_BYTES = 128 * 1024
+
+const withView = (bytes: Buffer): Bytes => ({
+  bytes,
+  view: new DataView(bytes.buffer, bytes.byteOffset, bytes.length),
+})
+
+export class RowWriter {
+  readonly #arena: Arena
+  #page = withView(Buffer.alloc(0))
+  #end = 0
+
+  constructor(arena: Arena) {
+    this.#arena = arena
+  }
+
+  get isFull(): boolean {
+    return this.#end >= PAGE_BYTES
+  }
+
+  /** A daemon's entries all came over a socket, so it has no object keys or values kept by reference. */
+  addEntry(kind: number, table: Table, slot: number): void {
+    const address = table.slots.address(slot)
+    const segment = this.#arena.segments[segmentOf(address)]!
+    const word = wordOf(address)
+    const keyFrom = record.keyFrom(segment, word)
+    const valueFrom = record.valueFrom(segment, word)
+    const to = record.valueTo(segment, word)
+    const tags = textOf(table.tagsOf(slot))
+    const tagsForm = tags === '' ? record.Form.latin1 : record.formOf(tags)
+    const tagsBytes = record.bytesInForm(tags, tagsForm)
+    const at = this.#reserve(to - keyFrom + tagsBytes)
+    const { view } = this.#page
+    view.setUint8(at + KIND, kind)
+    view.setUint8(at + KEY_FORM, record.keyForm(segment, word))
+    view.setUint8(at + VALUE_FORM, record.valueForm(segment, word))
+    view.setUint8(at + TAGS_FORM, tagsForm)
+    view.setUint32(at + KEY_BYTES, valueFrom - keyFrom, true)
+    view.setUint32(at + VALUE_BYTES, to - valueFrom, true)
+    view.setUint32(at + TAGS_BYTES, tagsBytes, true)
+    view.setFloat64(at + SIZE, table.sizeOf(slot), true)
+    view.setFloat64(at + TTL, record.ttlOf(segment, word), true)
+    view.setFloat64(at + START, record.startOf(segment, word), true)
+    record.copyBytes(segment, keyFrom, to, this.#page, at + HEAD_BYTES)
+    record.writeItem(this.#page.bytes, tags, tagsForm, at + HEAD_BYTES + to - keyFrom)
+  }
+
+  addDeletion(key: Key): void {
+    const form = record.formOf(key)
+    const length = record.bytesInForm(key, form)
+    const at = this.#reserve(length)
+    this.#page.bytes.fill(0, at, at + HEAD_BYTES)
+    this.#page.view.setUint8(at + KIND, RowKind.deleted)
+    this.#page.view.setUint8(at + KEY_FORM, form)
+    this.#page.view.setUint32(at + KEY_BYTES, length, true)
+    record.writeItem(this.#page.bytes, key, form, at + HEAD_BYTES)
+  }
+
+  take(): Buffer {
+    const rows = this.#page.bytes.subarray(0, this.#end)
+    this.#page = withView(this.#page.bytes.subarray(this.#end))
+    this.#end = 0
+    return rows
+  }
+
+  /** Returns where the new row starts. */
+  #reserve(contentBytes: number): number {
+    const at = this.#end
+    this.#end += HEAD_BYTES + contentBytes
+    if (this.#end <= this.#page.bytes.length) return at
+    const larger = Buffer.allocUnsafeSlow(this.#end + 8 * PAGE_BYTES)
+    this.#page.bytes.copy(larger, 0, 0, at)
+    this.#page = withView(larger)
+    return at
+  }
+}
+
+export function readRows(rows: Buffer, visit: (kind: number, entry: ImportedEntry) => void): void {
+  const source = withView(rows)
+  const { view } = source
+  for (let at = 0, end; at < rows.length; at = end) {
+    const from = at + HEAD_BYTES + view.getUint32(at + KEY_BYTES, true)
+    const to = from + view.getUint32(at + VALUE_BYTES, true)
+    end = to + view.getUint32(at + TAGS_BYTES, true)
+    visit(rows[at + KIND], {
+      key: record.readItem(rows, rows[at + KEY_FORM], at + HEAD_BYTES, from),
+      value: new record.RawValue(source, from, to, rows[at + VALUE_FORM]),
+      size: view.getFloat64(at + SIZE, true),
+      ttl: view.getFloat64(at + TTL, true),
+      start: view.getFloat64(at + START, true),
+      tags:
+        to < end
+          ? tagsIn(record.readItem(rows, rows[at + TAGS_FORM], to, end) as string)
+          : undefined,
+    })
+  }
+}
+
+function textOf(tags: string[] = []): string {
+  let text = ''
+  for (const tag of tags) text += String.fromCharCode(tag.length >> 8, tag.length & 255) + tag
+  return text
+}
+
+function tagsIn(text: string): string[] {
+  const tags: string[] = []
+  for (let i = 0; i < text.length;) {
+    const length = (text.charCodeAt(i) << 8) | text.charCodeAt(i + 1)
+    tags.push(text.slice(i + 2, (i += 2 + length)))
+  }
+  return tags
+}
