@@ -43,6 +43,21 @@ describeWithRedis('a Redis that has stopped', function () {
     expect((await cache.sync('k')).slice(MIB)).to.equal('19')
   })
 
+  it('fails what waits on a silent connection, and gives the next one nothing until Redis answers', async () => {
+    const redis = await startRedis(stage)
+    // This library's handshake waits for no reply.
+    const { create } = clientsOf('single').find(({ library }) => library === 'iovalkey')
+    const { cache } = machine({ client: create({ port: redis.port }) })
+    await cache.set('k', 'first')
+    redis.signal('SIGSTOP')
+    const sets = range(8, (i) => cache.set(`key ${i}`, 'x'.repeat(MIB)))
+    for (const set of sets) set.catch(() => {})
+    await rejects(sets.at(-1), 'ERR_CACHE_LAYER', /gone silent/)
+    await rejects(cache.incr('n'), 'ERR_CACHE_LAYER', /gone silent/)
+    redis.signal('SIGCONT')
+    expect(await cache.incr('n')).to.equal(1)
+  })
+
   for (const topology of ['single', 'cluster']) {
     it(`leaves a small heap room for 400 MB of sets (${topology})`, async () => {
       const servers =

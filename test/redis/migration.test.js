@@ -1,5 +1,6 @@
 /** Calls on keys whose slots are being moved between the nodes of a real cluster. */
 import { expect } from 'chai'
+import { createClient } from 'redis'
 import { clientsOf, copied, forbidDefaultPorts, useMachines } from '../support/redis-clients.js'
 import { describeWithRedis, startRedis, startRedisCluster } from '../support/redis.js'
 import { useStage } from '../support/stage.js'
@@ -13,13 +14,21 @@ describeWithRedis('a slot that is being moved', function () {
   const stage = useStage({ shared: true })
   const machine = useMachines()
   forbidDefaultPorts()
+  const admins = []
   let nodes, empty
   before(async () => {
     nodes = await startRedisCluster(stage)
     empty = await startRedis(stage, { cluster: true })
     for (const { port } of nodes) await empty.command('CLUSTER', 'MEET', '127.0.0.1', port)
-    for (const node of [...nodes, empty]) node.id = await node.command('CLUSTER', 'MYID')
+    for (const node of [...nodes, empty]) {
+      // A move takes many commands, and a connection for each would be slow.
+      const admin = createClient({ url: node.url, RESP: 2, socket: { reconnectStrategy: false } })
+      admins.push(await admin.on('error', () => {}).connect())
+      node.command = (...args) => admin.sendCommand(args.map(String))
+      node.id = await node.command('CLUSTER', 'MYID')
+    }
   })
+  after(() => admins.forEach((admin) => admin.isOpen && admin.destroy()))
 
   async function connected(each = clientsOf('cluster')[0]) {
     const client = each.create({ port: nodes[0].port })
@@ -154,7 +163,7 @@ describeWithRedis('a slot that is being moved', function () {
       while (!isOver) await counts[counts.push(cache.incr('busy')) - 1]
     })
     const moving = async () => {
-      for (let moves = 0; moves < 6; moves++) await (await beginMove('busy')).finish()
+      for (let moves = 0; moves < 30; moves++) await (await beginMove('busy')).finish()
     }
     await Promise.all([moving().finally(() => (isOver = true)), ...counters])
     expect(await Promise.all(counts)).to.eql(range(counts.length, (i) => i + 1))
