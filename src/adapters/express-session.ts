@@ -1,10 +1,10 @@
 /** A store for express-session and @fastify/session. */
 import { CacheError, warn } from '../common/errors.js'
-import type { Charge } from '../common/pending.js'
+import { type Charge, hasRoom, overloaded } from '../common/pending.js'
 import { checkOptions, NAME, type Schema, WAIT } from '../common/validate.js'
 import type { Page } from '../protocol/messages.js'
 import { type Client, clientOf, entriesOf, keysOf, list } from '../worker/internal.js'
-import { admit, failureOf } from './failures.js'
+import { admit, failureOf, warnOnce } from './failures.js'
 import { hostEntry, HostKey } from './keys.js'
 import { BaseStore, type SessionData as Data } from './session-base.js'
 import {
@@ -204,11 +204,17 @@ function answer<T>(
   callback: Callback<T> | undefined,
   work: (charge: Charge) => Promise<T>,
 ): void {
-  admit(data, work, (error) => failureOf(`SessionStore.${method}`, error)).then(
+  const rename = (error: unknown): unknown => failureOf(`SessionStore.${method}`, error)
+  const fail = (error: unknown): void => {
+    const { code, message } = error as CacheError
+    if (callback) process.nextTick(callback, error)
+    else if (code === 'ERR_CACHE_OVERLOADED') warnOnce(code, message, `SessionStore ${code}`)
+    else warn(code, message)
+  }
+  // A refusal makes no promise, because a flood's refusals all stay in memory until it ends.
+  if (!hasRoom()) return fail(rename(overloaded()))
+  admit(data, work, rename).then(
     (result) => callback && process.nextTick(callback, null, result),
-    (error: CacheError) => {
-      if (callback) process.nextTick(callback, error)
-      else warn(error.code, error.message)
-    },
+    fail,
   )
 }

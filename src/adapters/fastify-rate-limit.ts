@@ -1,5 +1,6 @@
 /** A store for @fastify/rate-limit. The counting is in rate-counters.ts and movable-windows.ts. */
 import { show } from '../common/errors.js'
+import { hasRoom, overloaded } from '../common/pending.js'
 import { invalidOption } from '../common/validate.js'
 import type { CacheOptions } from '../worker/internal.js'
 import { admit, failureOf } from './failures.js'
@@ -130,7 +131,10 @@ export class RateLimitStore {
       checkWindow(timeWindow, this.#limiter)
       return work(this.#counters())
     }
-    admit(key, run, (error) => failureOf(`RateLimitStore.${method}`, error)).then(
+    const rename = (error: unknown): unknown => failureOf(`RateLimitStore.${method}`, error)
+    // A refusal makes no promise, because a flood's refusals all stay in memory until it ends.
+    if (!hasRoom()) return process.nextTick(callback, rename(overloaded()))
+    admit(key, run, rename).then(
       (count) =>
         callback(null, { current: count?.hits ?? 0, ttl: Math.ceil(count?.remaining ?? 0) }),
       callback,

@@ -55,9 +55,11 @@ const isWithin = (times: number): boolean =>
   pending.unsent < times * MAX_PENDING_BYTES &&
   heapBytes() < times * HEAP_SHARE
 
+export const hasRoom = (): boolean => isWithin(1)
+
 /** Throws unless a new call may start. */
 export function checkRoom(): void {
-  if (!isWithin(1)) throw overloaded()
+  if (!hasRoom()) throw overloaded()
 }
 
 /** Whether a call that was admitted may take on more data. */

@@ -144,6 +144,7 @@ export default class LRUCacheForClustersAsPromised<A = Value, B = never, C = nev
 
   /** Like `set`, but stores the text that `stringify` makes of the value. */
   async setObject(key: unknown, value: unknown, maxAge?: number): Promise<Value> {
+    checkRoom()
     return this.execute('set', key, this.stringify(value), maxAge)
   }
 

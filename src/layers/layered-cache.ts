@@ -148,7 +148,7 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
     const ctx = this.#ctx
     const layer = this.#firstLayer
     if (options !== undefined || !layer || ctx.starting || ctx.closed || !layer.admits()) {
-      return this.getMany([query], options).then(([value]) => value)
+      return this.#getOne(query, options)
     }
     try {
       const key = ctx.keyOf(query)
@@ -207,6 +207,7 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
 
   /** Whether any layer has the key. It fills no layer and computes nothing. */
   async has(query: Q, options?: CallOptions<V, Q>): Promise<boolean> {
+    checkRoom()
     return (await this.hasMany([query], options))[0]
   }
 
@@ -260,6 +261,7 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
    * await cache.delete('user:7')
    */
   async delete(query: Q, options?: CallOptions<V, Q>): Promise<boolean> {
+    checkRoom()
     return (await this.deleteMany([query], options)) > 0
   }
 
@@ -302,6 +304,7 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
   /** Subtracts `amount` (default: 1) from a counter. See {@link incr}. */
   async decr(query: Q, amount = 1, options?: CallOptions<V, Q>): Promise<number> {
     checkArgument('amount', amount, FINITE)
+    checkRoom()
     return this.incr(query, -amount, options)
   }
 
@@ -326,6 +329,7 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
    * key, the others drop it.
    */
   async sync(query: Q, options?: CallOptions<V, Q>): Promise<V | undefined> {
+    checkRoom()
     return (await this.syncMany([query], options))[0]
   }
 
@@ -416,6 +420,12 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
   /** Calls {@link close} at the end of an `await using` block. */
   [Symbol.asyncDispose](): Promise<void> {
     return this.close()
+  }
+
+  async #getOne(query: Q, options: CallOptions<V, Q> | undefined): Promise<V | undefined> {
+    // A method that awaits another checks first, so that a refused call leaves no suspended function.
+    checkRoom()
+    return (await this.getMany([query], options))[0]
   }
 
   /** Reads the first layer, and falls back to a full lookup if that layer has no value. */

@@ -92,6 +92,25 @@ describe('the limit on pending work', () => {
   })
 })
 
+describe('a namespace that the owner had no room for', () => {
+  const stage = useStage()
+
+  it('opens with its settings and listeners once there is room', async () => {
+    const { primary, workers } = await stage.cluster(1)
+    await primary.run((s) => {
+      s.caches = s.range(10_000, (i) => new s.SharedCache({ namespace: `${i}` }))
+    })
+    const cache = await workers[0].cache({ namespace: 'more', max: 2 }, { open: false })
+    await cache.use((cache, s) => void cache.on('evict', s.gate('evicted').open))
+    await rejects(cache.set('a', 1), 'ERR_CACHE_LIMIT')
+    await rejects(cache.set('a', 1), 'ERR_CACHE_LIMIT')
+    await primary.run((s) => s.caches[0].destroy())
+    expect(await cache.setMany({ a: 1, b: 2, c: 3 })).to.equal(3)
+    expect(await (await workers[0].cache({ namespace: 'more' })).keys()).to.eql(['c', 'b'])
+    expect(await workers[0].run((s) => s.gate('evicted'))).to.equal('a')
+  })
+})
+
 describe('an argument that is changed after the call', () => {
   it("does not change an update's options", async () => {
     const cache = local()

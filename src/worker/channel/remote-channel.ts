@@ -40,6 +40,8 @@ export class RemoteChannel extends Channel implements LinkListener {
   #wasLost = false
   /** The arguments of the latest `declare`, until the owner has answered it. */
   #unconfirmed: ArgsOf<'declare'> | undefined
+  /** The settings that were declared while the owner had no room for the namespace. */
+  #refused: ArgsOf<'declare'> | undefined
 
   constructor(link: Link, namespace: string, onUnused: () => void) {
     super(namespace, onUnused)
@@ -78,6 +80,7 @@ export class RemoteChannel extends Channel implements LinkListener {
     mapResult: MapResult<Op, R>,
     failsafe = caller.failsafe,
   ): Promise<R | undefined> {
+    if (this.#refused) this.#declareAgain(this.#refused)
     const { effect } = OPERATIONS[op]
     this.fetches.before(effect, args[0])
     if (op === 'scan') mapResult = this.#trackCursor(args[0], mapResult)
@@ -117,7 +120,8 @@ export class RemoteChannel extends Channel implements LinkListener {
   }
 
   declare(...args: ArgsOf<'declare'>): Promise<Override[]> {
-    const [settings] = args
+    if (this.#refused) this.#declareAgain(this.#refused)
+    const [settings, defaults] = args
     // Skip a repeat of the unconfirmed declaration. Otherwise a program that makes an instance per
     // request would pile up declarations while the owner is away.
     const repeats = isDeepStrictEqual(args, this.#unconfirmed)
@@ -130,7 +134,14 @@ export class RemoteChannel extends Channel implements LinkListener {
     return new Promise<Override[]>((resolve, reject) => {
       const request = new Request(this.#handle, 'declare', args, 'standing')
       request.answer = (overrides) => resolve(overrides as Override[])
-      request.refuse = reject
+      request.refuse = (error) => {
+        if (error.code === 'ERR_CACHE_LIMIT') {
+          const [earlier, earlierDefaults] = this.#refused ?? []
+          this.#refused = [{ ...earlier, ...settings }, defaults ?? earlierDefaults]
+          this.#unconfirmed = undefined
+        }
+        reject(error)
+      }
       this.#send(request, effect)
     }).finally(() => {
       if (this.#unconfirmed === args) this.#unconfirmed = undefined
@@ -179,6 +190,17 @@ export class RemoteChannel extends Channel implements LinkListener {
     this.#reporter.reset()
     this.#near?.readFrom(undefined, undefined)
     this.#link.detach(this.#handle)
+  }
+
+  /**
+   * The owner tries again to open a namespace at each request. Otherwise the namespace would open without
+   * its bounds, its TTL or its listeners.
+   */
+  #declareAgain(args: ArgsOf<'declare'>): void {
+    this.#refused = this.#unconfirmed = undefined
+    // The user has been warned of the first refusal.
+    this.declare(...args).catch(() => {})
+    this.restore()
   }
 
   #trackCursor<Op extends Operation, R>(
