@@ -90,12 +90,18 @@ const CASES = {
   thread: (site) => site.alone('thread'),
 
   async daemon(site) {
+    const stop = () => site.command(['stop', '--name', NAME])
+    let path
     try {
       await site.client('start')
-      return checked(await site.client('read'))
-    } finally {
-      await site.command(['stop', '--name', NAME])
+      path = await site.client('read')
+    } catch (error) {
+      // There may be no daemon to stop, which is not the error to report.
+      await stop().catch(() => {})
+      throw error
     }
+    await stop()
+    return checked(path)
   },
 
   async race(site) {

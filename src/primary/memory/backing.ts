@@ -1,4 +1,5 @@
 import { MessageChannel, type MessagePort } from 'node:worker_threads'
+import { IS_DENO } from '../../common/runtime.js'
 import { HEADER_BYTES, MAX_SEGMENTS, Segment } from '../../protocol/memory/layout.js'
 
 /** The source of an arena's memory: private buffers, or the shared file. */
@@ -12,7 +13,10 @@ export interface Backing {
 /** The most memory to take from malloc. glibc's keeps what is freed, unless that ends its heap. */
 export const MAX_MALLOC_BYTES = 16 * 1024 * 1024
 
-type Resizable = new (length: number, options?: { maxByteLength: number }) => ArrayBuffer
+type Resizable = new (
+  length: number,
+  options?: { maxByteLength: number },
+) => ArrayBuffer & { resizable: boolean; resize(length: number): void }
 
 let mallocBytes = 0
 let closedPort: MessagePort | undefined
@@ -37,8 +41,11 @@ export const PRIVATE_BACKING: Backing = {
   // Transferring a buffer to a closed port frees it at once. Left to the garbage collector, the buffer
   // might never be freed in an idle process.
   release(_number, { bytes }) {
-    if (!Reflect.get(bytes.buffer, 'resizable')) mallocBytes -= bytes.length
+    const buffer = bytes.buffer as InstanceType<Resizable>
+    if (!buffer.resizable) mallocBytes -= bytes.length
+    // Deno frees nothing on such a transfer.
+    else if (IS_DENO) return buffer.resize(0)
     if (!closedPort) (closedPort = new MessageChannel().port1).close()
-    closedPort.postMessage(undefined, [bytes.buffer as ArrayBuffer])
+    closedPort.postMessage(undefined, [buffer])
   },
 }
