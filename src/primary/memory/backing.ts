@@ -30,7 +30,7 @@ export const PRIVATE_BACKING: Backing = {
       process.platform === 'linux' &&
       mallocBytes + bytes > HEADER_BYTES + MAX_MALLOC_BYTES &&
       number < MAX_SEGMENTS / 2
-    const buffer = new (ArrayBuffer as Resizable)(
+    const buffer = new (ArrayBuffer as unknown as Resizable)(
       bytes,
       ownMapping ? { maxByteLength: bytes } : undefined,
     )
