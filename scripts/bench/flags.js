@@ -15,11 +15,11 @@ The default is throughput and memory.
   --warmup S        unmeasured time before it (3)
   --attempts N      tries of a round while the host steals CPU; the least disturbed counts (5)
   --workers N       cluster workers (2)
-  --entries N       entries in the memory and scale sections (1000000)
+  --entries N       entries in the sections that fill a store (1000000)
   --trace FILE      replay this file of one key a line
   --capacity A,B    entries in the cache for the trace (500,2000)
   --minutes M       length of the soak (10)
-  --baseline DIR    a built checkout, for the load section and the peer baseline
+  --baseline DIR    a built checkout, for the load and tags sections and the peer baseline
   --chart FILE      draw the throughput or the policies there, as SVG
   --profile DIR     write CPU profiles of the owner and the workers, for the measured time
   --json FILE       write the results there too`

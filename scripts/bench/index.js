@@ -7,7 +7,7 @@ import { redisVersion } from './redis-server.js'
 
 /** Each is a module in ./sections whose `run(flags)` prints its results and returns them. */
 const SECTIONS =
-  'throughput memory trace policies overhead counters sweep local http next stale layers invalidation recovery hand-over scale load soak'.split(
+  'throughput memory trace policies overhead counters sweep local http next stale layers invalidation recovery hand-over bulk tags scale load soak'.split(
     ' ',
   )
 

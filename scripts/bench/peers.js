@@ -29,6 +29,7 @@ const hivecache = {
       incr: (key) => cache.incr(key),
       size: () => cache.size(),
       stats: () => cache.stats(),
+      shared: cache,
     }
   },
 }

@@ -1,5 +1,5 @@
 /** The owner's resident memory: for an entry, at its largest, and when it should be given back. */
-import { readFileSync } from 'node:fs'
+import { readFileSync, statSync } from 'node:fs'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { withCluster } from '../cluster.js'
 import { PEERS } from '../peers.js'
@@ -24,6 +24,7 @@ export async function run({ peers, entries }) {
     ...results,
     capacity: await capacity(),
     shift: await shift(),
+    crowd: process.platform === 'linux' ? await crowd() : undefined,
     givenBack: await givenBack(entries),
     namespaces: await namespaces(),
   }
@@ -97,6 +98,31 @@ function shift() {
     return ratio
   })
 }
+
+/** Eight writers replace a full store's counters with large values. */
+function crowd() {
+  const maxSize = 64 * MiB
+  const setup = { peer: 'hivecache', workers: 8, settings: { options: { maxSize } } }
+  return withCluster(setup, async ({ owner, workers, all }) => {
+    await workers[0].run(HERE, 'count', maxSize / 80)
+    const file = await owner.run(HERE, 'memoryFile')
+    let most = 0
+    const watch = setInterval(() => (most = Math.max(most, 512 * statSync(file).blocks)), 1)
+    await all(HERE, 'writeLarge').finally(() => clearInterval(watch))
+    const ratio = most / maxSize
+    console.log(
+      `memory: while eight writers replace counters with values of 1 MB, the store takes at most ${figure(ratio, 2)} × maxSize ${verdict(1.5, ratio <= 1.5)}`,
+    )
+    return ratio
+  })
+}
+
+export const memoryFile = () => memoryFiles()[0].replace('self', process.pid)
+
+export const count = ({ cache }, entries) => inParallel(entries, 256, (i) => cache.incr(`key:${i}`))
+
+export const writeLarge = ({ cache, index }) =>
+  inParallel(40, 1, (i) => cache.setText(`large ${index} ${i}`, textOf(i, 1_000_000)))
 
 async function givenBack(entries) {
   const results = {}

@@ -1,5 +1,4 @@
-/** How long another client waits during long work, and what an entry costs in a very large store. */
-import { setTimeout as sleep } from 'node:timers/promises'
+/** How long another client waits while a store grows very large, and what an entry then costs. */
 import { withCluster } from '../cluster.js'
 import { inRounds } from '../turns.js'
 import { leastDisturbed, quietly, withStolen } from '../quiet.js'
@@ -10,21 +9,6 @@ const HERE = import.meta.url
 const RESIDENT = import.meta.resolve('../resident.js')
 const HOUR = 3_600_000
 const READS = 500_000
-
-/** Each has the TTL of the entries that it works on, and checks what it did. */
-const JOBS = {
-  prune: [1, async (cache) => (await cache.purgeStale()) && (await cache.size()) === 0],
-  clear: [HOUR, async (cache) => (await cache.clear(), (await cache.size()) === 0)],
-  shrink: [
-    HOUR,
-    async (cache) => (await cache.configure({ max: 10 }), (await cache.size()) === 10),
-  ],
-  'prefix deletion': [
-    HOUR,
-    async (cache, entries) => (await cache.deleteByPrefix('key:')) === entries,
-  ],
-  listing: [HOUR, async (cache, entries) => (await cache.entries()).length === entries],
-}
 
 export async function open(context, namespace) {
   const { SharedCache } = await import('hivecache')
@@ -70,12 +54,6 @@ export async function resize({ shared }, entries) {
   })
 }
 
-export async function work({ shared }, job, entries) {
-  const start = performance.now()
-  if (!(await JOBS[job][1](shared, entries))) throw new Error(`${job} did not do its work.`)
-  return performance.now() - start
-}
-
 export function startProbe(context) {
   context.probing = true
   context.probe = (async () => {
@@ -103,15 +81,6 @@ function withStore(use, peer = 'hivecache') {
     return use(owner, ...workers)
   })
 }
-
-const pauseOf = (job, entries) =>
-  withStore(async (owner, worker, other) => {
-    await worker.run(HERE, 'fill', entries, JOBS[job][0])
-    await other.run(HERE, 'startProbe')
-    const took = await worker.run(HERE, 'work', job, entries)
-    await sleep(200)
-    return { took, wait: await other.run(HERE, 'stopProbe') }
-  })
 
 /**
  * The longest that a writer waits while another client fills a store, and then makes it compact. Redis gets
@@ -157,18 +126,6 @@ const costsOf = (entries, rounds) =>
   )
 
 export async function run({ entries, rounds, peers }) {
-  console.log(`\nscale: long work on ${figure(entries)} entries, and another writer's longest wait`)
-  const pauses = {}
-  for (const job of Object.keys(JOBS)) pauses[job] = await quietly(() => pauseOf(job, entries), 3)
-  const rows = Object.entries(pauses).map(([job, { took, wait, stolen }]) => [
-    job,
-    figure(took),
-    figure(wait, 1),
-    percent(stolen),
-    verdict(50, wait < 50),
-  ])
-  printTable([['', 'took ms', 'wait ms', 'stolen', ''], ...rows])
-
   console.log(
     `\nscale: another writer's longest wait, on the way to ${figure(10 * entries)} entries and there`,
   )
@@ -203,5 +160,5 @@ export async function run({ entries, rounds, peers }) {
     row('µs a get', 'get', 2),
     row('bytes', 'bytes', 0),
   ])
-  return { pauses, phases, small, large }
+  return { phases, small, large }
 }
