@@ -65,8 +65,19 @@ function* checkOwners({ count = [] }) {
   }
 }
 
+/** Beyond one and a half times maxSize, the owner may have the tags, and segments that are partly used. */
+const SLACK_BYTES = 3 * 2 ** 20
+
+function* checkBounds({ usage = [] }) {
+  for (const record of usage) {
+    const { storeBytes, size, maxSize } = record
+    if (size > maxSize || storeBytes > 1.5 * maxSize + SLACK_BYTES) yield ['a broken bound', record]
+  }
+}
+
 export function violationsIn(records) {
   const byOp = Object.fromEntries(groupBy(records, 'op'))
   const errors = (byOp.error ?? []).map((record) => ['an unexpected error', record])
-  return [...errors, ...checkReads(byOp), ...checkCounts(byOp), ...checkOwners(byOp)]
+  const checks = [checkReads, checkCounts, checkOwners, checkBounds]
+  return [...errors, ...checks.flatMap((check) => [...check(byOp)])]
 }

@@ -66,7 +66,7 @@ function shutDown(daemon) {
  */
 const handOver = (step) =>
   ofDaemon(async (daemon, world) => {
-    const [old, next] = await Promise.all([world.stage.process(), world.stage.process()])
+    const [old, next] = await Promise.all([world.spawn(), world.spawn()])
     await daemon.kill()
     await startIn(old, { name: 'chaos' })
     await world.checkProgress()
@@ -86,7 +86,24 @@ const handOver = (step) =>
     await Promise.all([old, next].map((actor) => actor.kill().catch(() => death(actor))))
   })
 
+/** A flooder or a daemon that outgrows its small heap dies, which ends the run. */
+const flood = (meanwhile) => async (world) => {
+  const flooder = await world.spawn()
+  const task = async (s, module, length) => (await s.import(module)).flood(length)
+  const length = world.random.pick([10, 5000, 400_000])
+  await Promise.all([
+    flooder.run(task, import.meta.resolve('./traffic.js'), length),
+    meanwhile?.(world),
+  ])
+  await flooder.kill()
+}
+
 export const FAULTS = {
+  'client floods': flood(),
+  'client floods a daemon that stops': flood(async ({ daemon, random }) => {
+    await sleep(random.int(200))
+    await stopFor(daemon, random.int(300))
+  }),
   'client killed': ofClient((client) => client.signal('SIGKILL')),
   'client killed in mid-frame': ofClient((client) => client.run(dieInMidFrame)),
   'client killed in mid-load': ofClient((client) =>
@@ -122,7 +139,7 @@ export const FAULTS = {
   'daemon killed reading its snapshot': ofDaemon(async (daemon, world) => {
     shutDown(daemon)
     await death(daemon)
-    const doomed = await world.stage.process()
+    const doomed = await world.spawn()
     await doomed.run(
       dieAtCall,
       ...world.random.pick([

@@ -26,6 +26,10 @@ class World {
     this.clients = await Promise.all(range(CLIENTS, () => this.#newClient()))
   }
 
+  spawn() {
+    return this.stage.process({ execArgv: ['--max-old-space-size=128'] })
+  }
+
   /** Resolves to whether it became the owner. */
   serveIn(actor) {
     const serve = (s, snapshot) =>
@@ -37,7 +41,7 @@ class World {
   }
 
   async expectWinners(expected, candidates) {
-    const actors = await Promise.all(range(candidates, () => this.stage.process()))
+    const actors = await Promise.all(range(candidates, () => this.spawn()))
     const won = await Promise.all(actors.map((actor) => this.serveIn(actor)))
     const winners = actors.filter((_, i) => won[i])
     if (winners.length !== expected)
@@ -79,7 +83,7 @@ class World {
   async #newClient() {
     const file = this.stage.file(`history-${this.files.length}`)
     const number = this.files.push(file)
-    const client = await this.stage.process()
+    const client = await this.spawn()
     const start = async (s, module, ...args) => (await s.import(module)).startTraffic(s, ...args)
     await client.run(start, import.meta.resolve('./traffic.js'), number, this.seed, file)
     return client
@@ -112,10 +116,13 @@ try {
   const records = world.records()
   const violations = violationsIn(records)
   const total = (op) => records.filter((record) => record.op === op).length
+  const ratioOf = ({ op, storeBytes, maxSize }) => (op === 'usage' ? storeBytes / maxSize : 0)
+  const peak = records.reduce((most, record) => Math.max(most, ratioOf(record)), 0)
   console.table(counts)
   console.log(
     `Seed ${seed}: ${total('read')} values read, ${total('write')} writes, ${total('load')} loads and ` +
-      `${2 * total('count')} increments checked; ${nearHits} near hits in the first client; ${violations.length} violations.`,
+      `${2 * total('count')} increments checked; ${total('usage')} checks of the bounds, with at most ${peak.toFixed(2)} × maxSize; ` +
+      `${nearHits} near hits in the first client; ${violations.length} violations.`,
   )
   // A flood of one kind must not hide the others.
   for (const kind of new Set(violations.map(([kind]) => kind))) {

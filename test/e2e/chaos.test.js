@@ -29,6 +29,8 @@ describe('chaos', function () {
       [['a stale read'], [...set(1, 0), ...set(2, 10), at('read', 20, { id: 1 })]],
       [['a stale read'], [at('load', 0, { id: 1 }), at('write', 10), at('read', 20, { id: 1 })]],
       [['a wrong read'], [at('read', 0, { id: 'damaged' })]],
+      [['a broken bound'], [at('usage', 0, { storeBytes: 2e7, size: 1e7, maxSize: 1e7 })]],
+      [['a broken bound'], [at('usage', 0, { storeBytes: 0, size: 11, maxSize: 10 })]],
       [['a lost increment'], [count(0), count(10, { shared: 0 })]],
       [['a doubled increment'], [count(0, { step: 2 })]],
       [['two owners at once'], [count(0), count(10, { owner: 2 }), count(20)]],
