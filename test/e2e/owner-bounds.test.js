@@ -53,6 +53,25 @@ describe('an owner', function () {
     ])
   })
 
+  it('with a small heap refuses the loads of a flooder, and still takes those of others', async () => {
+    await stage.daemon('test', {}, { execArgv: ['--max-old-space-size=64'] })
+    const [flooder, other] = await Promise.all(range(2, () => client({ loadTimeout: 120_000 })))
+    const flood = async (cache, s) => {
+      const codes = new Set()
+      const released = new Promise((resolve) => (s.release = resolve))
+      const load = (i) => cache.getOrSet(String(i).padEnd(20_000), () => released.then(() => 1))
+      s.calls = s.range(5000, (i) => load(i).catch(({ code }) => codes.add(code)))
+      await cache.size()
+      await s.until(() => codes.size > 0)
+      return [...codes]
+    }
+    expect(await flooder.use(flood)).to.eql(['ERR_CACHE_OVERLOADED'])
+    const loadOne = (cache) => cache.getOrSet(process.pid, () => 'loaded')
+    expect(await other.use(loadOne)).to.equal('loaded')
+    await flooder.use((_, s) => (s.release(), Promise.all(s.calls).then(() => {})))
+    expect(await flooder.use(loadOne)).to.equal('loaded')
+  })
+
   it("answers a client's write before its many prefix deletions have ended", async () => {
     await stage.daemon()
     const cache = await client({ max: 1e6 })

@@ -16,6 +16,7 @@ import type { WriteOutcome, WriteParams } from '../../protocol/messages.js'
 import type { Stored } from '../../protocol/entry.js'
 import type { Peer } from '../peer.js'
 import type { ChangeHook, Store } from '../store/store.js'
+import { charge, refund } from './quota.js'
 import { type Impact, RecentChanges } from './recent-changes.js'
 
 /**
@@ -23,11 +24,14 @@ import { type Impact, RecentChanges } from './recent-changes.js'
  */
 const MAX_VERSION_GAP = 100_000
 
+/** A hold, with what its client has been charged for it. */
+type ChargedHold = KeyHold & { bytes: number }
+
 export class LayerHolds implements ChangeHook {
   readonly #store: Store
   readonly #holds = new Holds()
   /** Each client's holds, by their ids. */
-  readonly #byPeer = new Map<Peer, Map<number, KeyHold>>()
+  readonly #byPeer = new Map<Peer, Map<number, ChargedHold>>()
   readonly #presences = new WeakSet<KeyHold>()
   #storeId: string | undefined
   #generations = 0
@@ -50,22 +54,23 @@ export class LayerHolds implements ChangeHook {
     return `${(this.#storeId ??= randomBytes(8).toString('hex'))}.${this.#generations}`
   }
 
-  find(peer: Peer, holdId: number): KeyHold | undefined {
+  find(peer: Peer, holdId: number): ChargedHold | undefined {
     return this.#byPeer.get(peer)?.get(holdId)
   }
 
   /** Returns, for each key, whether no other hold had it locked. */
   take(peer: Peer, holdId: number, keys: Key[], mode: HoldMode, lockMs: number): boolean[] {
-    const own = renewed(this.#byPeer.get(peer) ?? new Map<number, KeyHold>())
+    const own = renewed(this.#byPeer.get(peer) ?? new Map<number, ChargedHold>())
     if (own.size >= MAX_PENDING_CALLS || own.has(holdId)) {
       const message = `This process has ${own.size} layered calls pending. Await some before starting more.`
       throw new CacheError('ERR_CACHE_OVERLOADED', message)
     }
+    const bytes = keys.length > 0 ? charge(peer, keys) : 0
     if (!this.#recent) this.#store.publishChangeCount((this.#recent = new RecentChanges()).count)
     if (mode === 'steal') for (const key of keys) this.#note(key, 'key')
     const [hold, wasFree] = this.#holds.take(keys, mode, lockMs)
     if (isPresence(mode, lockMs)) this.#presences.add(hold)
-    if (keys.length > 0) this.#byPeer.set(peer, own.set(holdId, hold))
+    if (keys.length > 0) this.#byPeer.set(peer, own.set(holdId, Object.assign(hold, { bytes })))
     return wasFree
   }
 
@@ -108,7 +113,7 @@ export class LayerHolds implements ChangeHook {
     const hold = this.find(peer, holdId)
     if (hold) this.#holds.release(hold, keys)
     if (keys) return
-    this.#byPeer.get(peer)?.delete(holdId)
+    if (this.#byPeer.get(peer)?.delete(holdId)) refund(peer, hold!.bytes)
     if (hold?.unwrittenKeys?.size) this.#abandon(hold.unwrittenKeys.keys())
   }
 

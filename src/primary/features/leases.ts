@@ -11,6 +11,7 @@ import type { LeaseNews, LoadFailure, WriteOutcome, WriteParams } from '../../pr
 import type { Stored } from '../../protocol/entry.js'
 import { encodeFor, type Peer } from '../peer.js'
 import type { ChangeHook, Store } from '../store/store.js'
+import { charge, refund } from './quota.js'
 
 /**
  * How long after a leader's timeout the owner revokes its lease. A running leader ends its own lease on
@@ -27,6 +28,8 @@ export interface LeaseRequest {
   readonly key: Key
   readonly timeout: number
   tags: readonly string[] | undefined
+  /** What its client has been charged for it. */
+  bytes: number
 }
 
 interface Lease {
@@ -73,6 +76,7 @@ export class Leases implements ChangeHook {
       const message = `This process has ${requests.size} loads pending. Await some before starting more.`
       throw new CacheError('ERR_CACHE_OVERLOADED', message)
     }
+    request.bytes = charge(request.peer, [request.key, ...(request.tags ?? [])])
     this.#byPeer.set(request.peer, requests.set(request.fetchId, request))
     const current = this.#byKey.get(request.key)
     if (current) return void current.waiters.add(request)
@@ -193,8 +197,8 @@ export class Leases implements ChangeHook {
     }
   }
 
-  #forget({ peer, fetchId }: LeaseRequest): void {
-    this.#byPeer.get(peer)?.delete(fetchId)
+  #forget({ peer, fetchId, bytes }: LeaseRequest): void {
+    if (this.#byPeer.get(peer)?.delete(fetchId)) refund(peer, bytes)
   }
 
   #startClock(lease: Lease): void {

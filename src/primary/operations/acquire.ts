@@ -42,6 +42,7 @@ export function acquire(
       key,
       timeout: params.timeout,
       tags: params.tags,
+      bytes: 0,
     })
   }
   return [value, undefined, { state, usable, ttl: store.settings.ttl }]
