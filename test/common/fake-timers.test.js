@@ -30,7 +30,6 @@ describe('a fake clock', () => {
 
   for (const [name, fake] of Object.entries(FAKES)) {
     it(`of ${name}, installed before the import, stops no call, timeout or exit`, async () => {
-      await stage.daemon()
       const { code, stdout, stderr } = await stage.script(
         `() => { ${fake}; (${useCaches})(require('hivecache'), require) }`,
       )

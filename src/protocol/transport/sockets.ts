@@ -100,6 +100,9 @@ function open(path: string, borrowing: boolean): Promise<Socket> {
         const onread = borrowing ? { buffer, callback } : undefined
         const socket: Socket = connect({ path: short, onread }, () => resolve(socket.unref()))
         socket.on('error', reject)
+        // Node emits the error through `process.nextTick`, which a test's fake clock may hold back.
+        const destroy = socket._destroy.bind(socket)
+        socket._destroy = (error, done) => (error && reject(error), destroy(error, done))
       }),
   )
 }
