@@ -2,7 +2,7 @@
 import { cpSync, mkdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { expect } from 'chai'
-import { startCounting } from '../support/hand-over.js'
+import { startCounting, startIn } from '../support/hand-over.js'
 import { RELEASES, useRelease } from '../support/released.js'
 import { SAMPLES } from '../support/samples.js'
 import { ACTOR, ROOT, useStage } from '../support/stage.js'
@@ -94,7 +94,42 @@ describe('upgrades', function () {
       expect(await cache.getRemainingTTL('tagged')).to.be.within(3_000_000, 3_600_000)
       expect(await cache.deleteByTag('t')).to.equal(1)
     })
+
+    it(`a daemon hands everything back to release ${release.version}`, async () => {
+      const cache = await (await stage.process()).cache(APP)
+      await cache.setMany([...SAMPLES, ...range(3000, (i) => [`row ${i}`, { i }])], { tags: ['t'] })
+      const [before, pid] = [await cache.entries(), await stage.theDaemon()]
+      // A client of this release would replace the older daemon at once.
+      await cache.close()
+      const command = join(release.root, 'dist/esm/cli/hivecache.js')
+      expect(await stage.spawn(process.execPath, [command, 'restart']).done).to.include({ code: 0 })
+      await daemonOtherThan(pid)
+      const oldCache = await (await stage.process({ program: release.actor })).cache(APP)
+      expect(await oldCache.entries()).to.eql(before)
+      expect(await oldCache.deleteByTag('t')).to.equal(before.length)
+    })
   }
+
+  it('daemons hand over more keys and tags than their heaps could hold, with a listing open', async () => {
+    const small = () => stage.process({ execArgv: ['--max-old-space-size=32'] })
+    const [old, next, client] = await Promise.all([small(), small(), stage.process()])
+    await startIn(old, { name: 'app' })
+    const cache = await client.cache({ ...APP, autostart: false, timeout: 60_000 })
+    await cache.use(async (cache, s) => {
+      const long = (i) => `${i}`.padEnd(1000)
+      for (let from = 0; from < 50_000; from += 1000)
+        await Promise.all(s.range(1000, (i) => cache.set(long(from + i), 1, { tags: [long(i)] })))
+      await (s.entries = cache[Symbol.asyncIterator]()).next()
+    })
+    await startIn(next, { name: 'app', takeOver: 'restart' })
+    const rest = await client.run(async (s) => {
+      const numbers = []
+      for await (const [key] of s.entries) numbers.push(Number(key))
+      return numbers
+    })
+    expect(rest).to.eql(range(49_999).reverse())
+    expect(await cache.deleteByTag('7'.padEnd(1000))).to.equal(50)
+  })
 
   it('newer clients replace the daemon once, and older ones never replace theirs', async () => {
     const older = await (await stage.process()).cache(APP)

@@ -38,7 +38,9 @@ describe("a snapshot's lines", () => {
   for (const policy of ['lru', 's3-fifo']) {
     it(`keep the newest entries that fit the bounds, under ${policy}`, () => {
       const entries = range(10, (key) => ({ key, value: 'x'.repeat(key === 8 ? 200 : 1) }))
-      expect(load({ max: [3, 1], maxEntrySize: [150, 1], policy: [policy, 1] }, entries)).to.equal(9)
+      expect(load({ max: [3, 1], maxEntrySize: [150, 1], policy: [policy, 1] }, entries)).to.equal(
+        9,
+      )
       expect(keys()).to.eql([6, 7, 9])
     })
   }
