@@ -4,20 +4,10 @@
  */
 import type { Key } from '../common/keys.js'
 import { type Encoded, entrySize } from '../protocol/entry.js'
-import { bytesInForm, formOf, type RawValue } from '../protocol/memory/record.js'
+import { type RawEntry, readItem } from '../protocol/memory/record.js'
 import type { Namespace } from './namespace.js'
 import { NONE } from './store/slots.js'
-
-export interface ImportedEntry {
-  key: Key
-  value: Encoded | RawValue
-  size: number
-  /** 0 for an entry that never expires. */
-  ttl: number
-  /** When the TTL began, on this process's clock. */
-  start: number
-  tags: readonly string[] | undefined
-}
+import type { Attributes } from './store/table.js'
 
 export class Importer {
   readonly #namespace: Namespace
@@ -33,8 +23,7 @@ export class Importer {
    * Makes the entry the newest, and returns whether it fits. With `asOldest` it becomes the oldest, unless
    * its key is there already.
    */
-  add(entry: ImportedEntry, asOldest = false): boolean {
-    const { key, value, ttl, start, tags, size } = entry
+  add(key: Key, value: Encoded, { size, ttl, start, tags }: Attributes, asOldest = false): boolean {
     const { store } = this.#namespace
     const { table, room } = store
     if (this.#mayEvict && size > room.maxEntrySize) return false
@@ -49,8 +38,19 @@ export class Importer {
       }
       if (!this.#mayEvict)
         throw new Error('the machine has too little memory for a second copy of the entries')
-      const needed = entrySize(key, '') + bytesInForm(value, formOf(value))
-      evicted += this.#namespace.evictForMemory(needed, evicted)
+      evicted += this.#namespace.evictForMemory(entrySize(key, value), evicted)
+    }
+  }
+
+  /** Like `add`, for an importer that may not evict. No client may be reading the store. */
+  addRaw(entry: RawEntry & Attributes, asOldest: boolean): void {
+    const { table } = this.#namespace.store
+    const slot = table.addRaw(entry)
+    if (slot === NONE) {
+      const value = readItem(entry.source.bytes, entry.valueForm, entry.valueFrom, entry.valueTo)
+      this.add(keyOf(entry), value, entry, asOldest)
+    } else if (asOldest) {
+      table.slots.moveAfter(slot, NONE)
     }
   }
 
@@ -61,3 +61,6 @@ export class Importer {
     sweeper.armAutopurge()
   }
 }
+
+export const keyOf = ({ source, keyForm, keyFrom, valueFrom }: RawEntry): Key =>
+  readItem(source.bytes, keyForm, keyFrom, valueFrom)

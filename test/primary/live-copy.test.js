@@ -15,6 +15,7 @@ function contentsOf(owner) {
     const { table, counts } = store
     lines.push([name, Object.entries(stamped).sort(), counts, table.size, table.totalSize])
     for (let slot = table.oldest; slot !== 0; slot = table.slots.newer(slot)) {
+      if (table.find(table.key(slot)) !== slot) throw new Error('An entry is not in the index.')
       const time = [table.ttl(slot), table.ttl(slot) && table.start(slot)]
       lines.push([table.key(slot), table.sizeOf(slot), time, table.tagsOf(slot), table.value(slot)])
     }
@@ -62,6 +63,14 @@ describe('a live copy', () => {
     // A diff of thousands of entries would hide the first that is wrong.
     for (const [i, line] of original.entries()) expect(copied[i]).to.equal(line)
     expect(copied.length).to.equal(original.length)
+    for (const tag of ['tag 3', '日', 'é']) {
+      const [copied, original] = [next, old].map((owner) => {
+        for (const { store } of owner.namespaces.values()) void store.deleteByTag(tag)
+        owner.finishWork()
+        return [...owner.namespaces.values()].reduce((sum, { store }) => sum + store.table.size, 0)
+      })
+      expect(copied, `entries without the tag ${tag}`).to.equal(original)
+    }
     return bytes
   }
 
@@ -77,7 +86,12 @@ describe('a live copy', () => {
       const params = () => ({
         ttl: random.pick([0, HOUR]),
         size: random.pick([undefined, 1 + random.int(500)]),
-        tags: random.pick([undefined, [`tag ${random.int(7)}`], ['日', 'é', `own ${random()}`]]),
+        tags: random.pick([
+          undefined,
+          [`tag ${random.int(7)}`],
+          ['日', 'é', `own ${random()}`],
+          ['é', 'x'.repeat(300)],
+        ]),
       })
       const often = [
         ({ store }) => store.set(key(), value(), params()),

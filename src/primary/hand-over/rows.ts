@@ -11,9 +11,8 @@ import type { Key } from '../../common/keys.js'
 import type { Bytes } from '../../protocol/entry.js'
 import { segmentOf, wordOf } from '../../protocol/memory/layout.js'
 import * as record from '../../protocol/memory/record.js'
-import type { ImportedEntry } from '../importer.js'
 import type { Arena } from '../memory/arena.js'
-import type { Table } from '../store/table.js'
+import type { Attributes, Table } from '../store/table.js'
 
 export const RowKind = {
   /** An entry that is older than all so far. It does not count if the key has had a `newest` row. */
@@ -104,24 +103,45 @@ export class RowWriter {
   }
 }
 
-export function readRows(rows: Buffer, visit: (kind: number, entry: ImportedEntry) => void): void {
-  const source = withView(rows)
-  const { view } = source
-  for (let at = 0, end; at < rows.length; at = end) {
-    const from = at + HEAD_BYTES + view.getUint32(at + KEY_BYTES, true)
-    const to = from + view.getUint32(at + VALUE_BYTES, true)
-    end = to + view.getUint32(at + TAGS_BYTES, true)
-    visit(rows[at + KIND], {
-      key: record.readItem(rows, rows[at + KEY_FORM], at + HEAD_BYTES, from),
-      value: new record.RawValue(source, from, to, rows[at + VALUE_FORM]),
-      size: view.getFloat64(at + SIZE, true),
-      ttl: view.getFloat64(at + TTL, true),
-      start: view.getFloat64(at + START, true),
-      tags:
-        to < end
-          ? tagsIn(record.readItem(rows, rows[at + TAGS_FORM], to, end) as string)
-          : undefined,
-    })
+/** The fields of one row at a time. */
+export class RowReader implements record.RawEntry, Attributes {
+  readonly source: Bytes
+  kind = 0
+  keyFrom = 0
+  valueFrom = 0
+  valueTo = 0
+  keyForm = 0
+  valueForm = 0
+  size = 0
+  ttl = 0
+  start = 0
+  tags: string[] | undefined
+  #end = 0
+
+  constructor(rows: Buffer) {
+    this.source = withView(rows)
+  }
+
+  /** Returns false after the last row. */
+  next(): boolean {
+    const { bytes, view } = this.source
+    const at = this.#end
+    if (at === bytes.length) return false
+    this.kind = bytes[at + KIND]
+    this.keyForm = bytes[at + KEY_FORM]
+    this.valueForm = bytes[at + VALUE_FORM]
+    this.keyFrom = at + HEAD_BYTES
+    this.valueFrom = this.keyFrom + view.getInt32(at + KEY_BYTES, true)
+    const from = (this.valueTo = this.valueFrom + view.getInt32(at + VALUE_BYTES, true))
+    const to = (this.#end = from + view.getInt32(at + TAGS_BYTES, true))
+    this.size = view.getFloat64(at + SIZE, true)
+    this.ttl = view.getFloat64(at + TTL, true)
+    this.start = view.getFloat64(at + START, true)
+    this.tags =
+      from < to
+        ? tagsIn(record.readItem(bytes, bytes[at + TAGS_FORM], from, to) as string)
+        : undefined
+    return true
   }
 }
 

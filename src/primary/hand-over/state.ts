@@ -4,13 +4,13 @@ import { PAGE_BYTES, PAGE_ITEMS } from '../../common/limits.js'
 import { stampedSettings } from '../../protocol/guards.js'
 import type { EntryColumns, HandOverMessage, NamespaceState } from '../../protocol/hand-over.js'
 import { type Encoded, roughSize } from '../../protocol/entry.js'
-import { Importer } from '../importer.js'
+import { Importer, keyOf } from '../importer.js'
 import type { Namespace } from '../namespace.js'
 import type { Owner } from '../owner.js'
 import { NONE } from '../store/slots.js'
 import type { Store } from '../store/store.js'
 import { OrderWalk, type Walk } from '../store/walks.js'
-import { readRows, RowKind } from './rows.js'
+import { RowKind, RowReader } from './rows.js'
 
 export function stateOf({ name, stamped, store, operations }: Namespace): NamespaceState {
   return { name, settings: stamped, counts: store.counts, operations }
@@ -105,7 +105,7 @@ export class StateImporter {
     const importer = new Importer(this.#owner.namespace(this.#states.at(-1)!.name), false)
     for (const [i, key] of keys.entries()) {
       const start = starts[i] - this.#clockOffset
-      importer.add({ key, value: values[i], size: sizes[i], ttl: ttls[i], start, tags: tags[i] })
+      importer.add(key, values[i], { size: sizes[i], ttl: ttls[i], start, tags: tags[i] })
     }
   }
 
@@ -113,12 +113,15 @@ export class StateImporter {
     const namespace = this.#owner.namespace(name)
     const importer = new Importer(namespace, false)
     const { table } = namespace.store
-    readRows(rows, (kind, entry) => {
-      entry.start -= this.#clockOffset
-      if (kind !== RowKind.deleted) return void importer.add(entry, kind === RowKind.oldest)
-      const slot = table.find(entry.key)
-      if (slot !== NONE) table.remove(slot)
-    })
+    for (const row = new RowReader(rows); row.next();) {
+      if (row.kind === RowKind.deleted) {
+        const slot = table.find(keyOf(row))
+        if (slot !== NONE) table.remove(slot)
+      } else {
+        row.start -= this.#clockOffset
+        importer.addRaw(row, row.kind === RowKind.oldest)
+      }
+    }
   }
 
   #reorder(name: string, newest: Key[]): void {

@@ -121,8 +121,8 @@ export function readSnapshot(fd: number, owner: Owner): number {
       const { key, value, line } = parseEntry(fields)
       if (!namespace) throw new Error('it comes before any namespace')
       const { ttl, age = 0, size = entrySize(key, value), tags } = paramsOf(line, wallTime)
-      const entry = { key, value, size, ttl: ttl === Infinity ? 0 : ttl!, start: now - age, tags }
-      if (filled.get(namespace)?.add(entry)) count++
+      const attributes = { size, ttl: ttl === Infinity ? 0 : ttl!, start: now - age, tags }
+      if (filled.get(namespace)?.add(key, value, attributes)) count++
     } catch (cause) {
       for (const { store } of filled.keys()) void store.clear()
       throw new Error(`line ${number} is bad: ${messageOf(cause)}`, { cause })

@@ -36,6 +36,16 @@ import { type PackedTags, TagIndex } from './tag-index.js'
 /** What an entry takes outside its record. */
 const OUTSIDE_BYTES = ENTRY_OVERHEAD - record.HEAD_BYTES
 
+/** What an entry has besides its key and value. */
+export interface Attributes {
+  size: number
+  /** 0 for an entry that never expires. */
+  ttl: number
+  /** When the TTL began, on this process's clock. */
+  start: number
+  tags: readonly string[] | undefined
+}
+
 export class Table implements BlockUser {
   size = 0
   totalSize = 0
@@ -161,7 +171,7 @@ export class Table implements BlockUser {
   put(
     slot: number,
     key: Key,
-    value: Stored | record.RawValue,
+    value: Stored,
     size: number,
     ttl: number,
     start: number,
@@ -171,7 +181,7 @@ export class Table implements BlockUser {
     const hash = slot !== NONE ? this.slots.hash(slot) : indexed ? hashKey(this.#seed, key) : 0
     let packed: PackedTags | undefined
     if (tags?.length) {
-      packed = (this.tags ??= new TagIndex(this.#arena, this.slots, this.#seed)).prepare(tags)
+      packed = this.#tagIndex.prepare(tags)
       if (!packed) return NONE
     }
     const keyForm = record.formOf(key)
@@ -204,14 +214,43 @@ export class Table implements BlockUser {
     if (packed) this.tags!.link(slot, packed)
     this.#seqlocks.end()
 
-    this.totalSize += size
-    this.bytes += OUTSIDE_BYTES + bytes
-    if (size === ENTRY_OVERHEAD + contentBytes) this.#givenSizes?.set(slot, 0)
-    else (this.#givenSizes ??= new Column()).set(slot, size)
-    this.#setReference(slot, valueForm === Form.reference ? (value as ByReference) : undefined)
+    this.#count(slot, size, bytes, contentBytes)
+    this.#setReference(slot, typeof value === 'object' ? value : undefined)
     this.#noteDeadline(slot, ttl, start)
     this.tags?.trim()
     this.watcher?.changed(key)
+    return slot
+  }
+
+  /**
+   * A fast way to fill a table that no client reads yet: it makes no string, and takes no lock. Returns the new
+   * entry's slot, or NONE if the entry needs `put`, because its key may be there or memory is short.
+   */
+  addRaw(entry: record.RawEntry & Attributes): number {
+    const { source, keyFrom, valueFrom, size, ttl, start, tags } = entry
+    const index = this.#index!
+    const hash =
+      entry.keyForm === Form.latin1
+        ? record.hashLatin1(this.#seed, source.bytes, keyFrom, valueFrom)
+        : hashKey(this.#seed, record.readItem(source.bytes, entry.keyForm, keyFrom, valueFrom))
+    if (index.find(hash) !== NO_ADDRESS) return NONE
+    const packed = tags && this.#tagIndex.prepare(tags)
+    if ((tags && !packed) || !index.reserve(hash)) return NONE
+    this.slots.reserve()
+    const tagBytes = packed?.bytes ?? 0
+    const bytes = record.HEAD_BYTES + tagBytes + entry.valueTo - keyFrom
+    const address = this.#arena.allocate(bytes, this.#userId)
+    if (address === NO_ADDRESS) return NONE
+
+    const segment = this.#segmentAt(address)
+    // Only an object key matters to `#add`.
+    const slot = this.#add('', hash, address, size)
+    segment.words[wordOf(address) + RecordWord.slot] = slot
+    record.writeRaw(segment, wordOf(address), entry, tagBytes)
+    record.writeTime(segment, wordOf(address), ttl, start)
+    if (packed) this.tags!.link(slot, packed)
+    this.#count(slot, size, bytes, entry.valueTo - keyFrom)
+    this.#noteDeadline(slot, ttl, start)
     return slot
   }
 
@@ -321,6 +360,18 @@ export class Table implements BlockUser {
   #recordSize(address: number): number {
     const tagBytes = record.tagBytes(this.#segmentAt(address), wordOf(address))
     return OUTSIDE_BYTES + this.#blockBytes(address) - tagBytes
+  }
+
+  get #tagIndex(): TagIndex {
+    return (this.tags ??= new TagIndex(this.#arena, this.slots, this.#seed))
+  }
+
+  /** Adds the entry to the totals. `bytes` are those of its record, and `contentBytes` of its key and value. */
+  #count(slot: number, size: number, bytes: number, contentBytes: number): void {
+    this.totalSize += size
+    this.bytes += OUTSIDE_BYTES + bytes
+    if (size === ENTRY_OVERHEAD + contentBytes) this.#givenSizes?.set(slot, 0)
+    else (this.#givenSizes ??= new Column()).set(slot, size)
   }
 
   /** Takes the entry out of the totals and of its tags' lists, and returns its size. */

@@ -32,26 +32,24 @@ const LENGTH_SHIFT = 5
  */
 export const Form = { latin1: 0, utf16: 1, number: 2, reference: 3 } as const
 
-/** A value that is in its form already, so that it can be copied into a record without becoming a string. */
-export class RawValue {
-  constructor(
-    readonly source: Bytes,
-    readonly from: number,
-    readonly to: number,
-    readonly form: number,
-  ) {}
+/** A key and its value that lie side by side in their forms, as they do in a record. */
+export interface RawEntry {
+  readonly source: Bytes
+  readonly keyFrom: number
+  readonly valueFrom: number
+  readonly valueTo: number
+  readonly keyForm: number
+  readonly valueForm: number
 }
 
 export function formOf(item: unknown): number {
   if (typeof item === 'string') return isWide(item) ? Form.utf16 : Form.latin1
-  if (typeof item === 'number') return Form.number
-  return item instanceof RawValue ? item.form : Form.reference
+  return typeof item === 'number' ? Form.number : Form.reference
 }
 
 export function bytesInForm(item: unknown, form: number): number {
-  if (typeof item === 'string') return item.length << form
   if (form === Form.reference) return 0
-  return item instanceof RawValue ? item.to - item.from : 8
+  return form === Form.number ? 8 : (item as string).length << form
 }
 
 export const keyForm = ({ words }: Segment, at: number): number => words[at + RecordWord.shape] & 3
@@ -130,8 +128,16 @@ export function writeValue(segment: Segment, at: number, value: unknown, form: n
   const from = valueFrom(segment, at)
   words[at + Block.bytes] = from + bytesInForm(value, form) - at * 4
   words[at + RecordWord.shape] = (words[at + RecordWord.shape] & ~12) | (form << 2)
-  if (value instanceof RawValue) copyBytes(value.source, value.from, value.to, segment, from)
-  else writeItem(bytes, value, form, from)
+  writeItem(bytes, value, form, from)
+}
+
+/** Does the work of `writeKey` and `writeValue`. */
+export function writeRaw(segment: Segment, at: number, raw: RawEntry, tagBytes: number): void {
+  const length = (raw.valueFrom - raw.keyFrom) >> raw.keyForm
+  segment.words[at + RecordWord.shape] =
+    (length << LENGTH_SHIFT) | (tagBytes > 0 ? TAGGED : 0) | (raw.valueForm << 2) | raw.keyForm
+  if (tagBytes > 0) segment.words[at + RecordWord.tagBytes] = tagBytes
+  copyBytes(raw.source, raw.keyFrom, raw.valueTo, segment, keyFrom(segment, at))
 }
 
 export function copyBytes(
@@ -142,9 +148,20 @@ export function copyBytes(
   at: number,
 ): void {
   if (to - from > LOOP_BYTES) return void source.bytes.copy(target.bytes, at, from, to)
-  const [input, output] = [source.view, target.view]
+  const input = source.view
+  const output = target.view
   for (; from + 4 <= to; from += 4, at += 4) output.setInt32(at, input.getInt32(from, true), true)
   while (from < to) output.setUint8(at++, input.getUint8(from++))
+}
+
+/** What `hashKey` gives for the Latin-1 text in these bytes. */
+export function hashLatin1(seed: number, bytes: Buffer, from: number, to: number): number {
+  let hash = seed
+  for (let at = from; at <= to; at++) {
+    hash = Math.imul(hash ^ (at < to ? bytes[at] : to - from), 0x9e3779b1)
+    hash ^= hash >>> 15
+  }
+  return hash || 1
 }
 
 export function writeItem(bytes: Buffer, item: unknown, form: number, from: number): void {
