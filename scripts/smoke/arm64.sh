@@ -15,10 +15,13 @@ cp -r "$project"/node_modules/{koffi,@koromix} copy/node_modules
 koffi=$(node -p 'require("./copy/node_modules/koffi/package.json").version')
 unpack copy/node_modules/@koromix/koffi-linux-arm64 "@koromix/koffi-linux-arm64@$koffi"
 
+# qemu gets the libraries' folder as an argument, because a daemon does not inherit the environment.
+printf '#!/bin/sh\nexec "%s/bin/qemu-aarch64-static" -L "%s/aarch64-linux-gnu" "$@"\n' "$scratch"/debian/usr{,} >qemu
+chmod +x qemu
+
 # The kernel must give every arm64 program to qemu, because the test starts processes. This rule knows one by
 # the machine field of its ELF header, and holds only in the user namespace below.
-export RULE=":hivecache-arm64:M:18:\\xb7\\x00::$scratch/debian/usr/bin/qemu-aarch64-static:"
-export QEMU_LD_PREFIX=$scratch/debian/usr/aarch64-linux-gnu
+export RULE=":hivecache-arm64:M:18:\\xb7\\x00::$scratch/qemu:"
 mkdir rules
 unshare --map-root-user --mount bash -euc '
   mount -t binfmt_misc binfmt_misc rules
