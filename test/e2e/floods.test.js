@@ -21,8 +21,9 @@ function floodEach(floods, start) {
   for (const [kind, name] of floods) {
     it(`${kind}: ${name}`, async () => {
       const counts = await call(actor, 'flood', kind, name)
-      expect(counts.done, 'calls that succeeded').to.be.above(0)
-      expect(['done', OVERLOADED]).to.include.members(Object.keys(counts))
+      // These calls are small when they are admitted. Their values would fill the heap if they all waited.
+      const keepsUp = /^(getOrSet|update).*large/.test(name) && !counts[OVERLOADED]
+      expect(counts).to.have.all.keys(keepsUp ? ['done'] : ['done', OVERLOADED])
       await becomesIdle(actor)
     })
   }

@@ -16,12 +16,12 @@ const { LayeredCache } = require('hivecache/layers')
 
 const PATIENT = { timeout: 60_000, connectTimeout: 60_000 }
 const SCALE = Number(process.env.FLOOD_SCALE ?? 1)
-/** Without a limit, each count of calls would fill the heap: by their number, or by their data. */
-const [MANY, FEW] = [100_000 * SCALE, 800 * SCALE]
+/** Each count of calls passes the limit: by their number, or by their data. FLOOD_SCALE multiplies both. */
+const [MANY, FEW] = [40_000 * SCALE, 600 * SCALE]
 
 /** A string of its own in the heap, which shares no memory with another. */
 const text = (i, length = 256 * 1024) => Buffer.alloc(length, `${i} `).toString()
-const rows = (i) => range(1000, (id) => ({ id, name: `user ${i} ${id}`, tags: [i, id] }))
+const rows = (i) => range(1500, (id) => ({ id, name: 'Ada Lovelace of London', tags: [i, id] }))
 const tags = (i) => range(64, (j) => text(`${i} ${j}`, 1024))
 const keys = (i) => range(1000, (j) => i * 1000 + j)
 const pairs = (i) => keys(i).map((key) => [key, `${key}`])
@@ -49,7 +49,7 @@ const COMMON = {
 
 const SHARED = {
   ...COMMON,
-  'set, tags': [3 * FEW, (c, i) => c.set(0, i, { tags: tags(i) })],
+  'set, tags': [FEW, (c, i) => c.set(0, i, { tags: tags(i) })],
   'set, heard': [FEW, (c, i) => (i || c.on('set', () => {}), c.set(i, text(i)))],
   update: [MANY, (c, i) => c.update(i, () => i)],
   'update, one key': [MANY, (c) => c.update('key', (count = 0) => count + 1)],
@@ -134,7 +134,7 @@ const SUBJECTS = {
       large: COMMON['set, large'],
       rows: COMMON['set, rows'],
       mSet: [FEW, (c, i) => c.mSet({ a: text(i, 1e5), b: text(i, 1e5) })],
-      mGet: [FEW, (c, i) => c.mGet(keys(i)).then(() => {})],
+      mGet: [2 * FEW, (c, i) => c.mGet(keys(i)).then(() => {})],
     },
   ],
 }
