@@ -1,7 +1,8 @@
 /**
  * Long work in the owner runs a few milliseconds at a time, so that no client waits on it. All jobs
  * share one slice per turn of the event loop: a hundred of them delay a request no more than one. The
- * clients that send more than the owner can keep up with share another.
+ * clients that send more than the owner can keep up with share a second, and the work that holds up a
+ * client's later requests a third.
  */
 import { realNow, setImmediate } from '../common/timers.js'
 
@@ -15,8 +16,11 @@ export const STRIDE = 256
 
 export type Work<T> = Generator<void, T, void>
 
-/** The queue of jobs. Each function runs its job's next slice, and returns whether the job has ended. */
-const jobs: Array<() => boolean> = []
+/** Each function runs its job's next slice, and returns whether the job has ended. */
+type Queue = Array<() => boolean>
+
+const background: Queue = []
+const urgent: Queue = []
 /** The connections that have used up their time. Each function reads on for that many milliseconds. */
 const busyClients: Array<(ms: number) => void> = []
 let scheduled = false
@@ -24,12 +28,13 @@ let scheduled = false
 /**
  * Runs `work` in slices. Returns its result if it ends within the first slice, and otherwise a promise.
  */
-export function runSliced<T>(work: Work<T>): T | Promise<T> {
+export function runSliced<T>(work: Work<T>, { isUrgent = false } = {}): T | Promise<T> {
   const first = slice(work, FIRST_SLICE_MS)
   if (first.done) return first.value
   return new Promise((resolve, reject) => {
     scheduleTurn()
-    jobs.push(() => {
+    const queue = isUrgent ? urgent : background
+    queue.push(() => {
       try {
         const step = slice(work, SLICE_MS)
         if (!step.done) return false
@@ -42,10 +47,10 @@ export function runSliced<T>(work: Work<T>): T | Promise<T> {
   })
 }
 
-/** Resolves in place of a job's slice, so that the steps which wait for it run one in each turn. */
+/** Resolves in place of an urgent job's slice, so that the steps which wait for it run one in each turn. */
 export function ownTurn(): Promise<void> {
   scheduleTurn()
-  return new Promise((resolve) => jobs.push(() => (resolve(), true)))
+  return new Promise((resolve) => urgent.push(() => (resolve(), true)))
 }
 
 export function queueBusyClient(resume: (ms: number) => void): void {
@@ -60,7 +65,7 @@ export function finish(work: Work<void>): void {
 
 /** Runs every job to its end now, for a caller that cannot wait. The jobs' promises still settle later. */
 export function finishAll(): void {
-  for (const job of jobs.splice(0)) while (!job());
+  for (const job of [...background.splice(0), ...urgent.splice(0)]) while (!job());
 }
 
 function slice<T>(work: Work<T>, ms: number): IteratorResult<void, T> {
@@ -81,7 +86,10 @@ function turn(): void {
   const share = Math.max(SLICE_MS / busyClients.length, MIN_SHARE_MS)
   for (let left = busyClients.length; left > 0 && realNow() < end; left--)
     busyClients.shift()!(share)
-  const job = jobs.shift()
-  if (job && !job()) jobs.push(job)
-  if (jobs.length + busyClients.length > 0) scheduleTurn()
+  // The urgent job is last, so that nothing comes between its end and the request that waits for it.
+  for (const queue of [background, urgent]) {
+    const job = queue.shift()
+    if (job && !job()) queue.push(job)
+  }
+  if (background.length + urgent.length + busyClients.length > 0) scheduleTurn()
 }

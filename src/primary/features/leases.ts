@@ -85,6 +85,14 @@ export class Leases implements ChangeHook {
     this.#startClock(lease)
   }
 
+  /** If this throws for lack of room, a deletion of the new tags still stops the load's value at `fulfil`. */
+  retag(request: LeaseRequest | undefined, tags: readonly string[]): void {
+    if (!request) return
+    const bytes = charge(request.peer, [request.key, ...tags])
+    refund(request.peer, request.bytes)
+    Object.assign(request, { tags, bytes })
+  }
+
   /**
    * Stores the value and sends it to the waiters. Returns undefined if nothing was written, as when the
    * request no longer leads the lease.

@@ -118,9 +118,8 @@ export const HANDLERS: { [Op in Operation]: Handler<Op> } = {
   deleteMany: ({ store }, keys) => keys.filter((key) => store.delete(key)).length,
 
   acquire,
-  tagLoad({ namespace, peer }, fetchId, tags) {
-    const request = namespace.leases.find(peer, fetchId)
-    if (request) request.tags = tags
+  tagLoad({ namespace: { leases }, peer }, fetchId, tags) {
+    leases.retag(leases.find(peer, fetchId), tags)
   },
   fulfil(session, key, fetchId, value, params) {
     const { leases } = session.namespace

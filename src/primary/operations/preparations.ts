@@ -8,11 +8,14 @@ import type { Key } from '../../common/keys.js'
 import type { WriteParams } from '../../protocol/messages.js'
 import type { ArgsOf, Operation } from '../../protocol/operations.js'
 import { MAX_SMALL_BYTES } from '../memory/arena.js'
-import { ownTurn, runSliced, type Work } from '../slices.js'
+import { ownTurn, runSliced, STRIDE, type Work } from '../slices.js'
 import type { Store } from '../store/store.js'
 
 /** Opening a listing copies the order of the slots, which for this many takes about a millisecond. */
 const MANY_SLOTS = 250_000
+const URGENT = { isUrgent: true }
+const FEW_STEPS = 8
+const MAX_PASSES = 64
 
 type Found = Stored | undefined
 type Params = WriteParams | undefined
@@ -28,8 +31,20 @@ function forSet(store: Store, key: Key, value: Found, params: Params): void | Pr
     return forPage(store, [key], [value], [params])
 }
 
-const forPage = (...args: Parameters<typeof makeRoom>): void | Promise<void> =>
-  runSliced(makeRoom(...args))
+function forPage(...args: Parameters<typeof makeRoom>): void | Promise<void> {
+  return runSliced(
+    untilSettled(() => makeRoom(...args)),
+    URGENT,
+  )
+}
+
+/** Between two slices, other writers may take the room that has been made. So the last pass must be short. */
+function* untilSettled(pass: () => Work<void>): Work<void> {
+  for (let left = MAX_PASSES, steps = Infinity; left > 0 && steps > FEW_STEPS; left--) {
+    const work = pass()
+    for (steps = 0; !work.next().done; steps++) if (steps >= FEW_STEPS) yield
+  }
+}
 
 function* makeRoom(store: Store, keys: Key[], values: Found[], params: Params[]): Work<void> {
   const paramsOf = (i: number): Params => params[params.length === 1 ? 0 : i]
@@ -45,6 +60,14 @@ function* makeRoom(store: Store, keys: Key[], values: Found[], params: Params[])
     yield* store.prepareFor(keys[last], values[last]!, paramsOf(last))
 }
 
+/** Removes the deleted entries that stand before the one to pop. */
+function* skipDeleted(store: Store): Work<void> {
+  for (let count = 1; store.deletions.isPending && store.table.size > 0; count++) {
+    if (!store.removeIfDeleted(store.table.victim())) return
+    if (count % STRIDE === 0) yield
+  }
+}
+
 function forAbsent(store: Store, key: Key, value: Stored, params: Params): void | Promise<void> {
   if (!store.has(key, { updateAgeOnHas: false })) return forSet(store, key, value, params)
 }
@@ -58,6 +81,6 @@ export const PREPARATIONS: { [Op in Operation]?: Preparation<Op> } = {
   fulfil: (store, key, _fetchId, value, params) => forSet(store, key, value, params),
   setMany: forPage,
   writeHeld: (store, keys, values, params) => forPage(store, keys, values, params),
-  popEntry: ({ deletions }) => (deletions.isPending ? deletions.outstanding() : undefined),
+  popEntry: (store) => runSliced(skipDeleted(store), URGENT),
   scan: ({ table }, _id, params) => (params && table.extent > MANY_SLOTS ? ownTurn() : undefined),
 }

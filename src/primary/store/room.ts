@@ -87,7 +87,7 @@ export class Room {
       const { table, deletions } = store
       const slot = store.find(key)
       const growth = size - (slot === NONE ? 0 : table.sizeOf(slot))
-      if (table.totalSize + growth <= this.#maxSize) return
+      if (size > this.maxEntrySize || table.totalSize + growth <= this.#maxSize) return
       const overshoot = this.#overshoot + growth / table.totalSize
       if (deletions.isPending && overshoot <= MAX_OVERSHOOT) return
       if (store.sweeper.trimming && table.bytes + growth <= bytes) return

@@ -3,6 +3,7 @@ import { expect } from 'chai'
 import { PRIVATE_BACKING } from '../../../dist/esm/primary/memory/backing.js'
 import { OwnerMemory } from '../../../dist/esm/primary/memory/owner-memory.js'
 import { Owner } from '../../../dist/esm/primary/owner.js'
+import { PREPARATIONS } from '../../../dist/esm/primary/operations/preparations.js'
 import * as layout from '../../../dist/esm/protocol/memory/layout.js'
 import { Lookup, StoreReader } from '../../../dist/esm/worker/memory/store-reader.js'
 import { range, seeded } from '../../support/tools.js'
@@ -74,6 +75,24 @@ describe("a store's memory", function () {
     const before = store.table.totalSize
     setAll(range(30, (i) => (i % 2 ? 1e6 : 100_000)))
     expect(store.table.totalSize).to.be.at.most(before)
+  })
+
+  it('is left alone by the preparation of a value that a lowered bound no longer admits', async () => {
+    fillWithCounters()
+    const preparing = PREPARATIONS.set(store, 'k', text(12 * MiB))
+    await Promise.all([preparing, store.configure({ maxSize: 8 * MiB })])
+    expect(store.table.totalSize).to.be.within(7.9 * MiB, 8 * MiB)
+  })
+
+  it('is made ready in slices for each of two large values that come together', async () => {
+    fillWithCounters()
+    const write = async (key, value = text(6 * MiB)) => {
+      await PREPARATIONS.set(store, key, value)
+      const before = store.counts.evictions
+      store.set(key, value)
+      return store.counts.evictions - before
+    }
+    expect(await Promise.all(['a', 'b'].map((key) => write(key)))).to.eql([0, 0])
   })
 
   it('evicts for a large overwrite only what it needs', () => {

@@ -3,6 +3,7 @@ import { expect } from 'chai'
 import sinon from 'sinon'
 import { OwnerMemory } from '../../../dist/esm/primary/memory/owner-memory.js'
 import { Owner } from '../../../dist/esm/primary/owner.js'
+import { PREPARATIONS } from '../../../dist/esm/primary/operations/preparations.js'
 import { TagIndex } from '../../../dist/esm/primary/store/tag-index.js'
 import { Lookup, StoreReader } from '../../../dist/esm/worker/memory/store-reader.js'
 import { range, seeded } from '../../support/tools.js'
@@ -114,6 +115,15 @@ describe('overlapping deletions', function () {
     for (const i of range(50_000)) store.set(i, i, { tags: ['all', `half ${i % 2}`] })
     const visits = await visitsOf(() => range(32, () => store.deleteByTag('half 0')))
     expect(visits).to.be.within(25_000, 25_100)
+  })
+
+  it('hold up a pop only for the deleted entries that stand before its own', async () => {
+    for (const i of range(200_000)) store.set(`${i < 20_000 ? 'old' : 'new'} ${i}`, i)
+    const deleting = store.deleteByPrefix('old')
+    await PREPARATIONS.popEntry(store)
+    const { table, deletions } = store
+    expect([table.key(table.oldest), deletions.isPending]).to.eql(['new 20000', true])
+    await deleting
   })
 
   it('do not hold up a clear, and still report their entries', async () => {
