@@ -38,6 +38,26 @@ describe("the system's memory", function () {
     })
   }
 
+  it('a full owner makes room for its arrays when small entries displace large ones', async () => {
+    const { primary } = await stage.cluster(0, { execArgv: ['--expose-gc'] })
+    const cache = await primary.cache({ ...UNBOUNDED, ttl: 3_600_000, ttlAutopurge: true })
+    await primary.run((s, MiB) => {
+      const { arena } = globalThis[Symbol.for('hivecache.host')].owner.memory
+      s.used = () => arena.bytes + process.memoryUsage().arrayBuffers
+      // The machine has 40 MiB to spare, above its reserve.
+      Object.assign(s.require('os'), {
+        totalmem: () => 4096 * MiB,
+        freemem: () => 296 * MiB - s.used(),
+      })
+      s.require('module').syncBuiltinESMExports()
+    }, MiB)
+    await cache.use(fill, 50 * MiB, 100_000)
+    await cache.use(async (cache, s) => {
+      for (let i = 1; i <= 70; i++) await cache.setMany(s.range(5000, (j) => [i * 5000 + j, 1]))
+    })
+    expect(await primary.run((s) => (globalThis.gc(), s.used()))).to.be.within(28 * MiB, 42 * MiB)
+  })
+
   it('a client does not map memory that would take the last of its address space', async () => {
     await stage.daemon()
     const client = await stage.process()

@@ -156,6 +156,17 @@ export class Arena {
     return true
   }
 
+  /**
+   * Asks for memory for arrays beside the arena, which shrinks if there is no other. Otherwise small entries
+   * that displace large ones would grow those arrays unchecked. Like `allocate`, this may move blocks.
+   */
+  reserveBeside(bytes: number): boolean {
+    if (this.#headroom.takeBeside(bytes)) return true
+    const before = this.bytes
+    while (this.bytes === before && this.#tidyOnce(0));
+    return this.#headroom.takeBeside(bytes)
+  }
+
   /** Does in steps the freeing and compacting that a large block of `bytes` would need at once. */
   *prepareFor(bytes: number): Work<void> {
     const goal = this.bytes - 2 * bytes

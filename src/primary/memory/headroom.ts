@@ -19,7 +19,7 @@ const RETRY_MS = 10_000
 const RECHECK_MS = 100
 /**
  * The room that is left for arrays beside the arena, as a share of what has been taken. A check sees the
- * arrays that exist. But slots and columns grow between checks, and each listing copies 5 bytes an entry.
+ * arrays that exist. But a column may begin at any time, and each listing copies 5 bytes an entry.
  */
 const BESIDE = 1 / 8
 
@@ -40,6 +40,13 @@ export class Headroom {
    * Asks to take `bytes`. Returns false if that would leave the machine or container too little memory.
    */
   take(bytes: number): boolean {
+    if (!this.takeBeside(bytes)) return false
+    this.#taken += bytes
+    return true
+  }
+
+  /** The same for arrays beside the arena. The garbage collector frees those, so they are not given back. */
+  takeBeside(bytes: number): boolean {
     this.#asked = bytes
     if (bytes > this.#credit) {
       if (realNow() < this.#retryAt) return false
@@ -51,7 +58,6 @@ export class Headroom {
       }
     }
     this.#credit -= bytes
-    this.#taken += bytes
     return true
   }
 

@@ -10,7 +10,7 @@ import { NO_ADDRESS } from '../../protocol/memory/layout.js'
 export const NONE = 0
 
 const CHUNK_BITS = 12
-const CHUNK_SLOTS = 1 << CHUNK_BITS
+export const CHUNK_SLOTS = 1 << CHUNK_BITS
 const MASK = CHUNK_SLOTS - 1
 const OLDER = 0
 const NEWER = 1

@@ -30,11 +30,13 @@ import { HashIndex } from './hash-index.js'
 import { Lru } from './policies/lru.js'
 import type { Policy } from './policies/policy.js'
 import { S3Fifo } from './policies/s3-fifo.js'
-import { NONE, Slots } from './slots.js'
+import { CHUNK_SLOTS, NONE, Slots } from './slots.js'
 import { type PackedTags, TagIndex } from './tag-index.js'
 
 /** What an entry takes outside its record. */
 const OUTSIDE_BYTES = ENTRY_OVERHEAD - record.HEAD_BYTES
+/** The most that a chunk of slots takes, with its part of every column. */
+const CHUNK_BYTES = 56 * CHUNK_SLOTS
 
 /** What an entry has besides its key and value. */
 export interface Attributes {
@@ -177,6 +179,9 @@ export class Table implements BlockUser {
     start: number,
     tags?: readonly string[],
   ): number {
+    const { extent } = this.slots
+    const addsChunk = slot === NONE && extent % CHUNK_SLOTS === 0 && this.size === extent - 1
+    if (addsChunk && !this.#arena.reserveBeside(CHUNK_BYTES)) return NONE
     const indexed = isSendableKey(key)
     const hash = slot !== NONE ? this.slots.hash(slot) : indexed ? hashKey(this.#seed, key) : 0
     let packed: PackedTags | undefined
