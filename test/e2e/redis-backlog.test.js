@@ -1,9 +1,11 @@
 /** What the layer keeps, and what it still sends, for a Redis that has stopped reading. */
 import { expect } from 'chai'
+import { Caller } from '../../dist/esm/redis/topologies/caller.js'
+import { Connection } from '../../dist/esm/redis/topologies/connection.js'
 import { clientsOf, forbidDefaultPorts, useMachines } from '../support/redis-clients.js'
 import { describeWithRedis, startRedis, startRedisCluster } from '../support/redis.js'
 import { useStage } from '../support/stage.js'
-import { range, rejects, until } from '../support/tools.js'
+import { gate, range, rejects, until } from '../support/tools.js'
 
 const MIB = 2 ** 20
 
@@ -12,6 +14,20 @@ describeWithRedis('a Redis that has stopped', function () {
   const machine = useMachines()
   const stage = useStage()
   forbidDefaultPorts()
+
+  it('is sent nothing more over a connection that has been replaced', async () => {
+    const sent = []
+    const reply = gate()
+    const send = ([name]) => (sent.push(name), reply)
+    const connection = new Connection(async () => ({ connect: async () => {}, send, destroy() {} }))
+    const first = connection.send(['first', 'x'.repeat(5 * MIB)], new Caller())
+    await until(() => sent.length > 0)
+    const second = rejects(connection.send(['second'], new Caller()), /closed/)
+    connection.retire()
+    reply.open()
+    await Promise.all([first, second])
+    expect(sent).to.eql(['first'])
+  })
 
   it('gets a few of the writes that timed out, and all that did not, in order', async () => {
     const redis = await startRedis(stage)

@@ -83,6 +83,8 @@ export class Connection {
   retire(reason: unknown = closedError()): void {
     if (this.#pending.size === 0 || !this.isReady) this.destroy(reason)
     else this.#end(reason)
+    // Sent later, these would overwrite the writes that have since gone over the next connection.
+    while (this.#first) this.#drop(this.#first, reason)
   }
 
   destroy(reason: unknown = closedError()): void {
@@ -179,8 +181,6 @@ export class Connection {
     const error = new Error('The connection has gone silent.')
     if (this.#silence > LAST_TICKS) return this.destroy(error)
     this.retire(error)
-    // Sent later, these would overwrite the writes that have since gone over the next connection.
-    while (this.#first) this.#drop(this.#first, error)
   }
 }
 
