@@ -72,6 +72,10 @@ export function howToRead(object: object): string | undefined {
   return undefined
 }
 
+const hasOtherState = (object: object): boolean =>
+  Object.getOwnPropertySymbols(object).length > 0 ||
+  unreachableState(Object.getPrototypeOf(object) as object) !== undefined
+
 /**
  * Says what is wrong with a Response, a promise, a WeakMap or the like, whose copy would be of no use.
  * No list of those is complete. Node keeps their state in symbols or private fields, depending on its
@@ -85,7 +89,7 @@ export function whyUncopyable(object: object): { text: string; cause?: unknown }
     if (Object.keys(object).length > 0) return undefined
     try {
       deserialize(serialize(object))
-      if (!(Symbol.toStringTag in object)) return undefined
+      if (!(Symbol.toStringTag in object) || !hasOtherState(object)) return undefined
     } catch (error) {
       cause = error
     }

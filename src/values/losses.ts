@@ -22,6 +22,7 @@ const ONLY_NAMES = {
   breakLength: Infinity,
 }
 
+const MAX_LISTED_ITEMS = 1000
 const FIRST_AUDITS = 256
 const AUDIT_PERIOD = 257
 const ALWAYS_AUDITED_BYTES = 16 * 1024
@@ -118,9 +119,11 @@ export class Losses {
 function lostFieldsOf(object: object, isBuiltIn: boolean, isListed: boolean): PropertyKey[] {
   const losesAll = isBuiltIn && !isListed
   const isArray = Array.isArray(object)
-  // Listing the keys of a boxed string would make a string for each character.
-  const keys = isIndexed(object) ? Object.getOwnPropertySymbols(object) : Reflect.ownKeys(object)
-  if (!losesAll && keys.length === Object.keys(object).length + Number(isArray)) return []
+  // Listing the keys of a boxed string or a long array would make a string for each index.
+  const isLong = isIndexed(object) || (isArray && object.length > MAX_LISTED_ITEMS)
+  const keys = isLong ? Object.getOwnPropertySymbols(object) : Reflect.ownKeys(object)
+  if (!isLong && !losesAll && keys.length === Object.keys(object).length + Number(isArray))
+    return []
   return keys.filter((key) => {
     const field = Object.getOwnPropertyDescriptor(object, key)!
     if (isBuiltIn ? KEPT_HIDDEN.has(key) : isArray && key === 'length') return false

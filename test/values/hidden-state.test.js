@@ -129,6 +129,16 @@ describe('hidden state', () => {
     })
   }
 
+  it('is not suspected in an empty instance that only has a string tag', async () => {
+    class EmptyHeaders {
+      get [Symbol.toStringTag]() {
+        return 'EmptyHeaders'
+      }
+    }
+    await open({ classes: [EmptyHeaders] }).set('k', new EmptyHeaders())
+    expect(await opened[0].get('k')).to.be.instanceOf(EmptyHeaders)
+  })
+
   it('is not suspected in a class that only hands itself to a function', async () => {
     class Point {
       x = 1
