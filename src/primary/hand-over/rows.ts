@@ -5,7 +5,8 @@
  *   u8 kind | u8 forms of the key, value and tags | u32 bytes of each | f64 size, TTL and its start | the three
  *
  * A form is 0 for Latin-1, 1 for UTF-16 and 2 for an f64. The tags are one text, in which each
- * follows two characters that give the high and the low byte of its length.
+ * follows two characters that give the high and the low byte of its length. That is how a record has them
+ * today, so they are copied as bytes.
  */
 import type { Key } from '../../common/keys.js'
 import type { Bytes } from '../../protocol/entry.js'
@@ -13,6 +14,7 @@ import { segmentOf, wordOf } from '../../protocol/memory/layout.js'
 import * as record from '../../protocol/memory/record.js'
 import type { Arena } from '../memory/arena.js'
 import type { Attributes, Table } from '../store/table.js'
+import { tagsIn } from '../store/tag-index.js'
 
 export const RowKind = {
   /** An entry that is older than all so far. It does not count if the key has had a `newest` row. */
@@ -54,15 +56,14 @@ export class RowWriter {
     const keyFrom = record.keyFrom(segment, word)
     const valueFrom = record.valueFrom(segment, word)
     const to = record.valueTo(segment, word)
-    const tags = textOf(table.tagsOf(slot))
-    const tagsForm = tags === '' ? record.Form.latin1 : record.formOf(tags)
-    const tagsBytes = record.bytesInForm(tags, tagsForm)
+    const tagsFrom = table.tags?.textFrom(slot) ?? keyFrom
+    const tagsBytes = keyFrom - tagsFrom
     const at = this.#reserve(to - keyFrom + tagsBytes)
     const { view } = this.#page
     view.setUint8(at + KIND, kind)
     view.setUint8(at + KEY_FORM, record.keyForm(segment, word))
     view.setUint8(at + VALUE_FORM, record.valueForm(segment, word))
-    view.setUint8(at + TAGS_FORM, tagsForm)
+    view.setUint8(at + TAGS_FORM, tagsBytes && table.tags!.formOf(slot))
     view.setUint32(at + KEY_BYTES, valueFrom - keyFrom, true)
     view.setUint32(at + VALUE_BYTES, to - valueFrom, true)
     view.setUint32(at + TAGS_BYTES, tagsBytes, true)
@@ -70,7 +71,7 @@ export class RowWriter {
     view.setFloat64(at + TTL, record.ttlOf(segment, word), true)
     view.setFloat64(at + START, record.startOf(segment, word), true)
     record.copyBytes(segment, keyFrom, to, this.#page, at + HEAD_BYTES)
-    record.writeItem(this.#page.bytes, tags, tagsForm, at + HEAD_BYTES + to - keyFrom)
+    record.copyBytes(segment, tagsFrom, keyFrom, this.#page, at + HEAD_BYTES + to - keyFrom)
   }
 
   addDeletion(key: Key): void {
@@ -110,52 +111,38 @@ export class RowReader implements record.RawEntry, Attributes {
   keyFrom = 0
   valueFrom = 0
   valueTo = 0
+  tagsTo = 0
   keyForm = 0
   valueForm = 0
+  tagsForm = 0
   size = 0
   ttl = 0
   start = 0
-  tags: string[] | undefined
-  #end = 0
 
   constructor(rows: Buffer) {
     this.source = withView(rows)
   }
 
+  get tags(): string[] | undefined {
+    return tagsIn(this.source.bytes, this.tagsForm, this.valueTo, this.tagsTo)
+  }
+
   /** Returns false after the last row. */
   next(): boolean {
     const { bytes, view } = this.source
-    const at = this.#end
+    const at = this.tagsTo
     if (at === bytes.length) return false
     this.kind = bytes[at + KIND]
     this.keyForm = bytes[at + KEY_FORM]
     this.valueForm = bytes[at + VALUE_FORM]
+    this.tagsForm = bytes[at + TAGS_FORM]
     this.keyFrom = at + HEAD_BYTES
     this.valueFrom = this.keyFrom + view.getInt32(at + KEY_BYTES, true)
-    const from = (this.valueTo = this.valueFrom + view.getInt32(at + VALUE_BYTES, true))
-    const to = (this.#end = from + view.getInt32(at + TAGS_BYTES, true))
+    this.valueTo = this.valueFrom + view.getInt32(at + VALUE_BYTES, true)
+    this.tagsTo = this.valueTo + view.getInt32(at + TAGS_BYTES, true)
     this.size = view.getFloat64(at + SIZE, true)
     this.ttl = view.getFloat64(at + TTL, true)
     this.start = view.getFloat64(at + START, true)
-    this.tags =
-      from < to
-        ? tagsIn(record.readItem(bytes, bytes[at + TAGS_FORM], from, to) as string)
-        : undefined
     return true
   }
-}
-
-function textOf(tags: string[] = []): string {
-  let text = ''
-  for (const tag of tags) text += String.fromCharCode(tag.length >> 8, tag.length & 255) + tag
-  return text
-}
-
-function tagsIn(text: string): string[] {
-  const tags: string[] = []
-  for (let i = 0; i < text.length;) {
-    const length = (text.charCodeAt(i) << 8) | text.charCodeAt(i + 1)
-    tags.push(text.slice(i + 2, (i += 2 + length)))
-  }
-  return tags
 }

@@ -232,15 +232,16 @@ export class Table implements BlockUser {
    * entry's slot, or NONE if the entry needs `put`, because its key may be there or memory is short.
    */
   addRaw(entry: record.RawEntry & Attributes): number {
-    const { source, keyFrom, valueFrom, size, ttl, start, tags } = entry
+    const { source, keyFrom, valueFrom, size, ttl, start } = entry
+    const isTagged = entry.valueTo < entry.tagsTo
     const index = this.#index!
     const hash =
       entry.keyForm === Form.latin1
         ? record.hashLatin1(this.#seed, source.bytes, keyFrom, valueFrom)
         : hashKey(this.#seed, record.readItem(source.bytes, entry.keyForm, keyFrom, valueFrom))
     if (index.find(hash) !== NO_ADDRESS) return NONE
-    const packed = tags && this.#tagIndex.prepare(tags)
-    if ((tags && !packed) || !index.reserve(hash)) return NONE
+    const packed = isTagged ? this.#tagIndex.prepareRaw(entry) : undefined
+    if ((isTagged && !packed) || !index.reserve(hash)) return NONE
     this.slots.reserve()
     const tagBytes = packed?.bytes ?? 0
     const bytes = record.HEAD_BYTES + tagBytes + entry.valueTo - keyFrom

@@ -23,7 +23,7 @@ const [HASH, NEWER, OLDER, NODE_WORDS] = [0, 1, 2, 3]
 export interface PackedTags {
   readonly hashes: number[]
   /** Each tag follows two characters that give its length. */
-  readonly text: string
+  readonly text: string | record.RawEntry
   readonly form: number
   /** What they take in a record. */
   readonly bytes: number
@@ -64,15 +64,29 @@ export class TagIndex {
       if (!hashes.includes(hash)) hashes.push(hash)
       text += String.fromCharCode(tag.length >> 8, tag.length & 255) + tag
     }
-    if (!this.#newest.reserveAll(hashes)) return undefined
     const form = record.formOf(text)
-    const words = NODES - record.RecordWord.tagBytes + NODE_WORDS * hashes.length
-    return { hashes, text, form, bytes: 4 * words + record.bytesInForm(text, form) }
+    return this.#reserve(hashes, text, form, record.bytesInForm(text, form))
+  }
+
+  /** Like `prepare`, for the text that follows the entry's value. */
+  prepareRaw(entry: record.RawEntry): PackedTags | undefined {
+    const { source, valueTo, tagsTo, tagsForm } = entry
+    const { bytes } = source
+    if (tagsForm !== record.Form.latin1)
+      return this.prepare(tagsIn(bytes, tagsForm, valueTo, tagsTo)!)
+    const hashes: number[] = []
+    for (let at = valueTo; at < tagsTo;) {
+      const length = (bytes[at] << 8) | bytes[at + 1]
+      const hash = record.hashLatin1(this.#seed, bytes, at + 2, (at += 2 + length))
+      if (!hashes.includes(hash)) hashes.push(hash)
+    }
+    return this.#reserve(hashes, entry, tagsForm, tagsTo - valueTo)
   }
 
   /** Writes the tags into the entry's record, which has room for them, and adds it to their lists. */
   link(slot: number, { hashes, text, form }: PackedTags): void {
-    const { words, bytes } = this.#segmentOf(slot)
+    const segment = this.#segmentOf(slot)
+    const { words } = segment
     let node = this.#startOf(slot) + NODES
     words[node - NODES + COUNT] = (hashes.length << 1) | form
     for (const hash of hashes) {
@@ -83,7 +97,8 @@ export class TagIndex {
       if (older !== NONE) this.#setLink(older, hash, NEWER, slot)
       node += NODE_WORDS
     }
-    record.writeItem(bytes, text, form, 4 * node)
+    if (typeof text === 'string') record.writeItem(segment.bytes, text, form, 4 * node)
+    else record.copyBytes(text.source, text.valueTo, text.tagsTo, segment, 4 * node)
   }
 
   /** Takes the entry out of its lists. It moves no block, and so leaves the index to a later `trim`. */
@@ -120,17 +135,21 @@ export class TagIndex {
   }
 
   of(slot: number): string[] | undefined {
-    const [segment, at] = [this.#segmentOf(slot), this.#startOf(slot)]
-    if (record.tagBytes(segment, at) === 0) return undefined
-    const form = segment.words[at + COUNT] & 1
-    const to = record.keyFrom(segment, at)
-    const text = record.readItem(segment.bytes, form, 4 * this.#endOf(slot), to) as string
-    const tags: string[] = []
-    for (let i = 0; i < text.length;) {
-      const length = (text.charCodeAt(i) << 8) | text.charCodeAt(i + 1)
-      tags.push(text.slice(i + 2, (i += 2 + length)))
-    }
-    return tags
+    const segment = this.#segmentOf(slot)
+    const to = record.keyFrom(segment, this.#startOf(slot))
+    return tagsIn(segment.bytes, this.formOf(slot), this.textFrom(slot), to)
+  }
+
+  /** The index of the first byte of the entry's text. The text ends at the key, and is empty if there is no tag. */
+  textFrom(slot: number): number {
+    const at = this.#startOf(slot)
+    const isTagged = record.tagBytes(this.#segmentOf(slot), at) > 0
+    return isTagged ? 4 * this.#endOf(slot) : 4 * at + record.HEAD_BYTES
+  }
+
+  /** The form of the entry's text, if it has any. */
+  formOf(slot: number): number {
+    return this.#segmentOf(slot).words[this.#startOf(slot) + COUNT] & 1
   }
 
   /** Starts a walk of the hash's list from its newest entry, or takes a walk back there. */
@@ -149,6 +168,18 @@ export class TagIndex {
   /** Frees the index. Only `of` can be used afterwards. */
   discard(): void {
     this.#newest.discard()
+  }
+
+  #reserve(
+    hashes: number[],
+    text: PackedTags['text'],
+    form: number,
+    textBytes: number,
+  ): PackedTags | undefined {
+    const words = NODES - record.RecordWord.tagBytes + NODE_WORDS * hashes.length
+    return this.#newest.reserveAll(hashes)
+      ? { hashes, text, form, bytes: 4 * words + textBytes }
+      : undefined
   }
 
   #drop(hash: number, slot: number): void {
@@ -183,4 +214,21 @@ export class TagIndex {
   #setLink(slot: number, hash: number, link: number, to: number): void {
     this.#segmentOf(slot).words[this.#nodeOf(slot, hash) + link] = to
   }
+}
+
+/** The tags whose text lies in these bytes. */
+export function tagsIn(
+  bytes: Buffer,
+  form: number,
+  from: number,
+  to: number,
+): string[] | undefined {
+  if (from === to) return undefined
+  const text = record.readItem(bytes, form, from, to) as string
+  const tags: string[] = []
+  for (let i = 0; i < text.length;) {
+    const length = (text.charCodeAt(i) << 8) | text.charCodeAt(i + 1)
+    tags.push(text.slice(i + 2, (i += 2 + length)))
+  }
+  return tags
 }

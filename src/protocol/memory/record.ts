@@ -32,14 +32,16 @@ const LENGTH_SHIFT = 5
  */
 export const Form = { latin1: 0, utf16: 1, number: 2, reference: 3 } as const
 
-/** A key and its value that lie side by side in their forms, as they do in a record. */
+/** A key, its value and the text of its tags, which lie side by side in the forms that a record has. */
 export interface RawEntry {
   readonly source: Bytes
   readonly keyFrom: number
   readonly valueFrom: number
   readonly valueTo: number
+  readonly tagsTo: number
   readonly keyForm: number
   readonly valueForm: number
+  readonly tagsForm: number
 }
 
 export function formOf(item: unknown): number {
