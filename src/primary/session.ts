@@ -1,6 +1,6 @@
 import { CacheError } from '../common/errors.js'
 import type { Key } from '../common/keys.js'
-import { MAX_CURSORS } from '../common/limits.js'
+import { MAX_CURSORS, MAX_PENDING_BYTES } from '../common/limits.js'
 import type { Page, ScanParams } from '../protocol/messages.js'
 import type { StampedSettings } from '../protocol/settings.js'
 import type { Member, Namespace } from './namespace.js'
@@ -8,6 +8,9 @@ import { encodeFor, type Peer } from './peer.js'
 import { Cursor } from './store/cursor.js'
 import type { Store } from './store/store.js'
 import { KeyWalk, OrderWalk, type Walk } from './store/walks.js'
+
+/** A listing that has not asked for a page for this long gives way to a new one that has no room. */
+const IDLE_MS = 10_000
 
 /** One client's use of one namespace. Every handler gets the session that its request came on. */
 export class Session implements Member {
@@ -63,10 +66,14 @@ export class Session implements Member {
   }
 
   scan(id: number, params: ScanParams | undefined): Page {
-    if (params) this.#openCursor(id, params, new OrderWalk(this.store, !!params.oldestFirst))
+    if (params) {
+      this.#makeRoomForCursor()
+      this.#openCursor(id, params, new OrderWalk(this.store, !!params.oldestFirst))
+    }
     const cursor = this.#cursors.get(id)
     if (!cursor) {
-      const message = `The listing was lost: the owner restarted, or this process opened ${MAX_CURSORS} more.`
+      const message =
+        'The listing was lost: the owner restarted, or this process opened too many more.'
       throw new CacheError('ERR_CACHE_UNAVAILABLE', message)
     }
     let page: Page | undefined
@@ -94,6 +101,19 @@ export class Session implements Member {
     const walk = open instanceof KeyWalk ? open : new KeyWalk(this.store)
     walk.append(keys)
     if (walk !== open) this.#openCursor(id, params, walk)
+  }
+
+  #makeRoomForCursor(): void {
+    let bytes = 0
+    for (const { walk } of this.#cursors.values()) bytes += walk.bytes
+    for (const [id, { walk, usedAt }] of this.#cursors) {
+      if (bytes < MAX_PENDING_BYTES || performance.now() - usedAt < IDLE_MS) continue
+      bytes -= walk.bytes
+      this.endScan(id)
+    }
+    if (bytes < MAX_PENDING_BYTES) return
+    const message = `This process's open listings take ${bytes} bytes in the owner. Finish some before starting more.`
+    throw new CacheError('ERR_CACHE_OVERLOADED', message)
   }
 
   #openCursor(id: number, params: ScanParams, walk: Walk): void {

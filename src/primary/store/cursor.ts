@@ -16,6 +16,8 @@ const VISITS_PER_PAGE = 8 * PAGE_ITEMS
 export class Cursor {
   readonly params: ScanParams
   readonly walk: Walk
+  /** When it last gave a page. */
+  usedAt = performance.now()
   readonly #store: Store
 
   constructor(store: Store, params: ScanParams, walk: Walk) {
@@ -31,7 +33,7 @@ export class Cursor {
     const { listing, allowStale, prefix } = this.params
     const page: Page = { keys: [], values: [], details: [], done: false }
 
-    const now = performance.now()
+    const now = (this.usedAt = performance.now())
     let items = 0
     let bytes = 0
     for (let visits = 0; !this.walk.isDone; visits++) {

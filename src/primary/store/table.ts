@@ -10,6 +10,7 @@ import { ENTRY_OVERHEAD } from '../../common/limits.js'
 import {
   Block,
   hashKey,
+  hashLatin1,
   NO_ADDRESS,
   type Segment,
   segmentOf,
@@ -237,7 +238,7 @@ export class Table implements BlockUser {
     const index = this.#index!
     const hash =
       entry.keyForm === Form.latin1
-        ? record.hashLatin1(this.#seed, source.bytes, keyFrom, valueFrom)
+        ? hashLatin1(this.#seed, source.bytes, keyFrom, valueFrom)
         : hashKey(this.#seed, record.readItem(source.bytes, entry.keyForm, keyFrom, valueFrom))
     if (index.find(hash) !== NO_ADDRESS) return NONE
     const packed = isTagged ? this.#tagIndex.prepareRaw(entry) : undefined

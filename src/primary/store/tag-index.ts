@@ -9,7 +9,13 @@
  *
  * Two tags may have one hash, and then share a list. Only the text says which tags an entry has.
  */
-import { hashKey, type Segment, segmentOf, wordOf } from '../../protocol/memory/layout.js'
+import {
+  hashKey,
+  hashLatin1,
+  type Segment,
+  segmentOf,
+  wordOf,
+} from '../../protocol/memory/layout.js'
 import * as record from '../../protocol/memory/record.js'
 import type { Arena } from '../memory/arena.js'
 import { HashIndex } from './hash-index.js'
@@ -77,7 +83,7 @@ export class TagIndex {
     const hashes: number[] = []
     for (let at = valueTo; at < tagsTo;) {
       const length = (bytes[at] << 8) | bytes[at + 1]
-      const hash = record.hashLatin1(this.#seed, bytes, at + 2, (at += 2 + length))
+      const hash = hashLatin1(this.#seed, bytes, at + 2, (at += 2 + length))
       if (!hashes.includes(hash)) hashes.push(hash)
     }
     return this.#reserve(hashes, entry, tagsForm, tagsTo - valueTo)

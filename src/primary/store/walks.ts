@@ -23,6 +23,10 @@ export class Walk {
     this.#table.freedSlots.push(this.#freed)
   }
 
+  get bytes(): number {
+    return this.links.byteLength + this.#freed.byteLength
+  }
+
   get isDone(): boolean {
     return this.links[this.#visited] === NONE || this.store.table !== this.#table
   }

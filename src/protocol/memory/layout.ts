@@ -135,6 +135,13 @@ export function hashKey(seed: number, key: string | number): number {
   return stir(hash, text.length) || 1
 }
 
+/** What `hashKey` gives for the Latin-1 text in these bytes. */
+export function hashLatin1(seed: number, bytes: Buffer, from: number, to: number): number {
+  let hash = seed
+  for (let at = from; at < to; at++) hash = stir(hash, bytes[at])
+  return stir(hash, to - from) || 1
+}
+
 function stir(hash: number, word: number): number {
   hash = Math.imul(hash ^ word, 0x9e3779b1)
   return hash ^ (hash >>> 15)

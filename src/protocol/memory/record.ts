@@ -156,16 +156,6 @@ export function copyBytes(
   while (from < to) output.setUint8(at++, input.getUint8(from++))
 }
 
-/** What `hashKey` gives for the Latin-1 text in these bytes. */
-export function hashLatin1(seed: number, bytes: Buffer, from: number, to: number): number {
-  let hash = seed
-  for (let at = from; at <= to; at++) {
-    hash = Math.imul(hash ^ (at < to ? bytes[at] : to - from), 0x9e3779b1)
-    hash ^= hash >>> 15
-  }
-  return hash || 1
-}
-
 export function writeItem(bytes: Buffer, item: unknown, form: number, from: number): void {
   // Skip an empty string, because Node refuses even an empty write at the very end of a buffer.
   if (item === '') return

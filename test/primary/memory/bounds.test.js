@@ -1,5 +1,6 @@
 /** The memory of a real store at its peak, and the edges of its records. */
 import { expect } from 'chai'
+import sinon from 'sinon'
 import { PRIVATE_BACKING } from '../../../dist/esm/primary/memory/backing.js'
 import { OwnerMemory } from '../../../dist/esm/primary/memory/owner-memory.js'
 import { Owner } from '../../../dist/esm/primary/owner.js'
@@ -32,7 +33,7 @@ describe("a store's memory", function () {
     ;({ store } = owner.namespace('n'))
     store.configure({ maxSize: MAX_SIZE })
   })
-  afterEach(() => owner.close())
+  afterEach(() => (owner.close(), sinon.restore()))
 
   /** The order of use is not that of the memory, so evictions leave gaps everywhere. */
   function fillWithCounters() {
@@ -93,6 +94,20 @@ describe("a store's memory", function () {
       return store.counts.evictions - before
     }
     expect(await Promise.all(['a', 'b'].map((key) => write(key)))).to.eql([0, 0])
+  })
+
+  it("for one client's listings is bounded, and an idle listing gives way", () => {
+    const clock = sinon.useFakeTimers({ toFake: ['performance'] })
+    store.configure({ maxSize: Infinity })
+    for (const i of range(300_000)) store.set(i, i)
+    const session = owner.open('n', { remote: true, notify() {}, hasRoom: () => true })
+    const list = (id) => session.scan(id, { listing: 'keys' })
+    expect(() => range(200, list))
+      .to.throw()
+      .with.property('code', 'ERR_CACHE_OVERLOADED')
+    clock.tick(10_000)
+    expect(list(200).keys[0]).to.equal(299_999)
+    expect(() => session.scan(0)).to.throw(/listing was lost/)
   })
 
   it('evicts for a large overwrite only what it needs', () => {
