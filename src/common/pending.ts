@@ -27,6 +27,8 @@ export const Cost = {
 const OVERDRAFT = 1.5
 /** The most objects that `weigh` looks into. */
 const MAX_WEIGHED = 256
+/** It looks at this many of an object's items or fields, evenly spaced, and takes the rest to be like them. */
+const MAX_PARTS = 64
 
 interface Pending {
   /** The calls that await an owner's answer. */
@@ -119,16 +121,22 @@ let lastTurn = Promise.resolve()
  */
 export const staggered = (): Promise<void> => (lastTurn = lastTurn.then())
 
-/** Roughly the memory that a value keeps alive. It calls no getter, and its work is bounded. */
+/** Roughly the memory that a value keeps alive. It calls no getter, and looks only at a sample. */
 export function weigh(value: unknown): number {
   if (typeof value !== 'object' || value === null) return weighAlone(value)
   let bytes = weighAlone(value)
-  const objects = new Set<object>([value])
-  for (const object of objects) {
+  /** For each object, the count of objects that it stands for. */
+  const objects = new Map<object, number>([[value, 1]])
+  for (const [object, times] of objects) {
     if (ArrayBuffer.isView(object)) continue
-    for (const part of partsOf(object)) {
-      bytes += weighAlone(part)
-      if (objects.size < MAX_WEIGHED && isPlain(part)) objects.add(part)
+    const names = Array.isArray(object) ? undefined : Object.keys(object)
+    const { length } = names ?? (object as unknown[])
+    const step = Math.ceil(length / MAX_PARTS)
+    for (let i = 0; i < length; i += step) {
+      const part: unknown = Object.getOwnPropertyDescriptor(object, names ? names[i] : i)?.value
+      bytes += times * step * weighAlone(part)
+      if (objects.size < MAX_WEIGHED && isPlain(part) && !objects.has(part))
+        objects.set(part, times * step)
     }
   }
   return bytes
@@ -138,13 +146,6 @@ function weighAlone(value: unknown): number {
   if (typeof value === 'string') return Cost.item + value.length
   if (typeof value !== 'object') return 8
   return 2 * Cost.item + (ArrayBuffer.isView(value) ? value.byteLength : 0)
-}
-
-function partsOf(object: object): Iterable<unknown> {
-  if (Array.isArray(object)) return object as unknown[]
-  return Object.keys(object).map(
-    (name): unknown => Object.getOwnPropertyDescriptor(object, name)?.value,
-  )
 }
 
 /** An instance of a class inside a value is often shared, like a connection, so it is not looked into. */

@@ -44,6 +44,12 @@ const CALLERS_FAULT = /^ERR_CACHE_(INVALID_|TOO_LARGE|LIMIT|NOT_A_NUMBER|DECODE)
 /** A failure that starts no cooldown is warned of if there has been none for this long. */
 const QUIET_MS = 60_000
 
+/**
+ * This many pending writes are a queue, whose writes only wait their turn and must not time out. The limit
+ * on pending work bounds it. A read gets no such patience, because it can go on to the next layer.
+ */
+const WRITE_QUEUE_LENGTH = 256
+
 export class LayerState {
   readonly name: string
   readonly source: object
@@ -58,7 +64,7 @@ export class LayerState {
 
   readonly #timeout: number
   readonly #cooldown: number
-  readonly #timeouts: Timeouts
+  readonly #timeouts: Record<Purpose, Timeouts>
   readonly #overdue = { read: new Overdue(), write: new Overdue() }
   readonly #onFailure: (error: LayerError, isNew: boolean) => void
   /** When the cooldown ends, or 0 while the layer is healthy. */
@@ -79,7 +85,11 @@ export class LayerState {
     ;[this.source, this.options] = parseLayer(given, index)
     this.#timeout = this.options.timeout ?? timeout
     this.#cooldown = cooldown
-    this.#timeouts = new Timeouts(this.#timeout, () => this.driver.isPaused === true)
+    const isPaused = (): boolean => this.driver.isPaused === true
+    this.#timeouts = {
+      read: new Timeouts(this.#timeout, isPaused),
+      write: new Timeouts(this.#timeout, isPaused, WRITE_QUEUE_LENGTH),
+    }
     this.#onFailure = onFailure
     this.driver = driverOf(this.source, this.#timeout, classes)
     this.driver.setLimits?.({ timeout: this.#timeout, cooldown })
@@ -126,13 +136,14 @@ export class LayerState {
     weigh?: () => number,
   ): Promise<T> {
     const overdue = this.#overdue[purpose]
+    const timeouts = this.#timeouts[purpose]
     if (overdue.isFull) {
       const message = 'It has yet to answer too many calls that have timed out.'
       return Promise.reject(this.fail(purpose, new CacheError('ERR_CACHE_OVERLOADED', message)))
     }
     return new Promise((resolve, reject) => {
       let started: Promise<T>
-      const waiter = this.#timeouts.add(() => {
+      const waiter = timeouts.add(() => {
         overdue.add(started, 2 * Cost.steps + (weigh?.() ?? 0))
         reject(
           this.fail(
@@ -143,11 +154,11 @@ export class LayerState {
         )
       })
       const done = (result: T): void => {
-        if (!this.#timeouts.remove(waiter)) return abandon?.(result)
+        if (!timeouts.remove(waiter)) return abandon?.(result)
         resolve(result)
       }
       const failed = (error: unknown): void => {
-        if (this.#timeouts.remove(waiter)) reject(this.fail(purpose, error, this.driver.isSharded))
+        if (timeouts.remove(waiter)) reject(this.fail(purpose, error, this.driver.isSharded))
       }
       try {
         started = Promise.resolve(start())

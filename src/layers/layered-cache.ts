@@ -156,7 +156,8 @@ export class LayeredCache<V = unknown, Q = LayerKey> extends EventEmitter<LayerE
       const hit = layer.healthy && !ctx.options.isValue && layer.driver.nearHit?.(key)
       if (hit) layer.counts.hits++
       else checkRoom()
-      return (hit || this.#getFirst(layer, key, keepQuery(query))) as Promise<V | undefined>
+      const kept = !hit && ctx.defaultPlan.compute ? keepQuery(query) : query
+      return (hit || this.#getFirst(layer, key, kept)) as Promise<V | undefined>
     } catch (error) {
       return Promise.reject(error)
     }

@@ -1,11 +1,5 @@
 import { type Tick, Watchdog } from '../common/watchdog.js'
 
-/**
- * This many pending calls are a queue. While the layer answers them in order, the others are only waiting
- * their turn, so their time starts again. The limit on pending work bounds the queue.
- */
-const QUEUE_LENGTH = 256
-
 interface Waiter {
   previous: Waiter
   next: Waiter
@@ -20,6 +14,7 @@ interface Waiter {
 export class Timeouts {
   readonly #ms: number
   readonly #isPaused: () => boolean
+  readonly #queueLength: number
   /** No call's time began before this. */
   #restartedAt = 0
   #count = 0
@@ -27,8 +22,12 @@ export class Timeouts {
   /** The sentinel of a circular list of waiters, oldest first. */
   readonly #ring = {} as Waiter
 
-  /** While `isPaused` returns true, no call times out, and each gets its whole time afterwards. */
-  constructor(ms: number, isPaused: () => boolean) {
+  /**
+   * While `isPaused` returns true, no call times out, and each gets its whole time afterwards. With
+   * `queueLength` calls pending, the time also starts again whenever the oldest is answered.
+   */
+  constructor(ms: number, isPaused: () => boolean, queueLength = Infinity) {
+    this.#queueLength = queueLength
     this.#ms = ms
     this.#isPaused = isPaused
     this.#ring.previous = this.#ring.next = this.#ring
@@ -46,7 +45,7 @@ export class Timeouts {
   /** Returns false if the waiter has already expired. */
   remove(waiter: Waiter): boolean {
     if (!waiter.expire) return false
-    if (this.#count >= QUEUE_LENGTH && waiter === this.#ring.next)
+    if (this.#count >= this.#queueLength && waiter === this.#ring.next)
       this.#restartedAt = this.#watchdog.time
     this.#unlink(waiter)
     return true

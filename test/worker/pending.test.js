@@ -3,7 +3,7 @@ import { SharedCache } from 'hivecache'
 import { KeyvStore } from 'hivecache/keyv'
 import { LayeredCache } from 'hivecache/layers'
 import { useStage } from '../support/stage.js'
-import { range, rejects } from '../support/tools.js'
+import { gate, range, rejects } from '../support/tools.js'
 
 const SMALL_HEAP = { execArgv: ['--max-old-space-size=64', '--expose-gc'] }
 
@@ -63,6 +63,39 @@ describe('the limit on pending work', () => {
       return [...new Set((await calls).map(({ status }) => status))]
     })
     expect(outcomes).to.eql(['fulfilled'])
+  })
+
+  it('still times out a long queue of reads, and goes on without that layer', async () => {
+    const queue = []
+    const slow = { get: () => new Promise((resolve) => queue.push(resolve)), set() {} }
+    const cache = new LayeredCache([slow], { timeout: 100 }).on('failure', () => {})
+    const answering = setInterval(() => queue.shift()?.(), 10)
+    await Promise.all(range(700, (i) => cache.get(i))).finally(() => clearInterval(answering))
+    expect(queue.length).to.be.above(600)
+  })
+
+  it('gives no waiter an overtaken value when there is no room to store it', async () => {
+    const shared = local()
+    const [a, b] = range(2, () => new LayeredCache([shared]))
+    const load = () => {
+      const [started, result] = [gate(), gate()]
+      return { started, result, loader: () => (started.open(), result) }
+    }
+    const [old, fresh] = range(2, load)
+    const first = a.getOrSet('k', old.loader)
+    await old.started
+    await b.delete('k')
+    const second = b.getOrSet('k', fresh.loader)
+    await fresh.started
+    const waiter = a.getOrSet('k', () => 'new')
+    await new Promise(setImmediate)
+    // The fault: other work fills the limit just as the first loader returns.
+    const pending = globalThis[Symbol.for('hivecache.pending')]
+    pending.charged += 2 ** 40
+    old.result.open('old')
+    await first.finally(() => (pending.charged -= 2 ** 40))
+    fresh.result.open('new')
+    expect(await Promise.all([second, waiter])).to.eql(['new', 'new'])
   })
 
   it('refuses the listings for which the owner has no cursor, and loses none', async () => {

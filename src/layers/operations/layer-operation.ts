@@ -148,6 +148,11 @@ export class LayerOperation {
    */
   async commitComputed(entry: Entry, conditions: Commit['conditions']): Promise<Committed> {
     const { lockLayer, writable } = this.call
+    // A write that is skipped for lack of room cannot show that the value has been overtaken.
+    if (!mayGrow() && conditions[1] === 'if-held') {
+      const isLost = await this.isOvertaken(entry.key)
+      return { ...nothingCommitted(), lost: new Set(isLost ? [entry.key] : []) }
+    }
     const lock = this.holdOn(lockLayer, entry.key)
     const below = lock ? writable.filter(({ index }) => index > lockLayer!.index) : []
     if (below.length === 0)
