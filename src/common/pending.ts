@@ -41,20 +41,22 @@ interface Pending {
 
 // The ESM and CJS builds, and other releases, share these counts. So a field's meaning never changes.
 const SHARED = Symbol.for('hivecache.pending')
-export const pending: Pending = ((globalThis as { [SHARED]?: Pending })[SHARED] ??= {
-  requests: 0,
-  unsent: 0,
-  charged: 0,
-})
+let counts: Pending | undefined
+
+/** They are made at their first use, because an import must leave the globals alone. */
+export const pending = (): Pending =>
+  (counts ??= (globalThis as { [SHARED]?: Pending })[SHARED] ??=
+    { requests: 0, unsent: 0, charged: 0 })
 
 /** The bytes that pending work may take. */
 export const HEAP_SHARE = 2 * Math.floor(heapLimit() / 8)
 
-const heapBytes = (): number => pending.requests * Cost.request + pending.unsent + pending.charged
+const heapBytes = (): number =>
+  pending().requests * Cost.request + pending().unsent + pending().charged
 
 const isWithin = (times: number): boolean =>
-  pending.requests < times * MAX_PENDING_CALLS &&
-  pending.unsent < times * MAX_PENDING_BYTES &&
+  pending().requests < times * MAX_PENDING_CALLS &&
+  pending().unsent < times * MAX_PENDING_BYTES &&
   heapBytes() < times * HEAP_SHARE
 
 export const hasRoom = (): boolean => isWithin(1)
@@ -78,7 +80,7 @@ export function overloaded(): CacheError {
   microtask(() => (refusal = undefined))
   const message =
     `This process has too many cache calls pending: they hold about ${heapBytes()} bytes, and ` +
-    `${pending.requests} await an owner. Await some before starting more.`
+    `${pending().requests} await an owner. Await some before starting more.`
   return (refusal = new CacheError('ERR_CACHE_OVERLOADED', message, { outcome: 'not-sent' }))
 }
 
@@ -93,11 +95,11 @@ export class Charge {
   add(bytes: number): void {
     const more = Math.min(bytes, HEAP_SHARE / 2 - this.#bytes)
     this.#bytes += more
-    pending.charged += more
+    pending().charged += more
   }
 
   release(): void {
-    pending.charged -= this.#bytes
+    pending().charged -= this.#bytes
     this.#bytes = 0
   }
 }

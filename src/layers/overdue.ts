@@ -29,6 +29,6 @@ export class Overdue {
 
   #count(change: number): void {
     this.#bytes += change
-    pending.charged += change
+    pending().charged += change
   }
 }

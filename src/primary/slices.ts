@@ -27,10 +27,14 @@ let scheduled = false
 
 /**
  * Runs `work` in slices. Returns its result if it ends within the first slice, and otherwise a promise.
+ * With `startsLater`, even the first slice waits for its turn.
  */
-export function runSliced<T>(work: Work<T>, { isUrgent = false } = {}): T | Promise<T> {
-  const first = slice(work, FIRST_SLICE_MS)
-  if (first.done) return first.value
+export function runSliced<T>(
+  work: Work<T>,
+  { isUrgent = false, startsLater = false } = {},
+): T | Promise<T> {
+  const first = startsLater ? undefined : slice(work, FIRST_SLICE_MS)
+  if (first?.done) return first.value
   return new Promise((resolve, reject) => {
     scheduleTurn()
     const queue = isUrgent ? urgent : background
@@ -45,12 +49,6 @@ export function runSliced<T>(work: Work<T>, { isUrgent = false } = {}): T | Prom
       return true
     })
   })
-}
-
-/** Resolves in place of an urgent job's slice, so that the steps which wait for it run one in each turn. */
-export function ownTurn(): Promise<void> {
-  scheduleTurn()
-  return new Promise((resolve) => urgent.push(() => (resolve(), true)))
 }
 
 export function queueBusyClient(resume: (ms: number) => void): void {

@@ -8,11 +8,13 @@ import type { Key } from '../../common/keys.js'
 import type { WriteParams } from '../../protocol/messages.js'
 import type { ArgsOf, Operation } from '../../protocol/operations.js'
 import { MAX_SMALL_BYTES } from '../memory/arena.js'
-import { ownTurn, runSliced, STRIDE, type Work } from '../slices.js'
+import { runSliced, STRIDE, type Work } from '../slices.js'
 import type { Store } from '../store/store.js'
 
 /** Opening a listing copies the order of the slots, which for this many takes about a millisecond. */
 const MANY_SLOTS = 250_000
+/** Reading a value of this size from its frame is a step long enough for one turn. */
+const HUGE_BYTES = 2 * 1024 * 1024
 const URGENT = { isUrgent: true }
 const FEW_STEPS = 8
 const MAX_PASSES = 64
@@ -32,10 +34,9 @@ function forSet(store: Store, key: Key, value: Found, params: Params): void | Pr
 }
 
 function forPage(...args: Parameters<typeof makeRoom>): void | Promise<void> {
-  return runSliced(
-    untilSettled(() => makeRoom(...args)),
-    URGENT,
-  )
+  const startsLater = roughSize(args[2].at(-1)) > HUGE_BYTES
+  const work = untilSettled(() => makeRoom(...args))
+  return runSliced(work, { ...URGENT, startsLater })
 }
 
 /** Between two slices, other writers may take the room that has been made. So the last pass must be short. */
@@ -82,5 +83,8 @@ export const PREPARATIONS: { [Op in Operation]?: Preparation<Op> } = {
   setMany: forPage,
   writeHeld: (store, keys, values, params) => forPage(store, keys, values, params),
   popEntry: (store) => runSliced(skipDeleted(store), URGENT),
-  scan: ({ table }, _id, params) => (params && table.extent > MANY_SLOTS ? ownTurn() : undefined),
+  scan: ({ table }, _id, params) =>
+    params && table.extent > MANY_SLOTS
+      ? runSliced(table.slots.prepareCopy(), { ...URGENT, startsLater: true })
+      : undefined,
 }

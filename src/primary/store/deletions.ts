@@ -21,6 +21,7 @@ interface Deletion {
   /** Deletions are numbered in the order of their starts. */
   readonly number: number
   readonly reason: Reason
+  readonly tag: string | undefined
   /** For a purge, the time by which an entry must have expired. */
   readonly now: number
   /** The count and the total size of the entries that it has removed so far. */
@@ -28,8 +29,8 @@ interface Deletion {
   size: number
   /** For one that the scan serves, the scan's position at which it ends. */
   endsAt: number
-  /** Takes it out of the Maps. */
-  readonly forget: () => void
+  /** For one that the scan serves, takes it out of the lists by which it is found. */
+  readonly forget: (() => void) | undefined
   /** Set once it has outlasted the request that began it. */
   resolve: (() => void) | undefined
 }
@@ -62,7 +63,6 @@ export class Deletions {
   readonly #context: DeletionContext
   /** The scan, and the walks of tags by their hashes. */
   readonly #walks = new Map<number | typeof SCAN, Walk>()
-  readonly #byTag = new Map<string, Deletion[]>()
   /** By the prefix's length, and then by the prefix. */
   readonly #byPrefix = new Map<number, Map<string, Deletion[]>>()
   readonly #purges: Deletion[] = []
@@ -86,7 +86,7 @@ export class Deletions {
 
   /** Like `isPending`, but a purge does not count: readers can see for themselves what has expired. */
   get hidesEntries(): boolean {
-    return this.#byTag.size + this.#byPrefix.size > 0
+    return this.#hasTagWalks || this.#byPrefix.size > 0
   }
 
   // These three return the count of entries removed.
@@ -96,9 +96,7 @@ export class Deletions {
     if (!tags) return 0
     const hash = tags.hashOf(tag)
     tags.beginWalk(hash)
-    const deletion = this.#create('delete', () => dropFirst(this.#byTag, tag))
-    append(this.#byTag, tag, deletion)
-    return this.#begin(deletion, hash, () => {
+    return this.#begin(this.#create('delete', undefined, tag), hash, () => {
       const slot = tags.next(hash)
       if (slot === NONE) this.#end(hash, Infinity)
       return slot
@@ -107,12 +105,14 @@ export class Deletions {
 
   byPrefix(prefix: string): number | Promise<number> {
     const prefixes = this.#byPrefix.get(prefix.length) ?? new Map<string, Deletion[]>()
-    this.#byPrefix.set(prefix.length, prefixes)
+    const list = prefixes.get(prefix) ?? []
+    this.#byPrefix.set(prefix.length, prefixes.set(prefix, list))
     const deletion = this.#create('delete', () => {
-      dropFirst(prefixes, prefix)
+      list.shift()
+      if (list.length === 0) prefixes.delete(prefix)
       if (prefixes.size === 0) this.#byPrefix.delete(prefix.length)
     })
-    append(prefixes, prefix, deletion)
+    list.push(deletion)
     return this.#begin(deletion, SCAN, this.#scan)
   }
 
@@ -167,10 +167,14 @@ export class Deletions {
     for (const key of this.#walks.keys()) this.#end(key, Infinity)
   }
 
-  #create(reason: Reason, forget: () => void): Deletion {
+  get #hasTagWalks(): boolean {
+    return this.#walks.size > Number(this.#walks.has(SCAN))
+  }
+
+  #create(reason: Reason, forget: Deletion['forget'], tag?: string): Deletion {
     const now = reason === 'expire' ? performance.now() : 0
     const [number, endsAt] = [++this.#lastNumber, this.#position + LAP]
-    return { number, reason, now, count: 0, size: 0, endsAt, forget, resolve: undefined }
+    return { number, reason, tag, now, count: 0, size: 0, endsAt, forget, resolve: undefined }
   }
 
   #begin(
@@ -188,8 +192,8 @@ export class Deletions {
     this.#context.publishFlags()
     const ended = new Promise<void>((resolve) => (deletion.resolve = resolve))
     add(this.#removed, deletion.reason, deletion.count, deletion.size)
-    this.#inTheEnd = Promise.all([this.#inTheEnd, ended]).then(([earlier]) =>
-      add({ ...earlier }, deletion.reason, deletion.count, deletion.size),
+    this.#inTheEnd = Promise.all([this.#inTheEnd, ended]).then(([others]) =>
+      add({ ...others }, deletion.reason, deletion.count, deletion.size),
     )
     // The walk's last deletions also wait for its job, which gives the memory back.
     return ended
@@ -226,7 +230,7 @@ export class Deletions {
     if (deletions[0].endsAt > position) return
     while (deletions.length > 0 && deletions[0].endsAt <= position) {
       const { forget, resolve } = deletions.shift()!
-      forget()
+      forget?.()
       resolve?.()
     }
     if (deletions.length === 0) this.#walks.delete(key)
@@ -244,37 +248,31 @@ export class Deletions {
       found = this.#purges.find(({ number, now }) => number > after && table.isStale(slot, now))
     const key = this.#byPrefix.size > 0 ? table.key(slot) : undefined
     if (typeof key === 'string') {
-      for (const [length, prefixes] of this.#byPrefix)
-        if (length <= key.length) found = earliest(found, prefixes.get(key.slice(0, length)), after)
+      for (const [length, prefixes] of this.#byPrefix) {
+        const others = length <= key.length ? prefixes.get(key.slice(0, length)) : undefined
+        found = earlier(
+          found,
+          others?.find(({ number }) => number > after),
+        )
+      }
     }
-    if (this.#byTag.size > 0)
-      for (const tag of table.tagsOf(slot) ?? [])
-        found = earliest(found, this.#byTag.get(tag), after)
+    const tags = this.#hasTagWalks ? table.tags : undefined
+    for (let i = 0, hash; (hash = tags?.hashAt(slot, i)); i++) {
+      const others = this.#walks.get(hash)?.deletions
+      found = earlier(
+        found,
+        others?.find(({ number, tag }) => number > after && tags!.has(slot, tag!)),
+      )
+    }
     return found
   }
 }
 
-function earliest(
-  found: Deletion | undefined,
-  others: Deletion[] | undefined,
-  after: number,
-): Deletion | undefined {
-  const other = others?.find(({ number }) => number > after)
-  return other && (!found || other.number < found.number) ? other : found
-}
+const earlier = (a: Deletion | undefined, b: Deletion | undefined): Deletion | undefined =>
+  b && (!a || b.number < a.number) ? b : a
 
 function add(tally: Tally, reason: Reason, count: number, size: number): Tally {
   tally[reason] += count
   tally.size += size
   return tally
-}
-
-function append(lists: Map<string, Deletion[]>, text: string, deletion: Deletion): void {
-  if (!lists.get(text)?.push(deletion)) lists.set(text, [deletion])
-}
-
-function dropFirst(lists: Map<string, Deletion[]>, text: string): void {
-  const list = lists.get(text)!
-  list.shift()
-  if (list.length === 0) lists.delete(text)
 }

@@ -5,7 +5,9 @@
  *
  * The rows are outside the V8 heap, in chunks, so that growing never copies more than one chunk.
  */
+import { setImmediate } from '../../common/timers.js'
 import { NO_ADDRESS } from '../../protocol/memory/layout.js'
+import type { Work } from '../slices.js'
 
 export const NONE = 0
 
@@ -29,6 +31,7 @@ export class Slots {
    */
   #free = NONE
   #unlisted = 1
+  #spare: Int32Array | undefined
 
   older(slot: number): number {
     return this.#get(slot, OLDER)
@@ -104,9 +107,22 @@ export class Slots {
     chunks[newer >>> CHUNK_BITS][(newer & MASK) * ROW + OLDER] = slot
   }
 
+  /** Gets the memory for a `copyLinks` in this turn. The first use of its pages takes longer than the copy. */
+  *prepareCopy(): Work<void> {
+    const spare = new Int32Array(this.extent + (this.extent >> 4))
+    for (let at = 0; at < spare.length; at += CHUNK_SLOTS)
+      yield void spare.fill(NONE, at, at + CHUNK_SLOTS)
+    this.#spare = spare
+    setImmediate(() => this.#spare === spare && (this.#spare = undefined))
+  }
+
   /** Returns a copy of the current order, as an array that gives the next slot for each slot. */
   copyLinks(oldestFirst: boolean): Int32Array {
-    const links = new Int32Array(this.extent)
+    const { extent } = this
+    const spare = this.#spare
+    this.#spare = undefined
+    const links =
+      spare && spare.length >= extent ? spare.subarray(0, extent) : new Int32Array(extent)
     for (let slot = 0; slot < links.length;) {
       const chunk = this.#chunks[slot >>> CHUNK_BITS]
       const end = Math.min(slot + CHUNK_SLOTS, links.length)

@@ -158,6 +158,28 @@ export class TagIndex {
     return this.#segmentOf(slot).words[this.#startOf(slot) + COUNT] & 1
   }
 
+  /** The hash of the entry's node with that number, or 0 past its last. */
+  hashAt(slot: number, number: number): number {
+    const node = this.#startOf(slot) + NODES + NODE_WORDS * number
+    return node < this.#endOf(slot) ? this.#segmentOf(slot).words[node + HASH] : 0
+  }
+
+  /** Whether the entry, which must have tags, has this one. It makes no string, unless a tag is beyond Latin-1. */
+  has(slot: number, tag: string): boolean {
+    const segment = this.#segmentOf(slot)
+    const start = this.#startOf(slot)
+    if (segment.words[start + COUNT] & 1) return this.of(slot)!.includes(tag)
+    const { bytes } = segment
+    for (let at = 4 * this.#endOf(slot), end = record.keyFrom(segment, start); at < end;) {
+      const length = (bytes[at] << 8) | bytes[at + 1]
+      let same = length === tag.length ? 0 : -1
+      while (same >= 0 && same < length && bytes[at + 2 + same] === tag.charCodeAt(same)) same++
+      if (same === length) return true
+      at += 2 + length
+    }
+    return false
+  }
+
   /** Starts a walk of the hash's list from its newest entry, or takes a walk back there. */
   beginWalk(hash: number): void {
     this.#walks.set(hash, this.#newest.find(hash))

@@ -9,6 +9,9 @@ import { HEADER_BYTES, Tag } from './frames.js'
 const MAX_DEPTH = 8
 const MAX_ITEMS = 1 << 19
 
+/** A frame of this size is put together as it arrives, because joining it at once would be a long step. */
+const LARGE_BYTES = 1024 * 1024
+
 const EMPTY: Buffer = Buffer.alloc(0)
 
 export function malformed(what: string): CacheError {
@@ -27,9 +30,11 @@ export class FrameReader {
   #at = 0
   #frameEnd = 0
   #itemsLeft = 0
-  /** Chunks wait here until they complete a frame, so that a large one is joined only once. */
+  /** Chunks wait here until they complete a frame, so that it is joined only once. */
   #waiting: Buffer[] = []
   #waitingBytes = 0
+  /** The room for a large frame, of which `#bytes` is the part that has arrived. */
+  #large: Buffer | undefined
 
   constructor(public maxFrameBytes = MAX_FRAME_BYTES) {}
 
@@ -96,12 +101,30 @@ export class FrameReader {
   #gather(size: number): boolean {
     const left = this.#bytes.length - this.#at
     if (left >= size) return true
+    if (size >= LARGE_BYTES && left > 0) return this.#gatherLarge(size)
     if (left + this.#waitingBytes < size) return false
     this.#bytes = Buffer.concat([this.#bytes.subarray(this.#at), ...this.#waiting])
     this.#at = 0
     this.#waiting = []
     this.#waitingBytes = 0
     return true
+  }
+
+  #gatherLarge(size: number): boolean {
+    const large = this.#large ?? Buffer.allocUnsafeSlow(size)
+    let length = this.#large ? this.#bytes.length : this.#bytes.copy(large, 0, this.#at)
+    while (length < size && this.#waiting.length > 0) {
+      const chunk = this.#waiting.shift()!
+      const copied = chunk.copy(large, length)
+      length += copied
+      this.#waitingBytes -= copied
+      // The rest is copied, because the chunk's memory may be about to be reused.
+      if (copied < chunk.length) this.#waiting.unshift(Buffer.from(chunk.subarray(copied)))
+    }
+    this.#bytes = large.subarray(0, length)
+    this.#at = 0
+    this.#large = length < size ? large : undefined
+    return length === size
   }
 
   #item(depth: number): unknown {

@@ -112,12 +112,12 @@ export class DirectChannel extends Channel {
   #defer(notice: Notice): void {
     const bytes = weighArgs(notice)
     this.#noticeBytes += bytes
-    pending.charged += bytes
+    pending().charged += bytes
     if (this.#notices.push(notice) > 1) return
     microtask(() => {
       const notices = this.#notices
       this.#notices = []
-      pending.charged -= this.#noticeBytes
+      pending().charged -= this.#noticeBytes
       this.#noticeBytes = 0
       for (const each of notices) this.receive(each)
     })

@@ -260,12 +260,12 @@ export class Link {
 
   #countBytes(change: number): void {
     this.#queuedBytes += change
-    pending.unsent += change
+    pending().unsent += change
   }
 
   #countCalls(change: number): void {
     this.#calls += change
-    pending.requests += change
+    pending().requests += change
   }
 
   #write(request: Request): void {
