@@ -148,11 +148,6 @@ export class LayerOperation {
    */
   async commitComputed(entry: Entry, conditions: Commit['conditions']): Promise<Committed> {
     const { lockLayer, writable } = this.call
-    // A write that is skipped for lack of room cannot show that the value has been overtaken.
-    if (!mayGrow() && conditions[1] === 'if-held') {
-      const isLost = await this.isOvertaken(entry.key)
-      return { ...nothingCommitted(), lost: new Set(isLost ? [entry.key] : []) }
-    }
     const lock = this.holdOn(lockLayer, entry.key)
     const below = lock ? writable.filter(({ index }) => index > lockLayer!.index) : []
     if (below.length === 0)
@@ -222,8 +217,9 @@ export class LayerOperation {
     if (entries.length === 0 || how.layers.length === 0) return Promise.resolve(nothingCommitted())
     // Each layer's encoded form is yet to come, so the weight is doubled.
     if (mayGrow()) return charged(2 * weighEntries(entries), () => this.commit(entries, how))
-    if (how.conditions[1] === 'if-held') return Promise.resolve(nothingCommitted())
-    return Promise.reject(overloaded())
+    if (how.conditions[1] !== 'if-held') return Promise.reject(overloaded())
+    // Only the write could have shown that no other has overtaken these values.
+    return Promise.resolve({ ...nothingCommitted(), lost: new Set(entries.map(({ key }) => key)) })
   }
 
   /** Writes the entries to the layers, slowest first. A layer that fails does not stop the others. */
