@@ -26,9 +26,11 @@ describe("the system's memory", function () {
   this.timeout(120_000)
   const stage = useStage()
 
-  for (const limit of ['-v 1500000', '-d 500000']) {
-    it(`an owner under ulimit ${limit} evicts, and leaves its heap room to grow`, async () => {
-      const owner = await stage.process(limited(limit))
+  for (const [flag, field] of Object.entries({ '-v': 'VmSize', '-d': 'VmData' })) {
+    it(`an owner under ulimit ${flag} evicts, and leaves its heap room to grow`, async () => {
+      // What an idle process takes differs by 500 MB between versions of Node.
+      const idle = statusOf(await stage.process(), field)
+      const owner = await stage.process(limited(`${flag} ${(idle + 440 * MiB) / 1024}`))
       const cache = await owner.cache(UNBOUNDED)
       await cache.use(fill, 600 * MiB, 100_000)
       await owner.run((s) => void (s.kept = s.range(40, () => Array(2 ** 17).fill(0.5))))
