@@ -1,8 +1,8 @@
 /**
  * Long work in the owner runs a few milliseconds at a time, so that no client waits on it. All jobs
  * share one slice per turn of the event loop: a hundred of them delay a request no more than one. The
- * clients that send more than the owner can keep up with share a second, and the work that holds up a
- * client's later requests a third.
+ * clients that send more than the owner can keep up with share a second slice. Urgent jobs, which hold up
+ * a client's later requests, share a third.
  */
 import { realNow, setImmediate } from '../common/timers.js'
 

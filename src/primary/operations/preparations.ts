@@ -16,7 +16,9 @@ const MANY_SLOTS = 250_000
 /** Reading a value of this size from its frame is a step long enough for one turn. */
 const HUGE_BYTES = 2 * 1024 * 1024
 const URGENT = { isUrgent: true }
+/** A pass of up to this many steps runs without a break, so no other writer can come between. */
 const FEW_STEPS = 8
+/** After this many passes, the handler does the rest. Other writers could otherwise starve the request. */
 const MAX_PASSES = 64
 
 type Found = Stored | undefined
@@ -28,9 +30,11 @@ export type Preparation<Op extends Operation> = (
   ...args: ArgsOf<Op>
 ) => void | Promise<unknown>
 
+const mayNeedRoom = (store: Store, value: Found): boolean =>
+  roughSize(value) > MAX_SMALL_BYTES || store.deletions.isPending
+
 function forSet(store: Store, key: Key, value: Found, params: Params): void | Promise<void> {
-  if (roughSize(value) > MAX_SMALL_BYTES || store.deletions.isPending)
-    return forPage(store, [key], [value], [params])
+  if (mayNeedRoom(store, value)) return forPage(store, [key], [value], [params])
 }
 
 function forPage(...args: Parameters<typeof makeRoom>): void | Promise<void> {
@@ -70,7 +74,8 @@ function* skipDeleted(store: Store): Work<void> {
 }
 
 function forAbsent(store: Store, key: Key, value: Stored, params: Params): void | Promise<void> {
-  if (!store.has(key, { updateAgeOnHas: false })) return forSet(store, key, value, params)
+  if (mayNeedRoom(store, value) && !store.has(key, { updateAgeOnHas: false }))
+    return forSet(store, key, value, params)
 }
 
 export const PREPARATIONS: { [Op in Operation]?: Preparation<Op> } = {

@@ -1,6 +1,6 @@
 /**
  * A table's deletions by prefix or tag, and its purges. Each takes effect at once, though its walk may
- * take many slices. Until that ends, every lookup calls `removeIfMatched`, so that nobody reads a
+ * take many slices. Until that ends, every lookup calls `removeIfDeleted`, so that nobody reads a
  * matching entry.
  *
  * Many deletions cost little more than one. Those by prefix and the purges share one scan, which goes
@@ -56,7 +56,7 @@ const LAP = 2 ** 32
 const SCAN = 'scan'
 
 export class Deletions {
-  /** The visits of slots that the walks are ahead of the writes by: see room.ts. It is 0 when all have ended. */
+  /** The count of slots that the walks have visited, less those that writes have required (see room.ts). It is 0 when no deletion is pending. */
   lead = 0
 
   readonly #table: Table
@@ -123,7 +123,7 @@ export class Deletions {
   }
 
   /** Removes the entry if a pending deletion matches it, and returns whether it did. */
-  removeIfMatched(slot: number): boolean {
+  removeIfDeleted(slot: number): boolean {
     const reason = this.isPending ? this.claim(slot) : undefined
     if (reason) this.#context.remove(slot, reason)
     return reason !== undefined
@@ -211,7 +211,7 @@ export class Deletions {
     for (let left = STRIDE; left > 0 && walk.deletions.length > 0; left--) {
       this.lead++
       const slot = walk.next()
-      if (this.#table.isInUse(slot)) this.removeIfMatched(slot)
+      if (this.#table.isInUse(slot)) this.removeIfDeleted(slot)
     }
     return walk.deletions.length > 0
   }

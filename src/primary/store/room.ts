@@ -21,7 +21,7 @@ const MAX_OVERSHOOT = 1 / 9
 /** Any count of deletions ends within this many visits for each slot: one by the scan, and one for tags. */
 const VISITS_PER_SLOT = 2
 
-/** What the room needs from its store. */
+/** What `Room` needs from its store. */
 interface BoundedStore {
   readonly table: Table
   readonly deletions: Deletions
@@ -64,7 +64,7 @@ export class Room {
     return this.#store.table.totalSize + size <= this.#maxSize * (1 + MAX_OVERSHOOT)
   }
 
-  /** Gives the deletions the lead that writes of this count and total size may take from them. */
+  /** Advances the deletions far enough that writes of this count and total size need not advance them. */
   *helpDeletions(count: number, size: number): Work<void> {
     const { table, deletions } = this.#store
     const visits = this.#visitsFor(this.#shareOf(table.size, count, table.totalSize, size))

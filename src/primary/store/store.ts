@@ -140,7 +140,7 @@ export class Store {
 
   /** Removes the entry if a pending deletion matches it, and returns whether it did. */
   removeIfDeleted(slot: number): boolean {
-    return this.deletions.removeIfMatched(slot)
+    return this.deletions.removeIfDeleted(slot)
   }
 
   /** The key's slot, or NONE if the key is absent or has expired. */

@@ -181,7 +181,7 @@ export class Sweeper {
     for (let count = 1; ; count++) {
       const slot = store.table.deadlines?.first ?? NONE
       if (slot === NONE || !store.table.isStale(slot)) break
-      if (!store.deletions.removeIfMatched(slot)) store.remove(slot, 'expire')
+      if (!store.deletions.removeIfDeleted(slot)) store.remove(slot, 'expire')
       if (count % STRIDE === 0) yield
     }
     this.#timerAt = Infinity
